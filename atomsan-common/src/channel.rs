@@ -1,0 +1,1 @@
+//! The shared memory between an instrumented process and the command line.

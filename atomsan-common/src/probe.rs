@@ -1,0 +1,1 @@
+//! What the eBPF probes tell user space, and what it tells them.

@@ -1,0 +1,1 @@
+//! Finding which functions are atomic.

@@ -1,0 +1,37 @@
+//! What the engine's opaque identifiers mean. Each source of events implements [`Names`].
+
+use atomsan_engine::{Label, Location, ObjectId, ThreadId};
+use serde::{Deserialize, Serialize};
+
+/// One frame of a call stack. An inlined call is a frame of its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Frame {
+    /// Demangled, without a parameter list.
+    pub function: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    /// `libfoo.so+0x1a2b`, or a trace's own location text: what is left without debug information.
+    pub address: Option<String>,
+}
+
+/// A variable or a lock, as the user knows it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    /// `account.lock`, `table+0x40`, or an address.
+    pub name: String,
+    /// Whether `name` is the same in the next run, which an address is not.
+    pub stable: bool,
+    /// Where a heap object was allocated, innermost frame first.
+    pub allocated_at: Vec<Frame>,
+}
+
+/// Turns identifiers into text. Asked only for new violations and new entries of a recording.
+pub trait Names {
+    /// `T1`, or the name that a trace gives the thread.
+    fn thread(&mut self, thread: ThreadId) -> String;
+    /// `location` is where the object was touched, for sources whose addresses get reused.
+    fn object(&mut self, object: ObjectId, location: Location) -> Object;
+    fn transaction(&mut self, label: Label) -> String;
+    /// Innermost frame first; empty when the location is unknown.
+    fn stack(&mut self, location: Location) -> Vec<Frame>;
+}

@@ -1,0 +1,1 @@
+//! Building programs against the runtime.

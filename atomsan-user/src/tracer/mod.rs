@@ -1,0 +1,1 @@
+//! Events from eBPF probes on an unmodified process.
