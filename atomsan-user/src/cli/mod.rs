@@ -1,0 +1,255 @@
+//! The command line.
+
+mod options;
+mod passthrough;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+pub use options::Options;
+
+const EXIT_STATUS: &str = "\
+Exit status:
+   0  nothing found (`run` passes on the program's own failure)
+  66  a violation
+  67  nothing found, but events were lost
+   2  atomsan could not do its job";
+
+/// Finds atomicity violations in running C, C++ and Rust programs
+#[derive(Debug, Parser)]
+#[command(name = "atomsan", version, after_help = EXIT_STATUS, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run a program and check it
+    ///
+    /// A program built with `atomsan cc` has every memory access checked. Any other is traced
+    /// with eBPF, which needs root and sees its locks.
+    Run(RunArgs),
+    /// Check a process that is already running
+    Attach(AttachArgs),
+    /// Check a trace file or a recording
+    Check(CheckArgs),
+    /// Find which functions are atomic, and rank those that are not
+    Infer(InferArgs),
+    /// Compile and link C with instrumentation (ATOMSAN_CC picks the compiler)
+    Cc(CompilerArgs),
+    /// Compile and link C++ with instrumentation (ATOMSAN_CXX picks the compiler)
+    #[command(name = "c++")]
+    Cxx(CompilerArgs),
+    /// Build a Rust package with instrumentation and check `cargo test` or `cargo run`
+    Cargo(CargoArgs),
+    /// Check the kernel, privileges and compilers, and say how to fix each gap
+    Doctor(DoctorArgs),
+    /// Report for an instrumented program that was started with ATOMSAN_OPTIONS
+    #[command(hide = true)]
+    Serve(ServeArgs),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Manual(ManualArgs),
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct RunArgs {
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub program: Vec<OsString>,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct AttachArgs {
+    /// The process to check, with all its threads
+    #[arg(short, long, value_parser = clap::value_parser!(i32).range(1..))]
+    pub pid: i32,
+    /// Detach after this long, such as 30s or 5m [default: until Ctrl-C or the process exits]
+    #[arg(short, long, value_parser = options::parse_duration)]
+    pub duration: Option<Duration>,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct CheckArgs {
+    /// STD, RapidBin, RoadRunner or a recording; plain, gzip or zstd; - is standard input
+    pub trace: PathBuf,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct InferArgs {
+    /// Save what was inferred as a config file
+    #[arg(short, long, value_name = "FILE")]
+    pub write: Option<PathBuf>,
+    /// Let --write replace a file that exists
+    #[arg(long, requires = "write")]
+    pub force: bool,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub program: Vec<OsString>,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct CompilerArgs {
+    /// Passed to the compiler as they are
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    pub args: Vec<OsString>,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct CargoArgs {
+    /// Cargo's subcommand and its arguments; atomsan's options may stand among them
+    #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    pub args: Vec<OsString>,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct DoctorArgs {}
+
+#[derive(Clone, Debug, Args)]
+pub struct ServeArgs {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    pub args: Vec<OsString>,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct ManualArgs {
+    /// Where to put `man/` and each shell's directory, such as /usr/local/share
+    pub directory: PathBuf,
+}
+
+/// Common options that a subcommand has no use for. It hides and refuses them.
+const NOT_FOR: &[(&str, &[&str])] = &[
+    ("attach", &["runs"]),
+    (
+        "check",
+        &["watch", "provoke", "seed", "runs", "buffer_size"],
+    ),
+    ("infer", &["record", "halt_on_first"]),
+];
+
+/// The whole grammar, for parsing and for the manual.
+pub fn grammar() -> clap::Command {
+    NOT_FOR.iter().fold(Cli::command(), |cli, (name, unused)| {
+        cli.mut_subcommand(name, |command| {
+            command.mut_args(|arg| {
+                let hidden = unused.contains(&arg.get_id().as_str());
+                arg.hide(hidden)
+            })
+        })
+    })
+}
+
+/// Parses a whole argument list. Help and usage errors are printed, and end the process.
+pub fn parse(args: Vec<OsString>) -> Command {
+    try_parse(args).unwrap_or_else(|error| error.exit())
+}
+
+fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
+    // A compiler's `--help` and `--` are the compiler's.
+    let verbatim = || CompilerArgs {
+        args: args[2..].to_vec(),
+    };
+    match args.get(1).and_then(|name| name.to_str()) {
+        Some("cc") => return Ok(Command::Cc(verbatim())),
+        Some("c++") => return Ok(Command::Cxx(verbatim())),
+        Some("cargo") => {
+            let rest = args.split_off(2);
+            args.extend(passthrough::own_options_first(rest));
+        }
+        _ => {}
+    }
+    let matches = grammar().try_get_matches_from(args)?;
+    refuse_unused(&matches)?;
+    Ok(Cli::from_arg_matches(&matches)?.command)
+}
+
+fn refuse_unused(matches: &clap::ArgMatches) -> Result<(), clap::Error> {
+    for (name, unused) in NOT_FOR {
+        let Some(given) = matches.subcommand_matches(name) else {
+            continue;
+        };
+        let typed = Some(clap::parser::ValueSource::CommandLine);
+        if let Some(id) = unused.iter().find(|id| given.value_source(id) == typed) {
+            let flag = id.replace('_', "-");
+            let text = format!("--{flag} has no meaning for `atomsan {name}`; leave it out\n");
+            return Err(clap::Error::raw(
+                clap::error::ErrorKind::ArgumentConflict,
+                text,
+            ));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parsed(line: &str) -> Result<Command, clap::Error> {
+        try_parse(line.split(' ').map(OsString::from).collect())
+    }
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        grammar().debug_assert();
+    }
+
+    #[test]
+    fn compilers_get_their_arguments_untouched() {
+        let Ok(Command::Cxx(compiler)) = parsed("atomsan c++ --help -- -V") else {
+            panic!("not c++");
+        };
+        assert_eq!(compiler.args, ["--help", "--", "-V"]);
+    }
+
+    #[test]
+    fn flags_after_the_program_are_the_programs() {
+        for line in [
+            "atomsan run --atomic f -- ./a --seed 1",
+            "atomsan run --atomic f ./a --seed 1",
+        ] {
+            let Ok(Command::Run(run)) = parsed(line) else {
+                panic!("not run");
+            };
+            assert_eq!(run.program, ["./a", "--seed", "1"]);
+            assert_eq!(run.options.seed, None);
+        }
+    }
+
+    #[test]
+    fn cargo_takes_our_options_on_either_side_of_its_subcommand() {
+        let line =
+            "atomsan cargo --provoke test --atomic f --lib --config a=1 --config a.toml -- --seed";
+        let Ok(Command::Cargo(cargo)) = parsed(line) else {
+            panic!("not cargo");
+        };
+        assert_eq!(
+            cargo.args,
+            ["test", "--lib", "--config", "a=1", "--", "--seed"]
+        );
+        assert_eq!(cargo.options.atomic, ["f"]);
+        assert_eq!(cargo.options.config, Some("a.toml".into()));
+        assert!(cargo.options.provoke);
+    }
+
+    #[test]
+    fn an_option_without_meaning_is_refused() {
+        let error = parsed("atomsan check t.std --provoke").unwrap_err();
+        assert!(error.to_string().contains("--provoke has no meaning"));
+        assert_eq!(error.exit_code(), 2);
+    }
+}

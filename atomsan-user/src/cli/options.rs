@@ -1,0 +1,122 @@
+//! The options that every checking command shares.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use atomsan_engine::Mode;
+use clap::Args;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
+const WHAT: &str = "What to check";
+const SCHEDULE: &str = "Steering the schedule";
+const REPORTS: &str = "Reports";
+
+#[derive(Clone, Debug, Default, Args)]
+pub struct Options {
+    /// A TOML file that says what is atomic
+    #[arg(long, value_name = "FILE", help_heading = WHAT)]
+    pub config: Option<PathBuf>,
+    /// Functions that should be atomic, as a glob over demangled names (repeatable)
+    #[arg(long, value_name = "PATTERN", help_heading = WHAT)]
+    pub atomic: Vec<String>,
+    /// A global, or var.field, to watch in a program that is not instrumented (repeatable)
+    #[arg(long, value_name = "VARIABLE", help_heading = WHAT)]
+    pub watch: Vec<String>,
+    /// Which cycles count as violations
+    #[arg(long, default_value = "serializability", value_parser = mode_parser(), help_heading = WHAT)]
+    pub mode: Mode,
+    /// Stop at the first violation
+    #[arg(long, help_heading = WHAT)]
+    pub halt_on_first: bool,
+    /// The size of the kernel's event ring when tracing, such as 64M
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, help_heading = WHAT)]
+    pub buffer_size: Option<u64>,
+
+    /// Pause threads inside transactions so that rare interleavings happen (instrumented programs)
+    #[arg(long, help_heading = SCHEDULE)]
+    pub provoke: bool,
+    /// Fix the choices of --provoke
+    #[arg(long, value_name = "N", help_heading = SCHEDULE)]
+    pub seed: Option<u64>,
+    /// Run up to N times, each with a new seed, until a violation is found
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = SCHEDULE)]
+    pub runs: Option<u32>,
+
+    /// Also write the report to a .json, .sarif or .html file (repeatable)
+    #[arg(long, value_name = "FILE", help_heading = REPORTS)]
+    pub output: Vec<PathBuf>,
+    /// Save the events for `atomsan check`; a name ending in .std gives STD text
+    #[arg(long, value_name = "FILE", help_heading = REPORTS)]
+    pub record: Option<PathBuf>,
+    /// An earlier JSON report: fail only on violations that it does not have
+    #[arg(long, value_name = "FILE", help_heading = REPORTS)]
+    pub baseline: Option<PathBuf>,
+    /// A file of kind:pattern lines that name violations to hide
+    #[arg(long, value_name = "FILE", help_heading = REPORTS)]
+    pub suppressions: Option<PathBuf>,
+}
+
+fn mode_parser() -> impl TypedValueParser<Value = Mode> {
+    let modes = [
+        PossibleValue::new("serializability").help("every cycle of conflicts"),
+        PossibleValue::new("blame").help("only cycles for which one transaction is at fault"),
+    ];
+    PossibleValuesParser::new(modes).map(|name| match name.as_str() {
+        "blame" => Mode::Blame,
+        _ => Mode::Serializability,
+    })
+}
+
+/// A bare number is seconds.
+pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|s| Duration::try_from_secs_f64(s).ok());
+    seconds
+        .or_else(|| humantime::parse_duration(text).ok())
+        .ok_or_else(|| "expected a time such as 500ms, 30s or 5m".into())
+}
+
+/// Bytes, with an optional binary unit: `4096`, `64k`, `16MiB`.
+fn parse_size(text: &str) -> Result<u64, String> {
+    let digits = text
+        .find(|c: char| !c.is_ascii_digit())
+        .unwrap_or(text.len());
+    let (number, unit) = text.split_at(digits);
+    let scale = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "k" | "kb" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gib" => Some(1 << 30),
+        _ => None,
+    };
+    scale
+        .and_then(|scale| number.parse::<u64>().ok()?.checked_mul(scale))
+        .filter(|&bytes| bytes > 0)
+        .ok_or_else(|| "expected a size such as 4096, 256K or 64M".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_binary_units() {
+        assert_eq!(parse_size("4096"), Ok(4096));
+        assert_eq!(parse_size("4k"), Ok(4096));
+        assert_eq!(parse_size("16 MiB"), Ok(16 << 20));
+        for bad in ["", "0", "M", "-1", "1.5M", "4x", "99999999999999G"] {
+            assert!(parse_size(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_bare_duration_is_seconds() {
+        assert_eq!(parse_duration("1.5"), Ok(Duration::from_millis(1500)));
+        assert_eq!(parse_duration("2m"), Ok(Duration::from_secs(120)));
+        for bad in ["soon", "-1", "nan", "inf"] {
+            assert!(parse_duration(bad).is_err(), "{bad}");
+        }
+    }
+}

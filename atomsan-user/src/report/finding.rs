@@ -1,0 +1,256 @@
+//! A violation with names in place of identifiers. These types are the JSON format.
+
+use atomsan_engine::{Action, Violation};
+use serde::{Deserialize, Serialize};
+
+use super::source::Sources;
+use crate::names::{Frame, Names, Object};
+
+/// One bug, shown by the first time it was seen.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    /// The event that closed the cycle, where events are numbered.
+    pub event: Option<u64>,
+    pub count: u64,
+    /// The transaction at fault, if one alone is.
+    pub blamed: Option<String>,
+    /// What broke, in one sentence.
+    #[serde(default)]
+    pub summary: String,
+    /// The same for this bug in another run, even when its lines have moved.
+    #[serde(default)]
+    pub fingerprint: String,
+    pub cycle: Vec<Edge>,
+}
+
+/// Two conflicting events; `from` happened first.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Edge {
+    pub from: Site,
+    pub to: Site,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Site {
+    pub event: Option<u64>,
+    pub thread: String,
+    pub op: Op,
+    /// The variable or lock, or the other thread of a fork or join.
+    pub object: Option<String>,
+    /// Whether `object` is an address, which differs from run to run.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub anonymous: bool,
+    pub transaction: Option<String>,
+    /// Tells one run of `transaction` from the thread's others.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transaction_id: Option<u64>,
+    /// Innermost frame first.
+    pub stack: Vec<StackFrame>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub allocated_at: Vec<StackFrame>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Op {
+    Read,
+    Write,
+    Acquire,
+    Release,
+    AcquireShared,
+    ReleaseShared,
+    Fork,
+    Join,
+    Begin,
+    End,
+    Exit,
+    Other,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StackFrame {
+    pub function: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// The text of that line.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+}
+
+impl Finding {
+    /// Names everything on the cycle. The summary and fingerprint are left empty.
+    pub(super) fn new(violation: &Violation, names: &mut dyn Names) -> Self {
+        let edge = |edge: &atomsan_engine::Edge| Edge {
+            from: Site::new(&edge.from, names),
+            to: Site::new(&edge.to, names),
+        };
+        let cycle: Vec<_> = violation.cycle.iter().map(edge).collect();
+        let closing = &cycle[cycle.len() - 1].to;
+        Self {
+            event: closing.event,
+            count: 1,
+            blamed: closing.transaction.clone().filter(|_| violation.blamed),
+            summary: String::new(),
+            fingerprint: String::new(),
+            cycle,
+        }
+    }
+
+    pub(super) fn add_source(&mut self, sources: &mut Sources) {
+        let sites = self
+            .cycle
+            .iter_mut()
+            .flat_map(|edge| [&mut edge.from, &mut edge.to]);
+        for frame in sites.flat_map(|site| site.stack.iter_mut().chain(&mut site.allocated_at)) {
+            if let (Some(file), Some(line)) = (&frame.file, frame.line) {
+                frame.source = sources.line(file, line).map(|text| text.trim().to_owned());
+            }
+        }
+    }
+
+    /// The closing transaction's event that another thread conflicted with.
+    pub fn opening(&self) -> &Site {
+        &self.cycle[0].from
+    }
+
+    /// The event that closed the cycle.
+    pub fn closing(&self) -> &Site {
+        &self.cycle[self.cycle.len() - 1].to
+    }
+
+    /// Both ends of every edge, in the cycle's order.
+    pub fn sites(&self) -> impl Iterator<Item = &Site> {
+        self.cycle.iter().flat_map(|edge| [&edge.from, &edge.to])
+    }
+
+    /// The cycle's events, each once, in an order in which they can have happened.
+    pub fn steps(&self) -> Vec<&Site> {
+        let mut steps: Vec<_> = self.sites().collect();
+        if steps.iter().all(|site| site.event.is_some()) {
+            steps.sort_by_key(|site| site.event);
+        } else if self.blamed.is_none() && self.cycle.len() == 2 {
+            // Had the other thread entered the cycle before leaving it, there would be blame.
+            steps.swap(1, 2);
+        }
+        steps.dedup();
+        steps
+    }
+
+    /// Each edge as a pair of indices into [`Self::steps`].
+    pub fn arrows(&self) -> Vec<(usize, usize)> {
+        let steps = self.steps();
+        let index = |site| steps.iter().position(|&step| step == site).unwrap_or(0);
+        self.cycle
+            .iter()
+            .map(|edge| (index(&edge.from), index(&edge.to)))
+            .collect()
+    }
+}
+
+impl Site {
+    fn new(site: &atomsan_engine::Site, names: &mut dyn Names) -> Self {
+        let object = match site.action {
+            Action::Read(id)
+            | Action::Write(id)
+            | Action::Acquire(id)
+            | Action::Release(id)
+            | Action::AcquireShared(id)
+            | Action::ReleaseShared(id) => Some(names.object(id, site.location)),
+            Action::Fork(thread) | Action::Join(thread) => Some(Object {
+                name: names.thread(thread),
+                ..Object::default()
+            }),
+            Action::Begin | Action::End | Action::Exit | Action::Other => None,
+        };
+        let frames = |frames: Vec<Frame>| frames.into_iter().map(StackFrame::from).collect();
+        Self {
+            event: site.event,
+            thread: names.thread(site.thread),
+            op: site.action.into(),
+            object: object.as_ref().map(|object| object.name.clone()),
+            anonymous: object.as_ref().is_some_and(|object| !object.stable),
+            transaction: site.transaction.map(|run| names.transaction(run.label)),
+            transaction_id: site.transaction.map(|run| run.begin),
+            stack: frames(names.stack(site.location)),
+            allocated_at: frames(object.map(|object| object.allocated_at).unwrap_or_default()),
+        }
+    }
+
+    /// The stack from the user's own innermost frame outwards.
+    pub fn own_stack(&self) -> &[StackFrame] {
+        StackFrame::own(&self.stack)
+    }
+
+    /// The frame that a report shows first.
+    pub fn headline(&self) -> Option<&StackFrame> {
+        self.own_stack().first()
+    }
+
+    /// The transaction's own frame, where the stack reaches it.
+    pub fn transaction_frame(&self) -> Option<&StackFrame> {
+        self.transaction.as_ref()?;
+        self.own_stack()
+            .iter()
+            .find(|frame| frame.function == self.transaction)
+    }
+
+    /// The object's name, if it will be the same in another run.
+    pub fn stable_object(&self) -> Option<&str> {
+        self.object.as_deref().filter(|_| !self.anonymous)
+    }
+}
+
+impl StackFrame {
+    /// Skips the standard library's frames, unless there are no others.
+    pub fn own(stack: &[Self]) -> &[Self] {
+        &stack[stack
+            .iter()
+            .position(|frame| !frame.is_library())
+            .unwrap_or(0)..]
+    }
+
+    pub fn is_library(&self) -> bool {
+        let system = |file: &str| file.contains("/include/c++/") || file.starts_with("/rustc/");
+        self.file.as_deref().is_some_and(system)
+    }
+}
+
+impl From<Frame> for StackFrame {
+    fn from(
+        Frame {
+            function,
+            file,
+            line,
+            address,
+        }: Frame,
+    ) -> Self {
+        Self {
+            function,
+            file,
+            line,
+            address,
+            source: None,
+        }
+    }
+}
+
+impl From<Action> for Op {
+    fn from(action: Action) -> Self {
+        match action {
+            Action::Read(_) => Self::Read,
+            Action::Write(_) => Self::Write,
+            Action::Acquire(_) => Self::Acquire,
+            Action::Release(_) => Self::Release,
+            Action::AcquireShared(_) => Self::AcquireShared,
+            Action::ReleaseShared(_) => Self::ReleaseShared,
+            Action::Fork(_) => Self::Fork,
+            Action::Join(_) => Self::Join,
+            Action::Begin => Self::Begin,
+            Action::End => Self::End,
+            Action::Exit => Self::Exit,
+            Action::Other => Self::Other,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Everything that one command found. This is the top of the JSON format.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use serde::Serialize;
+
+use super::{EXIT_INCOMPLETE, EXIT_VIOLATION, Finding};
+
+/// Fields may be added within a version, never changed or removed.
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    pub version: u32,
+    pub verdict: Verdict,
+    pub events: u64,
+    pub lost_events: u64,
+    /// Distinct violations, first seen first.
+    pub violations: Vec<Finding>,
+    /// Violations that the baseline has too. They do not count towards the verdict.
+    pub known: Vec<Finding>,
+    /// Violations seen after the limit on distinct ones was reached.
+    pub omitted: u64,
+    pub suppressions: Vec<Suppressed>,
+    pub coverage: Vec<Covered>,
+    /// Why the run was not seen whole, other than `lost_events`.
+    pub incomplete: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Violation,
+    Serializable,
+    Incomplete,
+}
+
+/// What one line of the suppressions file hid.
+#[derive(Clone, Debug, Serialize)]
+pub struct Suppressed {
+    pub rule: String,
+    pub line: usize,
+    pub count: u64,
+}
+
+/// How much of one atomic function was seen.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Covered {
+    pub transaction: String,
+    pub runs: u64,
+    /// Runs that another thread overlapped. Without any, nothing could have gone wrong.
+    pub overlapped: u64,
+    pub violations: u64,
+}
+
+impl Report {
+    /// `program` is how the program under test ended, if atomsan started it and let it end.
+    pub fn exit_status(&self, program: Option<ExitStatus>) -> u8 {
+        let failure = program.and_then(|status| status.code().or(status.signal().map(|n| 128 + n)));
+        match (self.verdict, failure) {
+            (Verdict::Violation, _) => EXIT_VIOLATION,
+            (_, Some(code @ 1..)) => code as u8,
+            (Verdict::Incomplete, _) => EXIT_INCOMPLETE,
+            (Verdict::Serializable, _) => 0,
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Violations and numbers in plain English.
+
+use super::finding::{Finding, Op, Site};
+
+/// How many names a sentence lists before it counts the rest.
+const MAX_LISTED: usize = 4;
+
+impl Op {
+    /// The present and the past tense.
+    fn verbs(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Read => ("reads", "read"),
+            Self::Write => ("writes", "wrote"),
+            Self::Acquire => ("locks", "locked"),
+            Self::Release => ("unlocks", "unlocked"),
+            Self::AcquireShared => ("read-locks", "read-locked"),
+            Self::ReleaseShared => ("read-unlocks", "read-unlocked"),
+            Self::Fork => ("starts", "started"),
+            Self::Join => ("joins", "joined"),
+            Self::Begin => ("begins a transaction", "began a transaction"),
+            Self::End => ("ends a transaction", "ended a transaction"),
+            Self::Exit => ("exits", "exited"),
+            Self::Other => ("runs", "ran"),
+        }
+    }
+}
+
+/// `writes x`.
+pub fn action(site: &Site) -> String {
+    let verb = site.op.verbs().0;
+    site.object
+        .as_ref()
+        .map_or(verb.into(), |object| format!("{verb} {object}"))
+}
+
+/// ``wrote `x` ``, or `wrote it` when the sentence has just named that object.
+fn deed(site: &Site, previous: Option<&Site>) -> String {
+    let verb = site.op.verbs().1;
+    match &site.object {
+        Some(_) if previous.is_some_and(|last| last.object == site.object) => format!("{verb} it"),
+        Some(object) => format!("{verb} `{object}`"),
+        None => verb.into(),
+    }
+}
+
+/// ``T2 (in `deposit`)``.
+fn actor(site: &Site) -> String {
+    let function = site.headline().and_then(|frame| frame.function.as_ref());
+    match site.transaction.as_ref().or(function) {
+        Some(name) => format!("{} (in `{name}`)", site.thread),
+        None => site.thread.clone(),
+    }
+}
+
+/// What broke, in one sentence.
+pub fn summary(finding: &Finding) -> String {
+    let (opening, closing) = (finding.opening(), finding.closing());
+    let name = closing.transaction.as_deref().unwrap_or(&closing.thread);
+    let entries = finding.cycle[..finding.cycle.len() - 1]
+        .iter()
+        .map(|edge| &edge.to);
+    let others = list(entries.map(actor).collect(), MAX_LISTED);
+    let thread = &closing.thread;
+    let detail = match &finding.cycle[..] {
+        _ if finding.blamed.is_none() => {
+            format!(
+                "{thread} overlapped with {others} so that no order of them, one at a time, gives this run"
+            )
+        }
+        [out, back] => {
+            let mut between = deed(&out.to, Some(opening));
+            let mut last = &out.to;
+            if back.from.object != out.to.object {
+                between = format!("{between} and {}", deed(&back.from, None));
+                last = &back.from;
+            }
+            let (first, then) = (deed(opening, None), deed(closing, Some(last)));
+            format!("{thread} {first}, then {others} {between} before {thread} {then}")
+        }
+        _ => {
+            let (first, then) = (deed(opening, None), deed(closing, None));
+            format!("{thread} {first}, then {others} got in before {thread} {then}")
+        }
+    };
+    format!("`{name}` is not atomic: {detail}.")
+}
+
+/// `a, b and c`, or `a, b and 7 more`.
+pub fn list(mut items: Vec<String>, most: usize) -> String {
+    if items.len() > most {
+        let more = items.len() - (most - 1);
+        items.truncate(most - 1);
+        items.push(format!("{} more", grouped(more as u64)));
+    }
+    match items.split_last() {
+        Some((last, rest)) if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
+        _ => items.concat(),
+    }
+}
+
+/// `1,234,567`.
+pub fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// `1 event`, `1,200 events`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!(
+        "{} {noun}{}",
+        grouped(number),
+        if number == 1 { "" } else { "s" }
+    )
+}

@@ -1,0 +1,190 @@
+//! The one place where every source of events sends what it found.
+
+use std::process::{ExitCode, ExitStatus};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+use atomsan_engine::{Mode, Violation};
+use indicatif::ProgressBar;
+
+use super::console::{CAUTION, Console, Stream, printable_lines};
+use super::ledger::{Handle, Ledger};
+use super::output::Output;
+use super::text::Text;
+use super::{Finding, Report, summary};
+use crate::cli::Options;
+use crate::names::Names;
+
+/// Collects one command's results. Clones share them, across threads too.
+#[derive(Clone)]
+pub struct Session(Arc<Shared>);
+
+struct Shared {
+    /// Where violations and the summary go. `None` keeps them to [`Session::report`].
+    stream: Option<Stream>,
+    mode: Mode,
+    halt_on_first: bool,
+    halt: AtomicBool,
+    outputs: Vec<Output>,
+    ledger: Mutex<Ledger>,
+    console: Mutex<Console>,
+}
+
+/// A thread that panicked must not take the violations found so far with it.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Session {
+    /// Reports on standard error. Fails now if a file named in `options` would fail later.
+    pub fn new(options: &Options) -> Result<Self> {
+        Self::create(options, Some(Stream::Stderr))
+    }
+
+    /// Reports on standard output, for a command with no program to share it with.
+    pub fn on_stdout(options: &Options) -> Result<Self> {
+        Self::create(options, Some(Stream::Stdout))
+    }
+
+    /// Prints only warnings.
+    pub fn quiet(options: &Options) -> Result<Self> {
+        Self::create(options, None)
+    }
+
+    fn create(options: &Options, stream: Option<Stream>) -> Result<Self> {
+        Ok(Self(Arc::new(Shared {
+            stream,
+            mode: options.mode,
+            halt_on_first: options.halt_on_first,
+            halt: AtomicBool::new(false),
+            outputs: options
+                .output
+                .iter()
+                .map(|path| Output::check(path))
+                .collect::<Result<_>>()?,
+            ledger: Mutex::default(),
+            console: Mutex::default(),
+        })))
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.0.mode
+    }
+
+    /// Counts a violation once, and prints it if it is new.
+    pub fn violation(&self, violation: &Violation, names: &mut dyn Names) -> Handle {
+        let finding = Finding::new(violation, names);
+        let mut ledger = lock(&self.0.ledger);
+        let heading = format!("violation {}", ledger.violations.len() + 1);
+        let (handle, new) = ledger.add(finding);
+        if let Some(finding) = new {
+            self.print(
+                &Text {
+                    heading: &heading,
+                    finding,
+                }
+                .to_string(),
+            );
+            self.0.halt.store(self.0.halt_on_first, Relaxed);
+        }
+        handle
+    }
+
+    /// Counts `times` more of a violation.
+    pub fn repeat(&self, handle: Handle, times: u64) {
+        lock(&self.0.ledger).repeat(handle, times);
+    }
+
+    /// Whether `--halt-on-first` has its violation. One relaxed load.
+    pub fn should_halt(&self) -> bool {
+        self.0.halt.load(Relaxed)
+    }
+
+    /// The number of distinct violations that count towards the verdict.
+    pub fn violations(&self) -> usize {
+        lock(&self.0.ledger).violations.len()
+    }
+
+    /// Prints a warning the first time, and keeps it for the report files.
+    pub fn warn(&self, text: impl Into<String>) {
+        let text = text.into();
+        let line = format!("{CAUTION}warning:{CAUTION:#} {}\n", printable_lines(&text));
+        if push_new(&mut lock(&self.0.ledger).warnings, text) {
+            lock(&self.0.console).print(Stream::Stderr, &line);
+        }
+    }
+
+    /// Prints a line on standard error as it is, such as `attached ...`.
+    pub fn note(&self, text: impl AsRef<str>) {
+        lock(&self.0.console).print(Stream::Stderr, &(printable_lines(text.as_ref()) + "\n"));
+    }
+
+    pub fn add_events(&self, events: u64) {
+        let mut ledger = lock(&self.0.ledger);
+        ledger.events = ledger.events.saturating_add(events);
+    }
+
+    /// Any lost event rules out the verdict `serializable`.
+    pub fn add_lost(&self, events: u64) {
+        let mut ledger = lock(&self.0.ledger);
+        ledger.lost_events = ledger.lost_events.saturating_add(events);
+    }
+
+    /// Rules out the verdict `serializable`. The summary gives the reason.
+    pub fn incomplete(&self, reason: impl Into<String>) {
+        push_new(&mut lock(&self.0.ledger).incomplete, reason.into());
+    }
+
+    /// Adds to a transaction's totals. One that ends with no runs is named in the summary.
+    pub fn add_coverage(&self, name: &str, runs: u64, overlapped: u64) {
+        let mut ledger = lock(&self.0.ledger);
+        let covered = ledger.coverage.entry(name.to_owned()).or_default();
+        covered.transaction = name.to_owned();
+        covered.runs += runs;
+        covered.overlapped += overlapped;
+    }
+
+    /// Shows or replaces the live status line, on a terminal only.
+    pub fn status(&self, line: impl AsRef<str>) {
+        lock(&self.0.console).status(line.as_ref());
+    }
+
+    /// Keeps reports from being drawn over by `bar`, and clears it at the end.
+    pub fn set_progress_bar(&self, bar: ProgressBar) {
+        lock(&self.0.console).set_bar(Some(bar));
+    }
+
+    /// The results so far.
+    pub fn report(&self) -> Report {
+        lock(&self.0.ledger).report()
+    }
+
+    /// Prints the summary, writes every `--output` and gives atomsan's exit status.
+    ///
+    /// `program` is how the program ended, if atomsan started it and did not stop it.
+    pub fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
+        lock(&self.0.console).set_bar(None);
+        let report = self.report();
+        self.print(&summary::render(&report));
+        self.0
+            .outputs
+            .iter()
+            .try_for_each(|output| output.write(&report))?;
+        Ok(report.exit_status(program).into())
+    }
+
+    fn print(&self, styled: &str) {
+        if let Some(stream) = self.0.stream {
+            lock(&self.0.console).print(stream, styled);
+        }
+    }
+}
+
+fn push_new(list: &mut Vec<String>, text: String) -> bool {
+    let new = !list.contains(&text);
+    if new {
+        list.push(text);
+    }
+    new
+}

@@ -1,0 +1,156 @@
+//! One violation as terminal text: a sentence, then the numbered events.
+
+use std::fmt::{self, Display, Formatter};
+use std::path::Path;
+
+use anstyle::{AnsiColor, Style};
+
+use super::console::{BAD, BOLD, DIM, printable};
+use super::finding::{Finding, Site, StackFrame};
+use super::sentence;
+
+/// Callers shown under an event. The report files have the whole stack.
+const MAX_CALLERS: usize = 12;
+const INDENT: &str = "       ";
+const INTERRUPTED: Style = AnsiColor::Cyan.on_default().bold();
+const INTERRUPTING: Style = AnsiColor::Magenta.on_default().bold();
+
+/// A finding under a heading such as `violation 1`.
+pub struct Text<'a> {
+    pub heading: &'a str,
+    pub finding: &'a Finding,
+}
+
+impl Display for Text<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let summary = printable(&self.finding.summary);
+        writeln!(
+            f,
+            "\n{BAD}{}:{BAD:#} {BOLD}{summary}{BOLD:#}\n",
+            self.heading
+        )?;
+        let (steps, arrows) = (self.finding.steps(), self.finding.arrows());
+        for (index, site) in steps.iter().enumerate() {
+            let cause = arrows
+                .iter()
+                .find(|arrow| arrow.1 == index)
+                .map(|arrow| arrow.0);
+            self.step(f, index, site, cause)?;
+            self.frames(f, site)?;
+        }
+        allocations(f, &steps)?;
+        writeln!(f)
+    }
+}
+
+impl Text<'_> {
+    fn step(
+        &self,
+        f: &mut Formatter,
+        index: usize,
+        site: &Site,
+        cause: Option<usize>,
+    ) -> fmt::Result {
+        let ours = site.thread == self.finding.closing().thread;
+        let style = if ours { INTERRUPTED } else { INTERRUPTING };
+        let what = format!("{} {}", site.thread, sentence::action(site));
+        write!(f, "{style}{:>3}. {}{style:#}", index + 1, printable(&what))?;
+        if let Some(transaction) = &site.transaction {
+            write!(f, " in {}", printable(transaction))?;
+        }
+        let event = site.event.map(|event| format!("event {event}"));
+        let cause = cause.map(|cause| format!("conflicts with {}", cause + 1));
+        let remarks: Vec<_> = [event, cause].into_iter().flatten().collect();
+        if !remarks.is_empty() {
+            write!(f, "  {DIM}({}){DIM:#}", remarks.join(", "))?;
+        }
+        writeln!(f)
+    }
+
+    /// The user's frame, then its callers: all for the closing event, and for the others those
+    /// inside the transaction. The transaction's own line is often where the fix goes.
+    fn frames(&self, f: &mut Formatter, site: &Site) -> fmt::Result {
+        let Some((headline, callers)) = site.own_stack().split_first() else {
+            return Ok(());
+        };
+        writeln!(f, "{INDENT}{}", printable(&place(headline)))?;
+        source(f, headline)?;
+        let is_transaction = |frame: &StackFrame| {
+            site.transaction_frame()
+                .is_some_and(|own| std::ptr::eq(own, frame))
+        };
+        let depth = match site == self.finding.closing() {
+            true => callers.len(),
+            false => callers
+                .iter()
+                .position(is_transaction)
+                .map_or(0, |at| at + 1),
+        };
+        let mut callers = callers[..depth].iter().filter(|frame| !frame.is_library());
+        for frame in callers.by_ref().take(MAX_CALLERS) {
+            writeln!(
+                f,
+                "{INDENT}{DIM}called from{DIM:#} {}",
+                printable(&place(frame))
+            )?;
+            if is_transaction(frame) {
+                source(f, frame)?;
+            }
+        }
+        match callers.count() {
+            0 => Ok(()),
+            more => writeln!(f, "{INDENT}{DIM}and {more} more{DIM:#}"),
+        }
+    }
+}
+
+fn source(f: &mut Formatter, frame: &StackFrame) -> fmt::Result {
+    match (frame.line, &frame.source) {
+        (Some(line), Some(text)) => {
+            writeln!(f, "{INDENT}{DIM}{line:>5} |{DIM:#} {}", printable(text))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn allocations(f: &mut Formatter, steps: &[&Site]) -> fmt::Result {
+    let mut shown = Vec::new();
+    for site in steps {
+        let (Some(object), Some(frame)) =
+            (&site.object, StackFrame::own(&site.allocated_at).first())
+        else {
+            continue;
+        };
+        if !shown.contains(&object) {
+            shown.push(object);
+            let text = format!("{object} was allocated by {}", place(frame));
+            writeln!(f, "\n     {}", printable(&text))?;
+            source(f, frame)?;
+        }
+    }
+    Ok(())
+}
+
+/// `withdraw at src/bank.c:31`, or as much of that as is known.
+pub fn place(frame: &StackFrame) -> String {
+    let position = match (&frame.file, frame.line) {
+        (Some(file), Some(line)) => Some(format!("{}:{line}", relative(file))),
+        (Some(file), None) => Some(relative(file).to_owned()),
+        (None, _) => frame.address.clone(),
+    };
+    match (&frame.function, position) {
+        (Some(function), Some(position)) => format!("{function} at {position}"),
+        (Some(function), None) => function.clone(),
+        (None, Some(position)) => format!("at {position}"),
+        (None, None) => "at an unknown place".into(),
+    }
+}
+
+/// The path from the current directory, for a file below it.
+pub fn relative(file: &str) -> &str {
+    let here = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some());
+    here.and_then(|here| Path::new(file).strip_prefix(here).ok()?.to_str())
+        .unwrap_or(file)
+}
