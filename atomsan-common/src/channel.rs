@@ -1,1 +1,0 @@
-//! The shared memory between an instrumented process and the command line.
