@@ -1,1 +1,28 @@
-fn main() {}
+//! Project chores, run as `cargo xtask NAME`.
+
+mod demo;
+mod dist;
+mod shell;
+mod test;
+mod tools;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build an example bug and catch it
+    Demo(demo::Args),
+    /// Run every test
+    Test(test::Args),
+    /// Make a .deb and a tarball in target/dist
+    Dist,
+}
+
+fn main() -> anyhow::Result<()> {
+    match Task::parse() {
+        Task::Demo(args) => demo::run(args),
+        Task::Test(args) => test::run(args),
+        Task::Dist => dist::run(),
+    }
+}

@@ -1,0 +1,49 @@
+//! `cargo xtask test`: every test in the repository.
+
+use anyhow::Result;
+
+use crate::shell::{self, cargo};
+use crate::tools::{self, Tool};
+
+const COMPILERS: &[Tool] = &[("gcc", "gcc"), ("g++", "g++"), ("objcopy", "binutils")];
+
+/// Without one of these, the tests that use it skip and say so.
+const OPTIONAL: &[Tool] = &[
+    ("clang-19", "clang-19"),
+    (
+        "/usr/lib/llvm-19/lib/clang/19/lib/linux",
+        "libclang-rt-19-dev",
+    ),
+    ("make", "make"),
+    ("cmake", "cmake"),
+    ("autoconf", "autoconf"),
+    ("chromium", "chromium"),
+    ("unshare", "util-linux"),
+    ("gzip", "gzip"),
+    ("zstd", "zstd"),
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Passed to `cargo test`, such as a filter or `--test locks`
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    args: Vec<String>,
+}
+
+pub fn run(Args { args }: Args) -> Result<()> {
+    tools::require(COMPILERS)?;
+    let missing = tools::install(OPTIONAL);
+    let result = shell::run(
+        cargo()
+            .args(["test", "--workspace", "--no-fail-fast"])
+            .args(args),
+    );
+    if !missing.is_empty() {
+        eprintln!("Tests were skipped because {}", tools::advice(&missing));
+    }
+    if !shell::is_root() {
+        eprintln!("The tracer's tests were skipped because they need root. To run them:");
+        eprintln!("    CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER='sudo -E' cargo xtask test");
+    }
+    result
+}
