@@ -1,1 +1,26 @@
 //! Names for addresses, and addresses for names.
+//!
+//! A [`Module`] speaks in `vaddr`s, the addresses that the linker wrote into one ELF file.
+//! An [`AddressSpace`] speaks in the addresses of a process: a `vaddr` plus its module's bias.
+
+mod debug_file;
+mod dwarf;
+mod elf;
+mod inlined;
+mod layout;
+mod marks;
+mod module;
+mod name;
+mod space;
+mod spelling;
+mod table;
+
+pub use elf::{Dependencies, Error};
+pub use inlined::{InlinedCopy, InlinedFunction};
+pub use layout::FieldError;
+pub use marks::{Mark, MarkKind, Marks};
+pub use module::Module;
+pub use name::{Name, is_library_function};
+pub use space::{AddressSpace, Loaded};
+pub use spelling::plain_spellings;
+pub use table::{Export, Function, FunctionKind, Global};

@@ -1,0 +1,311 @@
+//! A module's debug information: its entries, their names, and source lines.
+
+use std::cell::OnceCell;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
+use gimli::{AttributeValue, DwAt, Reader as _, UnitOffset};
+use memmap2::Mmap;
+use object::{CompressionFormat, Object, ObjectSection};
+
+use super::Name;
+use super::elf::Elf;
+use crate::names::Frame;
+
+pub(super) type Reader = gimli::EndianReader<gimli::LittleEndian, Bytes>;
+pub(super) type Entry = gimli::DebuggingInformationEntry<Reader>;
+
+/// No real chain of references or nesting of types is this long; a damaged file's may be endless.
+pub(super) const MAX_DEPTH: usize = 64;
+
+#[derive(Clone, Debug)]
+pub(super) enum Bytes {
+    Mapped(Arc<Mmap>, Range<usize>),
+    Inflated(Arc<[u8]>),
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Mapped(map, range) => map.get(range.clone()).unwrap_or_default(),
+            Self::Inflated(bytes) => bytes,
+        }
+    }
+}
+
+// SAFETY: both variants point behind an `Arc`, so moving one leaves the bytes where they are.
+unsafe impl gimli::StableDeref for Bytes {}
+// SAFETY: a clone shares the `Arc` and the range, and so the very same bytes.
+unsafe impl gimli::CloneStableDeref for Bytes {}
+
+/// Where an entry is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct EntryId {
+    pub unit: usize,
+    pub offset: UnitOffset,
+}
+
+struct Unit {
+    supplementary: bool,
+    header: gimli::UnitHeader<Reader>,
+    parsed: OnceCell<Option<gimli::Unit<Reader>>>,
+    /// Namespaces and classes, outer before inner, with the entries that each spans.
+    scopes: OnceCell<Vec<(Range<UnitOffset>, String)>>,
+}
+
+pub(super) struct Dwarf {
+    sections: Arc<gimli::Dwarf<Reader>>,
+    lines: addr2line::Context<Reader>,
+    /// The file's own by offset, then those of its supplement.
+    units: Vec<Unit>,
+}
+
+impl Dwarf {
+    pub fn load(file: &Elf, supplement: Option<&Elf>) -> Option<Self> {
+        let load = |file| gimli::Dwarf::load(|id| Ok::<_, ()>(section(file, id.name()))).ok();
+        let mut sections = load(file)?;
+        if let Some(supplement) = supplement.and_then(load) {
+            sections.set_sup(supplement);
+        }
+        let sections = Arc::new(sections);
+        let mut units = list_units(&sections, false);
+        units.extend(
+            sections
+                .sup()
+                .into_iter()
+                .flat_map(|sup| list_units(sup, true)),
+        );
+        let lines = addr2line::Context::from_arc_dwarf(sections.clone()).ok()?;
+        Some(Self {
+            sections,
+            lines,
+            units,
+        })
+    }
+
+    /// Innermost first. Empty if nothing is known of `vaddr`.
+    pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
+        let unit = self.lines.find_dwarf_and_unit(vaddr).skip_all_loads();
+        let unit = unit.and_then(|unit| self.unit_containing(false, unit.header.offset().0));
+        let mut frames = Vec::new();
+        let Ok(mut found) = self.lines.find_frames(vaddr).skip_all_loads() else {
+            return frames;
+        };
+        while let Ok(Some(frame)) = found.next() {
+            let id = unit
+                .zip(frame.dw_die_offset)
+                .map(|(unit, offset)| EntryId { unit, offset });
+            let location = frame.location.as_ref();
+            frames.push(Frame {
+                function: id
+                    .and_then(|id| self.function_name(id))
+                    .map(|name| name.display().into()),
+                file: location
+                    .and_then(|location| location.file)
+                    .map(String::from),
+                line: location
+                    .and_then(|location| location.line)
+                    .filter(|&line| line != 0),
+                address: None,
+            });
+        }
+        frames
+    }
+
+    pub fn unit(&self, index: usize) -> Option<gimli::UnitRef<'_, Reader>> {
+        let unit = &self.units[index];
+        let sections = if unit.supplementary {
+            self.sections.sup()?
+        } else {
+            &self.sections
+        };
+        let parsed = unit
+            .parsed
+            .get_or_init(|| sections.unit(unit.header.clone()).ok());
+        Some(parsed.as_ref()?.unit_ref(sections))
+    }
+
+    fn unit_containing(&self, supplementary: bool, offset: usize) -> Option<usize> {
+        let key = |unit: &Unit| (unit.supplementary, unit.header.offset().0);
+        self.units
+            .partition_point(|unit| key(unit) <= (supplementary, offset))
+            .checked_sub(1)
+    }
+
+    pub fn entry(&self, id: EntryId) -> Option<Entry> {
+        self.unit(id.unit)?.entry(id.offset).ok()
+    }
+
+    /// Visits every entry with this tag, without decoding the others.
+    pub fn each(&self, tag: gimli::DwTag, mut visit: impl FnMut(EntryId, &Entry)) {
+        for unit in (0..self.units.len()).filter(|&unit| !self.units[unit].supplementary) {
+            self.walk(unit, &[tag], |entry| {
+                visit(
+                    EntryId {
+                        unit,
+                        offset: entry.offset,
+                    },
+                    entry,
+                )
+            });
+        }
+    }
+
+    fn walk(
+        &self,
+        unit: usize,
+        tags: &[gimli::DwTag],
+        mut visit: impl FnMut(&Entry),
+    ) -> Option<()> {
+        let unit = self.unit(unit)?;
+        let mut entries = unit.entries_raw(None).ok()?;
+        let mut entry = Entry::null();
+        while !entries.is_empty() {
+            (entry.offset, entry.depth) = (entries.next_offset(), entries.next_depth());
+            let Some(form) = entries.read_abbreviation().ok()? else {
+                continue;
+            };
+            if tags.contains(&form.tag()) {
+                (entry.tag, entry.has_children) = (form.tag(), form.has_children());
+                entries
+                    .read_attributes(form.attributes(), &mut entry.attrs)
+                    .ok()?;
+                visit(&entry);
+            } else {
+                entries.skip_attributes(form.attributes()).ok()?;
+            }
+        }
+        Some(())
+    }
+
+    pub fn children(&self, id: EntryId) -> Vec<Entry> {
+        let mut found = Vec::new();
+        if let Some(unit) = self.unit(id.unit)
+            && let Ok(mut tree) = unit.entries_tree(Some(id.offset))
+            && let Ok(root) = tree.root()
+        {
+            let mut children = root.children();
+            while let Ok(Some(child)) = children.next() {
+                found.push(child.entry().clone());
+            }
+        }
+        found
+    }
+
+    /// Follows a reference from an entry of `unit`.
+    pub fn follow(&self, unit: usize, entry: &Entry, attribute: DwAt) -> Option<EntryId> {
+        let (supplementary, offset) = match entry.attr_value(attribute)? {
+            AttributeValue::UnitRef(offset) => return Some(EntryId { unit, offset }),
+            AttributeValue::DebugInfoRef(offset) => (self.units[unit].supplementary, offset),
+            AttributeValue::DebugInfoRefSup(offset) => (true, offset),
+            _ => return None,
+        };
+        let unit = self.unit_containing(supplementary, offset.0)?;
+        Some(EntryId {
+            unit,
+            offset: offset.to_unit_offset(&self.units[unit].header)?,
+        })
+    }
+
+    /// An entry, then those that it is an instance or the definition of.
+    pub fn declarations(&self, id: EntryId) -> impl Iterator<Item = (EntryId, Entry)> {
+        let with_entry = |id| Some((id, self.entry(id)?));
+        std::iter::successors(with_entry(id), move |(id, entry)| {
+            let links = [gimli::DW_AT_abstract_origin, gimli::DW_AT_specification];
+            links
+                .into_iter()
+                .find_map(|link| self.follow(id.unit, entry, link))
+                .and_then(with_entry)
+        })
+        .take(MAX_DEPTH)
+    }
+
+    pub fn text(&self, unit: usize, entry: &Entry, attribute: DwAt) -> Option<String> {
+        let text = self
+            .unit(unit)?
+            .attr_string(entry.attr_value(attribute)?)
+            .ok()?;
+        Some(text.to_string_lossy().ok()?.into_owned())
+    }
+
+    pub fn function_name(&self, id: EntryId) -> Option<Name> {
+        let mut source_name = None;
+        for (id, entry) in self.declarations(id) {
+            let linkage = [gimli::DW_AT_linkage_name, gimli::DW_AT_MIPS_linkage_name];
+            if let Some(symbol) = linkage
+                .into_iter()
+                .find_map(|at| self.text(id.unit, &entry, at))
+            {
+                return Some(Name::from_symbol(&symbol));
+            }
+            let name = self.text(id.unit, &entry, gimli::DW_AT_name);
+            source_name = name.map(|name| (id, name)).or(source_name);
+        }
+        // gcc gives no linkage name to what is private to a file, such as a template on a lambda.
+        let (id, name) = source_name?;
+        let scopes = self.units[id.unit]
+            .scopes
+            .get_or_init(|| self.scopes(id.unit).unwrap_or_default());
+        let enclosing = scopes.iter().filter(|(span, _)| span.contains(&id.offset));
+        let path: Vec<&str> = enclosing
+            .map(|(_, name)| name.as_str())
+            .chain([&*name])
+            .collect();
+        Some(Name::from_source(&path.join("::")))
+    }
+
+    fn scopes(&self, index: usize) -> Option<Vec<(Range<UnitOffset>, String)>> {
+        let unit = self.unit(index)?;
+        let mut entries = unit.entries();
+        let mut scopes: Vec<(Range<UnitOffset>, String)> = Vec::new();
+        let mut open: Vec<(isize, usize)> = Vec::new();
+        while let Ok(Some(entry)) = entries.next_dfs() {
+            while let Some((_, scope)) = open.pop_if(|(depth, _)| *depth >= entry.depth) {
+                scopes[scope].0.end = entry.offset;
+            }
+            let unnamed = match entry.tag {
+                gimli::DW_TAG_namespace => "(anonymous namespace)",
+                gimli::DW_TAG_class_type | gimli::DW_TAG_structure_type => "{unnamed type}",
+                _ => continue,
+            };
+            let name = self
+                .text(index, entry, gimli::DW_AT_name)
+                .unwrap_or_else(|| unnamed.into());
+            open.push((entry.depth, scopes.len()));
+            scopes.push((entry.offset..UnitOffset(usize::MAX), name));
+        }
+        Some(scopes)
+    }
+}
+
+fn list_units(sections: &gimli::Dwarf<Reader>, supplementary: bool) -> Vec<Unit> {
+    let mut headers = sections.units();
+    std::iter::from_fn(|| headers.next().ok()?)
+        .map(|header| Unit {
+            supplementary,
+            header,
+            parsed: OnceCell::new(),
+            scopes: OnceCell::new(),
+        })
+        .collect()
+}
+
+fn section(file: &Elf, name: &str) -> Reader {
+    let bytes = file.parsed().section_by_name(name).and_then(|section| {
+        let place = section.compressed_file_range().ok()?;
+        if place.format != CompressionFormat::None {
+            return Some(Bytes::Inflated(section.uncompressed_data().ok()?.into()));
+        }
+        let end = place.offset.checked_add(place.compressed_size)?;
+        Some(Bytes::Mapped(
+            file.mapping().clone(),
+            place.offset as usize..end as usize,
+        ))
+    });
+    Reader::new(
+        bytes.unwrap_or_else(|| Bytes::Inflated(Arc::default())),
+        gimli::LittleEndian,
+    )
+}

@@ -1,0 +1,272 @@
+//! The fields and elements of global variables: from `table[3].lock` to bytes, and back.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use gimli::Operation;
+
+use super::dwarf::{Dwarf, Entry, EntryId, MAX_DEPTH};
+
+/// Rust's wrappers, whose private fields would only lengthen a name.
+const OPAQUE_TYPES: [&str; 7] = [
+    "Atomic",
+    "Mutex<",
+    "RwLock<",
+    "UnsafeCell<",
+    "Cell<",
+    "OnceLock<",
+    "LazyLock<",
+];
+
+#[derive(Debug, thiserror::Error)]
+pub enum FieldError {
+    #[error("its fields are unknown without debug information; build with -g")]
+    NoDebugInfo,
+    #[error("there is no field `{field}`; the fields are: {}", known.join(", "))]
+    NoField { field: String, known: Vec<String> },
+    #[error("`{0}` is applied to something that is not a struct; pointers are not followed")]
+    NotStruct(String),
+    #[error("`{0}` is applied to something that is not an array; pointers are not followed")]
+    NotArray(String),
+    #[error("index {index} is past the end of an array of {length}")]
+    PastEnd { index: u64, length: u64 },
+    #[error("`{0}` is neither a `.field` nor an `[index]`")]
+    Syntax(String),
+}
+
+/// The entry of each global, by address.
+pub(super) fn index_variables(dwarf: &Dwarf) -> HashMap<u64, EntryId> {
+    let mut variables = HashMap::new();
+    dwarf.each(gimli::DW_TAG_variable, |id, entry| {
+        variables.extend(static_address(dwarf, id.unit, entry).map(|vaddr| (vaddr, id)));
+    });
+    variables
+}
+
+fn static_address(dwarf: &Dwarf, unit: usize, entry: &Entry) -> Option<u64> {
+    let unit = dwarf.unit(unit)?;
+    let location = entry.attr_value(gimli::DW_AT_location)?.exprloc_value()?;
+    let mut operations = location.operations(unit.encoding());
+    let vaddr = match operations.next().ok()?? {
+        Operation::Address { address } => address,
+        Operation::AddressIndex { index } => unit.address(index).ok()?,
+        _ => return None,
+    };
+    matches!(operations.next(), Ok(None)).then_some(vaddr)
+}
+
+/// A type, or with `dimensions`, an array of it.
+#[derive(Clone)]
+pub(super) struct Type<'a> {
+    dwarf: &'a Dwarf,
+    id: EntryId,
+    entry: Entry,
+    dimensions: Vec<u64>,
+}
+
+struct Field<'a> {
+    name: String,
+    bytes: Range<u64>,
+    type_: Type<'a>,
+}
+
+fn number(entry: &Entry, attribute: gimli::DwAt) -> Option<u64> {
+    entry.attr_value(attribute)?.udata_value()
+}
+
+impl<'a> Type<'a> {
+    pub fn of_variable(dwarf: &'a Dwarf, variable: EntryId) -> Option<Self> {
+        dwarf
+            .declarations(variable)
+            .find_map(|(id, entry)| Self::of(dwarf, id.unit, &entry))
+    }
+
+    /// The type of `owner`, seen through typedefs and qualifiers.
+    fn of(dwarf: &'a Dwarf, unit: usize, owner: &Entry) -> Option<Self> {
+        let mut id = dwarf.follow(unit, owner, gimli::DW_AT_type)?;
+        let mut dimensions = Vec::new();
+        for _ in 0..MAX_DEPTH {
+            let entry = dwarf.entry(id)?;
+            match entry.tag {
+                gimli::DW_TAG_array_type => {
+                    dimensions.extend(dwarf.children(id).iter().map(|range| {
+                        let last = number(range, gimli::DW_AT_upper_bound);
+                        number(range, gimli::DW_AT_count)
+                            .or(last.map(|n| n.wrapping_add(1)))
+                            .unwrap_or(0)
+                    }))
+                }
+                gimli::DW_TAG_typedef
+                | gimli::DW_TAG_const_type
+                | gimli::DW_TAG_volatile_type
+                | gimli::DW_TAG_restrict_type
+                | gimli::DW_TAG_atomic_type => {}
+                _ => {
+                    return Some(Self {
+                        dwarf,
+                        id,
+                        entry,
+                        dimensions,
+                    });
+                }
+            }
+            id = dwarf.follow(id.unit, &entry, gimli::DW_AT_type)?;
+        }
+        None
+    }
+
+    fn size(&self) -> u64 {
+        // Compilers leave out the size of a pointer.
+        let element = number(&self.entry, gimli::DW_AT_byte_size).unwrap_or(8);
+        self.dimensions
+            .iter()
+            .fold(element, |size, &length| size.saturating_mul(length))
+    }
+
+    fn element(&self) -> Option<(Self, u64)> {
+        let (&length, inner) = self.dimensions.split_first()?;
+        Some((
+            Self {
+                dimensions: inner.to_vec(),
+                ..self.clone()
+            },
+            length,
+        ))
+    }
+
+    /// With those of base classes and of anonymous members.
+    fn fields(&self, depth: usize) -> Vec<Field<'a>> {
+        let mut fields = Vec::new();
+        if depth == MAX_DEPTH || !self.dimensions.is_empty() {
+            return fields;
+        }
+        for child in self.dwarf.children(self.id) {
+            let Some(field) = self.field(&child) else {
+                continue;
+            };
+            if field.name.is_empty() {
+                let inner = field.type_.fields(depth + 1).into_iter();
+                let base = field.bytes.start;
+                fields.extend(inner.map(|f| Field {
+                    bytes: shifted(f.bytes, base),
+                    ..f
+                }));
+            } else {
+                fields.push(field);
+            }
+        }
+        fields
+    }
+
+    fn field(&self, entry: &Entry) -> Option<Field<'a>> {
+        let stored = [gimli::DW_TAG_member, gimli::DW_TAG_inheritance].contains(&entry.tag);
+        if !stored || entry.has_attr(gimli::DW_AT_declaration) {
+            return None;
+        }
+        let type_ = Self::of(self.dwarf, self.id.unit, entry)?;
+        let bytes = if let Some(bit) = number(entry, gimli::DW_AT_data_bit_offset) {
+            bit / 8
+                ..bit
+                    .saturating_add(number(entry, gimli::DW_AT_bit_size)?)
+                    .div_ceil(8)
+        } else if let Some(location) = entry.attr_value(gimli::DW_AT_data_member_location) {
+            // A virtual base has an expression here, and no fixed place.
+            shifted(0..type_.size(), location.udata_value()?)
+        } else {
+            0..type_.size()
+        };
+        let name = self
+            .dwarf
+            .text(self.id.unit, entry, gimli::DW_AT_name)
+            .unwrap_or_default();
+        Some(Field { name, bytes, type_ })
+    }
+
+    /// The bytes that a path such as `.slots[2].key` selects, counted from the variable's start.
+    pub fn select(mut self, mut path: &str) -> Result<Range<u64>, FieldError> {
+        let mut bytes = 0..self.size();
+        while !path.is_empty() {
+            let next = path
+                .char_indices()
+                .skip(1)
+                .find(|(_, c)| ['.', '['].contains(c));
+            let (step, rest) = path.split_at(next.map_or(path.len(), |(at, _)| at));
+            let (within, type_) = self.step(step)?;
+            (bytes, self, path) = (shifted(within, bytes.start), type_, rest);
+        }
+        Ok(bytes)
+    }
+
+    fn step(&self, step: &str) -> Result<(Range<u64>, Self), FieldError> {
+        if let Some(name) = step.strip_prefix('.') {
+            let fields = self.fields(0);
+            return match fields.iter().rfind(|field| field.name == name) {
+                Some(field) => Ok((field.bytes.clone(), field.type_.clone())),
+                None if fields.is_empty() => Err(FieldError::NotStruct(step.into())),
+                None => {
+                    let known = fields.into_iter().map(|field| field.name).collect();
+                    Err(FieldError::NoField {
+                        field: name.into(),
+                        known,
+                    })
+                }
+            };
+        }
+        let digits = step
+            .strip_prefix('[')
+            .and_then(|step| step.strip_suffix(']'));
+        let index: Option<u64> = digits.and_then(|digits| digits.parse().ok());
+        let index = index.ok_or_else(|| FieldError::Syntax(step.into()))?;
+        let (element, length) = self
+            .element()
+            .ok_or_else(|| FieldError::NotArray(step.into()))?;
+        if index >= length {
+            return Err(FieldError::PastEnd { index, length });
+        }
+        Ok((
+            shifted(0..element.size(), index.saturating_mul(element.size())),
+            element,
+        ))
+    }
+
+    /// The path to the innermost part at `offset` that the programmer named, and the offset in it.
+    pub fn describe(mut self, mut offset: u64) -> (String, u64) {
+        let mut path = String::new();
+        for _ in 0..MAX_DEPTH {
+            if let Some((element, _)) = self.element() {
+                let Some(index) = offset.checked_div(element.size()) else {
+                    break;
+                };
+                path += &format!("[{index}]");
+                (offset, self) = (offset % element.size(), element);
+            } else if let Some(field) = self.visible_field_at(offset) {
+                path += &format!(".{}", field.name);
+                (offset, self) = (offset - field.bytes.start, field.type_);
+            } else {
+                break;
+            }
+        }
+        (path, offset)
+    }
+
+    fn visible_field_at(&self, offset: u64) -> Option<Field<'a>> {
+        let name = self
+            .dwarf
+            .text(self.id.unit, &self.entry, gimli::DW_AT_name)
+            .unwrap_or_default();
+        if OPAQUE_TYPES.iter().any(|prefix| name.starts_with(prefix)) {
+            return None;
+        }
+        let mut covering = self
+            .fields(0)
+            .into_iter()
+            .filter(|field| field.bytes.contains(&offset));
+        // A union does not say which member is meant, and reserved names are the library's.
+        let field = covering.next().filter(|_| covering.next().is_none())?;
+        (!field.name.starts_with("__") && !field.name.starts_with("_M_")).then_some(field)
+    }
+}
+
+pub(super) fn shifted(range: Range<u64>, by: u64) -> Range<u64> {
+    range.start.saturating_add(by)..range.end.saturating_add(by)
+}

@@ -1,0 +1,377 @@
+//! One executable or shared library. Everything costly is read on first use.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use object::{Object, ObjectSymbol};
+
+use super::debug_file::Place;
+use super::dwarf::{Dwarf, EntryId};
+use super::elf::{Dependencies, Elf, Error, open_regular};
+use super::layout::{self, FieldError, Type};
+use super::table::{self, Export, Function, FunctionKind, Global, Table};
+use super::{InlinedFunction, Marks, inlined, is_library_function, marks};
+use crate::names::Frame;
+
+/// A test runner starts thousands of programs, and each module holds a file open.
+const CACHED_MODULES: usize = 64;
+
+static CACHE: Mutex<Vec<Arc<Module>>> = Mutex::new(Vec::new());
+
+/// Device, inode, size and modification time.
+type Identity = (u64, u64, u64, i64, i64);
+
+pub struct Module {
+    path: PathBuf,
+    file: File,
+    identity: Identity,
+    binary: Elf,
+    debug: Option<Elf>,
+    supplement: Option<Elf>,
+    table: OnceLock<Table>,
+    dwarf: OnceLock<Option<Mutex<Dwarf>>>,
+    variables: OnceLock<HashMap<u64, EntryId>>,
+    inlined: OnceLock<Vec<InlinedFunction>>,
+    marks: OnceLock<Marks>,
+    unwind_ranges: OnceLock<Vec<Range<u64>>>,
+    instrumented: OnceLock<bool>,
+}
+
+impl std::fmt::Debug for Module {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.path.fmt(formatter)
+    }
+}
+
+/// The file itself.
+impl Module {
+    pub fn open(path: &Path) -> Result<Arc<Self>, Error> {
+        let unreadable = |cause| Error::Unreadable {
+            path: path.into(),
+            cause,
+        };
+        let file = open_regular(path).map_err(unreadable)?;
+        Self::from_file(
+            file,
+            &path.canonicalize().unwrap_or_else(|_| path.into()),
+            None,
+        )
+    }
+
+    /// `path` is what the program calls the file, and `root` is where we find the program's `/`.
+    /// Both serve to name the module and to find its debug file.
+    pub fn from_file(file: File, path: &Path, root: Option<&Path>) -> Result<Arc<Self>, Error> {
+        let stat = file.metadata().map_err(|cause| Error::Unreadable {
+            path: path.into(),
+            cause,
+        })?;
+        let identity = (
+            stat.dev(),
+            stat.ino(),
+            stat.size(),
+            stat.mtime(),
+            stat.mtime_nsec(),
+        );
+        let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = cache.iter().find(|module| module.identity == identity) {
+            return Ok(known.clone());
+        }
+        if cache.len() >= CACHED_MODULES {
+            cache.retain(|module| Arc::strong_count(module) > 1);
+        }
+        let module = Arc::new(Self::read(file, identity, Place { path, root })?);
+        cache.push(module.clone());
+        Ok(module)
+    }
+
+    fn read(file: File, identity: Identity, place: Place) -> Result<Self, Error> {
+        let binary = Elf::map(&file, place.path)?;
+        // Opened now, because the program's file system may be gone when a report needs them.
+        let debug = if binary.has_dwarf() {
+            None
+        } else {
+            place.debug_file(&binary)
+        };
+        let supplement = place.supplement(debug.as_ref().unwrap_or(&binary));
+        Ok(Self {
+            path: place.path.into(),
+            file,
+            identity,
+            binary,
+            debug,
+            supplement,
+            table: OnceLock::new(),
+            dwarf: OnceLock::new(),
+            variables: OnceLock::new(),
+            inlined: OnceLock::new(),
+            marks: OnceLock::new(),
+            unwind_ranges: OnceLock::new(),
+            instrumented: OnceLock::new(),
+        })
+    }
+
+    /// For people. To reach the file, which may be deleted or in a container, use [`Self::file`].
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// The whole file.
+    pub fn data(&self) -> &[u8] {
+        self.binary.mapping()
+    }
+
+    pub fn file_name(&self) -> String {
+        self.path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned()
+    }
+
+    pub fn file_offset(&self, vaddr: u64) -> Option<u64> {
+        self.binary.file_offset(vaddr)
+    }
+
+    pub fn vaddr(&self, file_offset: u64) -> Option<u64> {
+        self.binary.vaddr(file_offset)
+    }
+
+    /// The bias of this module, given an executable mapping of it.
+    pub fn bias(&self, mapping_start: u64, mapping_offset: u64) -> Option<u64> {
+        Some(mapping_start.wrapping_sub(self.binary.code_mapping_vaddr(mapping_offset)?))
+    }
+
+    /// All the vaddrs that it occupies when loaded.
+    pub fn extent(&self) -> Range<u64> {
+        self.binary.extent()
+    }
+
+    pub fn bytes(&self, range: Range<u64>) -> Option<&[u8]> {
+        self.bytes_from(range.start)?
+            .get(..range.end.checked_sub(range.start)? as usize)
+    }
+
+    /// The bytes from `vaddr` to the end of its segment.
+    pub fn bytes_from(&self, vaddr: u64) -> Option<&[u8]> {
+        self.binary.bytes_from(vaddr)
+    }
+
+    /// The vaddr and contents of a section, such as `.eh_frame`.
+    pub fn section(&self, name: &str) -> Option<(u64, &[u8])> {
+        self.binary.section(name)
+    }
+
+    pub fn entry_point(&self) -> u64 {
+        self.binary.parsed().entry()
+    }
+
+    pub fn dependencies(&self) -> Dependencies {
+        self.binary.dependencies()
+    }
+
+    /// Whether it expects another module to define this symbol.
+    pub fn imports(&self, symbol: &str) -> bool {
+        self.binary.imports(symbol)
+    }
+
+    /// Each slot of the global offset table that the dynamic linker fills, with its symbol.
+    pub fn import_slots(&self) -> Vec<(u64, &str)> {
+        let file = self.binary.parsed();
+        let symbols = file.elf_dynamic_symbol_table();
+        let slots =
+            file.dynamic_relocations()
+                .into_iter()
+                .flatten()
+                .filter_map(|(slot, relocation)| {
+                    let object::RelocationTarget::Symbol(index) = relocation.target() else {
+                        return None;
+                    };
+                    let name = symbols
+                        .symbol_name(object::LittleEndian, symbols.symbol(index).ok()?)
+                        .ok()?;
+                    Some((slot, std::str::from_utf8(name).ok()?))
+                });
+        slots.collect()
+    }
+
+    /// Whether it was built with `-fsanitize=thread`, against whichever runtime.
+    pub fn is_instrumented(&self) -> bool {
+        *self.instrumented.get_or_init(|| {
+            let file = self.binary.parsed();
+            let mut symbols = file.dynamic_symbols().chain(file.symbols());
+            symbols.any(|symbol| {
+                symbol.name_bytes() == Ok(b"__tsan_init")
+                    && !(symbol.is_weak() && symbol.is_undefined())
+            })
+        })
+    }
+
+    /// Whether it is the C or C++ library, the dynamic linker or a sanitizer's runtime.
+    pub fn is_toolchain_library(&self) -> bool {
+        const STEMS: &str = "libc libm libdl librt libpthread libgcc_s libstdc++ libc++ libc++abi \
+            libatomic libunwind libtsan libatomsan_rt ld";
+        let name = self.file_name();
+        let stem = name.split(['.', '-']).next().unwrap_or_default();
+        name.contains(".so") && STEMS.split(' ').any(|known| known == stem)
+    }
+}
+
+/// Its symbols.
+impl Module {
+    fn table(&self) -> &Table {
+        self.table
+            .get_or_init(|| Table::read(&self.binary, self.debug.as_ref()))
+    }
+
+    /// Whether it names more than what it exports.
+    pub fn has_symbols(&self) -> bool {
+        self.debug.is_some() || self.binary.parsed().symbol_table().is_some()
+    }
+
+    /// By address.
+    pub fn functions(&self) -> &[Function] {
+        &self.table().functions
+    }
+
+    /// The function that `vaddr` is in, or in a cold piece of.
+    pub fn function_at(&self, vaddr: u64) -> Option<&Function> {
+        self.table().function_at(vaddr)
+    }
+
+    /// The bounds of the code around `vaddr` by `.eh_frame`, for functions that have no symbol.
+    pub fn unwind_range(&self, vaddr: u64) -> Option<Range<u64>> {
+        let ranges = self
+            .unwind_ranges
+            .get_or_init(|| self.binary.unwind_ranges());
+        let before = &ranges[..ranges.partition_point(|range| range.start <= vaddr)];
+        before
+            .last()
+            .filter(|range| range.contains(&vaddr))
+            .cloned()
+    }
+
+    /// Every version of the function with this symbol: those exported, or else the private ones.
+    pub fn lookup(&self, symbol: &str) -> Vec<Export> {
+        let exported = table::exports(&self.binary, symbol);
+        if !exported.is_empty() {
+            return exported;
+        }
+        let named = self.functions().iter().filter(|function| {
+            matches!(function.kind, FunctionKind::Whole | FunctionKind::Resolver)
+                && function.names.iter().any(|name| name.symbol() == symbol)
+        });
+        let export = |function: &Function| Export {
+            vaddr: function.entry(),
+            version: None,
+            default: true,
+            ifunc: function.kind == FunctionKind::Resolver,
+        };
+        named.map(export).collect()
+    }
+
+    /// By address.
+    pub fn globals(&self) -> &[Global] {
+        &self.table().globals
+    }
+
+    pub fn marks(&self) -> &Marks {
+        self.marks.get_or_init(|| marks::find(self, &self.binary))
+    }
+}
+
+/// Its debug information.
+impl Module {
+    pub fn has_debug_info(&self) -> bool {
+        self.debug.as_ref().unwrap_or(&self.binary).has_dwarf()
+    }
+
+    fn with_dwarf<T>(&self, read: impl FnOnce(&Dwarf) -> T) -> Option<T> {
+        let dwarf = self.dwarf.get_or_init(|| {
+            let file = Some(self.debug.as_ref().unwrap_or(&self.binary)).filter(|f| f.has_dwarf());
+            Dwarf::load(file?, self.supplement.as_ref()).map(Mutex::new)
+        });
+        Some(read(
+            &dwarf
+                .as_ref()?
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner),
+        ))
+    }
+
+    fn with_type<T>(&self, global: &Global, read: impl FnOnce(Type) -> T) -> Option<T> {
+        self.with_dwarf(|dwarf| {
+            let variables = self
+                .variables
+                .get_or_init(|| layout::index_variables(dwarf));
+            Type::of_variable(dwarf, *variables.get(&global.range.start)?).map(read)
+        })?
+    }
+
+    pub fn inlined_functions(&self) -> &[InlinedFunction] {
+        self.inlined.get_or_init(|| {
+            self.with_dwarf(|dwarf| inlined::find(dwarf, &self.binary))
+                .unwrap_or_default()
+        })
+    }
+
+    /// The frames of the instruction at `vaddr`, innermost first. Never empty.
+    pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
+        let mut frames = self
+            .with_dwarf(|dwarf| dwarf.frames(vaddr))
+            .unwrap_or_default();
+        let mut outermost = frames.pop().unwrap_or_default();
+        if let Some(function) = self.function_at(vaddr) {
+            outermost.function = Some(function.name().into());
+        }
+        frames.push(outermost);
+        for frame in frames.iter_mut().filter(|frame| frame.line.is_none()) {
+            frame.address = Some(self.offset_name(vaddr));
+        }
+        frames
+    }
+
+    /// The user's innermost function at `vaddr`, or else the module and offset.
+    pub fn enclosing_name(&self, vaddr: u64) -> String {
+        let mut names = self
+            .frames(vaddr)
+            .into_iter()
+            .filter_map(|frame| frame.function);
+        names
+            .find(|name| !is_library_function(name))
+            .unwrap_or_else(|| self.offset_name(vaddr))
+    }
+
+    /// `libfoo.so+0x1a2b`, as `addr2line` takes it.
+    pub fn offset_name(&self, vaddr: u64) -> String {
+        format!("{}+{vaddr:#x}", self.file_name())
+    }
+
+    /// The vaddrs of a part of a global. `path` is like `.slots[2].key`.
+    pub fn field(&self, global: &Global, path: &str) -> Result<Range<u64>, FieldError> {
+        let bytes = self.with_type(global, |type_| type_.select(path));
+        Ok(layout::shifted(
+            bytes.ok_or(FieldError::NoDebugInfo)??,
+            global.range.start,
+        ))
+    }
+
+    /// `account.lock`, or `account+0x8` without debug information.
+    pub fn object_name(&self, vaddr: u64) -> Option<String> {
+        let global = self.table().global_at(vaddr)?;
+        let offset = vaddr - global.range.start;
+        let described = self.with_type(global, |type_| type_.describe(offset));
+        let name = global.name.display();
+        Some(match described.unwrap_or((String::new(), offset)) {
+            (path, 0) => format!("{name}{path}"),
+            (path, offset) => format!("{name}{path}+{offset:#x}"),
+        })
+    }
+}
