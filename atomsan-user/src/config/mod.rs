@@ -1,1 +1,166 @@
-//! What the user says is atomic.
+//! What the user says is atomic: reading it, and finding it in a program.
+
+mod parse;
+mod pattern;
+mod resolution;
+mod resolver;
+mod suggest;
+
+use std::path::{Path, PathBuf};
+
+pub use pattern::{Origin, Pattern, Target};
+pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
+pub use resolver::Resolver;
+pub use suggest::no_match;
+
+use crate::symbols::Name;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read the config {}: {cause}", path.display())]
+    Unreadable {
+        path: PathBuf,
+        cause: std::io::Error,
+    },
+    #[error("{origin}: {problem}")]
+    Invalid { origin: Origin, problem: String },
+    /// One paragraph for each pattern.
+    #[error("{}", .0.join("\n"))]
+    Unmatched(Vec<String>),
+    #[error(
+        "no atomic block to check: {0}\n  \
+         name a function that should run without interference: --atomic FUNCTION, or `atomic = [\"FUNCTION\"]` in a --config file\n  \
+         or mark it with ATOMSAN_ATOMIC from atomsan.h, or let `atomsan infer -- PROGRAM` find candidates"
+    )]
+    NothingAtomic(&'static str),
+}
+
+/// What a condition wait does to the transaction around it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Waits {
+    /// Ends it and starts another.
+    #[default]
+    Split,
+    /// Nothing, so what other threads do meanwhile is reported.
+    Report,
+}
+
+/// A transaction between calls to two functions.
+#[derive(Clone, Debug)]
+pub struct Region {
+    pub begin: Pattern,
+    pub end: Pattern,
+}
+
+/// The program's own lock.
+#[derive(Clone, Debug)]
+pub struct Lock {
+    pub acquire: Pattern,
+    pub release: Pattern,
+    /// Which integer or pointer argument identifies the lock, from 0 to 5.
+    pub argument: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccessKind {
+    Read,
+    Write,
+}
+
+/// A call that stands for a read or a write.
+#[derive(Clone, Debug)]
+pub struct Access {
+    pub function: Pattern,
+    pub kind: AccessKind,
+    /// Which integer or pointer argument identifies the object, from 0 to 5.
+    pub argument: u8,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Ignore {
+    pub objects: Vec<Pattern>,
+    /// These and all that they call.
+    pub functions: Vec<Pattern>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub atomic: Vec<Pattern>,
+    pub not_atomic: Vec<Pattern>,
+    pub watch: Vec<Pattern>,
+    pub waits: Waits,
+    pub lock_conflicts: bool,
+    pub regions: Vec<Region>,
+    pub locks: Vec<Lock>,
+    pub accesses: Vec<Access>,
+    pub ignore: Ignore,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            atomic: Vec::new(),
+            not_atomic: Vec::new(),
+            watch: Vec::new(),
+            waits: Waits::Split,
+            lock_conflicts: true,
+            regions: Vec::new(),
+            locks: Vec::new(),
+            accesses: Vec::new(),
+            ignore: Ignore::default(),
+        }
+    }
+}
+
+impl Config {
+    /// The file of `--config`, with the patterns of `--atomic` and `--watch` added.
+    ///
+    /// An empty config is no error here, since the program may use `atomsan.h`.
+    pub fn load(file: Option<&Path>, atomic: &[String], watch: &[String]) -> Result<Self, Error> {
+        let mut config = file.map(parse::read).transpose()?.unwrap_or_default();
+        for text in atomic {
+            config.atomic.push(Pattern::new(
+                text,
+                Origin::Flag("--atomic"),
+                Target::Function,
+            )?);
+        }
+        for text in watch {
+            config.watch.push(Pattern::new(
+                text,
+                Origin::Flag("--watch"),
+                Target::Variable,
+            )?);
+        }
+        Ok(config)
+    }
+
+    /// Whether a transaction that a trace calls `name` is checked. With no `atomic`, all are.
+    pub fn selects(&self, name: &str) -> bool {
+        let name = Name::from_source(name);
+        let matches = |patterns: &[Pattern]| patterns.iter().any(|pattern| pattern.matches(&name));
+        (self.atomic.is_empty() || matches(&self.atomic)) && !matches(&self.not_atomic)
+    }
+
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        let lists = [
+            &self.atomic,
+            &self.not_atomic,
+            &self.watch,
+            &self.ignore.objects,
+            &self.ignore.functions,
+        ];
+        (lists.into_iter().flatten())
+            .chain(
+                self.regions
+                    .iter()
+                    .flat_map(|region| [&region.begin, &region.end]),
+            )
+            .chain(
+                self.locks
+                    .iter()
+                    .flat_map(|lock| [&lock.acquire, &lock.release]),
+            )
+            .chain(self.accesses.iter().map(|access| &access.function))
+    }
+}

@@ -1,0 +1,420 @@
+//! Reading a config file, with the line of everything in it.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::suggest::near_matches;
+use super::{Access, AccessKind, Config, Error, Lock, Origin, Pattern, Region, Target, Waits};
+
+const MAX_BYTES: u64 = 16 << 20;
+const TOP_KEYS: &[&str] = &[
+    "atomic",
+    "not_atomic",
+    "watch",
+    "waits",
+    "lock_conflicts",
+    "region",
+    "lock",
+    "access",
+    "ignore",
+    "version",
+];
+const ARGUMENTS: &[(&str, u8)] = &[
+    ("arg0", 0),
+    ("arg1", 1),
+    ("arg2", 2),
+    ("arg3", 3),
+    ("arg4", 4),
+    ("arg5", 5),
+];
+
+type Value<'a> = Spanned<DeValue<'a>>;
+
+pub(super) fn read(path: &Path) -> Result<Config, Error> {
+    let unreadable = |cause| Error::Unreadable {
+        path: path.into(),
+        cause,
+    };
+    let mut bytes = Vec::new();
+    let file = std::fs::File::open(path).map_err(unreadable)?;
+    file.take(MAX_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable)?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(unreadable(std::io::Error::other(
+            "it is larger than 16 MiB",
+        )));
+    }
+    parse(&bytes, path)
+}
+
+/// UTF-8, or UTF-16 by its byte-order mark or its zero bytes. A comment may hold any bytes.
+fn decode(bytes: &[u8]) -> String {
+    let encoding = match bytes {
+        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
+        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    encoding
+        .decode(bytes)
+        .0
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+}
+
+fn parse(bytes: &[u8], path: &Path) -> Result<Config, Error> {
+    let text = decode(bytes);
+    let line_starts = text.match_indices('\n').map(|(at, _)| at + 1).collect();
+    let file = File {
+        path: path.into(),
+        line_starts,
+    };
+    let root = DeTable::parse(&text).map_err(|error| {
+        let at = error
+            .span()
+            .map_or(0, |span| span.start)
+            .min(text.trim_end().len());
+        let line: String = text
+            .lines()
+            .nth(file.line(at) - 1)
+            .unwrap_or_default()
+            .chars()
+            .take(120)
+            .collect();
+        let example = "a config is TOML, such as: atomic = [\"withdraw\"]";
+        file.error(at, format!("{}\n  | {line}\n  {example}", error.message()))
+    })?;
+    file.config(root.get_ref())
+}
+
+struct File {
+    path: Arc<Path>,
+    /// Of every line but the first.
+    line_starts: Vec<usize>,
+}
+
+/// One `[table]` or `[[table]]` whose keys are all known.
+struct Table<'a> {
+    file: &'a File,
+    heading: &'a str,
+    start: usize,
+    entries: &'a DeTable<'a>,
+}
+
+impl File {
+    fn line(&self, offset: usize) -> usize {
+        self.line_starts.partition_point(|&start| start <= offset) + 1
+    }
+
+    fn origin(&self, offset: usize) -> Origin {
+        Origin::Line(self.path.clone(), self.line(offset))
+    }
+
+    fn error(&self, offset: usize, problem: String) -> Error {
+        Error::Invalid {
+            origin: self.origin(offset),
+            problem,
+        }
+    }
+
+    fn expected(&self, key: &str, value: &Value, what: &str) -> Error {
+        let found = match value.get_ref() {
+            DeValue::String(text) => format!("{text:?}"),
+            other => format!("this {}", other.type_str()),
+        };
+        self.error(
+            value.span().start,
+            format!("`{key}` must be {what}, not {found}"),
+        )
+    }
+
+    fn config(&self, entries: &DeTable) -> Result<Config, Error> {
+        self.check_version(entries)?;
+        let root = Table {
+            file: self,
+            heading: "",
+            start: 0,
+            entries,
+        }
+        .with_keys(TOP_KEYS)?;
+        let waits = [("split", Waits::Split), ("report", Waits::Report)];
+        let mut config = Config {
+            atomic: root.patterns("atomic", Target::Function)?,
+            not_atomic: root.patterns("not_atomic", Target::Function)?,
+            watch: root.patterns("watch", Target::Variable)?,
+            waits: root.choice("waits", &waits)?.unwrap_or_default(),
+            lock_conflicts: root.boolean("lock_conflicts")?.unwrap_or(true),
+            ..Config::default()
+        };
+        for table in root.tables("region", "[[region]]", &["begin", "end"])? {
+            config.regions.push(Region {
+                begin: table.function("begin")?,
+                end: table.function("end")?,
+            });
+        }
+        for table in root.tables("lock", "[[lock]]", &["acquire", "release", "object"])? {
+            let (acquire, release) = (table.function("acquire")?, table.function("release")?);
+            config.locks.push(Lock {
+                acquire,
+                release,
+                argument: table.argument()?,
+            });
+        }
+        for table in root.tables("access", "[[access]]", &["function", "kind", "object"])? {
+            let kinds = [("read", AccessKind::Read), ("write", AccessKind::Write)];
+            let kind = table
+                .choice("kind", &kinds)?
+                .ok_or_else(|| table.missing("kind", "read"))?;
+            let function = table.function("function")?;
+            config.accesses.push(Access {
+                function,
+                kind,
+                argument: table.argument()?,
+            });
+        }
+        for table in root.tables("ignore", "[ignore]", &["objects", "functions"])? {
+            config
+                .ignore
+                .objects
+                .extend(table.patterns("objects", Target::Variable)?);
+            config
+                .ignore
+                .functions
+                .extend(table.patterns("functions", Target::Function)?);
+        }
+        Ok(config)
+    }
+
+    /// Comes first, since a newer format would otherwise be blamed for its unknown keys.
+    fn check_version(&self, root: &DeTable) -> Result<(), Error> {
+        match root.get("version") {
+            Some(value)
+                if value
+                    .get_ref()
+                    .as_integer()
+                    .is_none_or(|n| n.as_str() != "1") =>
+            {
+                let problem =
+                    "this atomsan reads only `version = 1`; a newer config needs a newer atomsan";
+                Err(self.error(value.span().start, problem.into()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// One value stands for a list of one.
+fn items<'a>(value: Option<&'a Value<'a>>) -> &'a [Value<'a>] {
+    match value.map(|value| (value, value.get_ref())) {
+        Some((_, DeValue::Array(items))) => items,
+        Some((value, _)) => std::slice::from_ref(value),
+        None => &[],
+    }
+}
+
+impl<'a> Table<'a> {
+    fn with_keys(self, known: &[&str]) -> Result<Self, Error> {
+        let unknown = self
+            .entries
+            .keys()
+            .filter(|key| !known.contains(&key.get_ref().as_ref()));
+        let Some(key) = unknown.min_by_key(|key| key.span().start) else {
+            return Ok(self);
+        };
+        let name: &str = key.get_ref();
+        let mut problem = format!("unknown key `{name}`");
+        if !self.heading.is_empty() {
+            problem += &format!(" in {}", self.heading);
+        }
+        if TOP_KEYS.contains(&name) {
+            problem += &format!(
+                "\n  move `{name}` above the first [table]: below one, it belongs to that table"
+            );
+        } else if let Some(near) = near_matches(name, known.iter().copied()).first() {
+            problem += &format!("\n  did you mean `{near}`?");
+        }
+        problem += &format!("\n  the keys here are: {}", known.join(", "));
+        Err(self.file.error(key.span().start, problem))
+    }
+
+    fn tables(&self, key: &str, heading: &'a str, known: &[&str]) -> Result<Vec<Self>, Error> {
+        let table = |value: &'a Value<'a>| match value.get_ref() {
+            DeValue::Table(entries) => Table {
+                file: self.file,
+                heading,
+                start: value.span().start,
+                entries,
+            }
+            .with_keys(known),
+            _ => {
+                let what = format!("a {heading} table with the keys {}", known.join(", "));
+                Err(self.file.expected(key, value, &what))
+            }
+        };
+        items(self.entries.get(key)).iter().map(table).collect()
+    }
+
+    fn missing(&self, key: &str, example: &str) -> Error {
+        let problem = format!(
+            "{} lacks `{key}`; add a line such as: {key} = \"{example}\"",
+            self.heading
+        );
+        self.file.error(self.start, problem)
+    }
+
+    fn pattern(&self, key: &str, value: &Value, target: Target) -> Result<Pattern, Error> {
+        let text = value.get_ref().as_str();
+        let text = text.ok_or_else(|| self.file.expected(key, value, "a name in quotes"))?;
+        Pattern::new(text, self.file.origin(value.span().start), target)
+    }
+
+    fn patterns(&self, key: &str, target: Target) -> Result<Vec<Pattern>, Error> {
+        items(self.entries.get(key))
+            .iter()
+            .map(|value| self.pattern(key, value, target))
+            .collect()
+    }
+
+    fn function(&self, key: &str) -> Result<Pattern, Error> {
+        let value = self
+            .entries
+            .get(key)
+            .ok_or_else(|| self.missing(key, "function_name"))?;
+        self.pattern(key, value, Target::Function)
+    }
+
+    fn argument(&self) -> Result<u8, Error> {
+        Ok(self.choice("object", ARGUMENTS)?.unwrap_or(0))
+    }
+
+    fn boolean(&self, key: &str) -> Result<Option<bool>, Error> {
+        let Some(value) = self.entries.get(key) else {
+            return Ok(None);
+        };
+        let flag = value.get_ref().as_bool();
+        flag.map(Some).ok_or_else(|| {
+            self.file
+                .expected(key, value, "true or false, without quotes")
+        })
+    }
+
+    fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>, Error> {
+        let Some(value) = self.entries.get(key) else {
+            return Ok(None);
+        };
+        let text = value.get_ref().as_str().unwrap_or_default().trim();
+        let found = choices
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(text));
+        found.map(|&(_, choice)| Some(choice)).ok_or_else(|| {
+            let names: Vec<_> = choices
+                .iter()
+                .map(|(name, _)| format!("{name:?}"))
+                .collect();
+            self.file.expected(key, value, &names.join(" or "))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = include_str!("fixtures/version-1.toml");
+
+    fn load(bytes: &[u8]) -> Result<Config, Error> {
+        parse(bytes, Path::new("a.toml"))
+    }
+
+    #[test]
+    fn reads_version_1() {
+        let config = load(VERSION_1.as_bytes()).unwrap();
+        let patterns: Vec<_> = config
+            .patterns()
+            .map(|p| format!("{} {p}", p.origin()))
+            .collect();
+        let expected = [
+            "a.toml:3 transfer",
+            "a.toml:3 bank::Account::*",
+            "a.toml:4 bank::Account::audit",
+            "a.toml:5 g_session.user",
+            "a.toml:24 log_mutex",
+            "a.toml:24 stats",
+            "a.toml:25 log_*",
+            "a.toml:10 txn_begin",
+            "a.toml:11 txn_commit",
+            "a.toml:14 spin_lock",
+            "a.toml:15 spin_unlock",
+            "a.toml:19 map_put",
+        ];
+        assert_eq!(patterns, expected);
+        assert_eq!(
+            (config.waits, config.lock_conflicts),
+            (Waits::Report, false)
+        );
+        assert_eq!(config.locks[0].argument, 1);
+        assert_eq!(
+            (config.accesses[0].kind, config.accesses[0].argument),
+            (AccessKind::Write, 0)
+        );
+    }
+
+    #[test]
+    fn reads_files_as_editors_save_them() {
+        let expected = format!("{:?}", load(VERSION_1.as_bytes()).unwrap());
+        let marked = format!("\u{feff}{VERSION_1}");
+        let variants: [Vec<u8>; 6] = [
+            marked.clone().into(),
+            VERSION_1.replace('\n', "\r\n").into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            VERSION_1
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect(),
+            [VERSION_1.as_bytes(), b"# caf\xe9"].concat(),
+        ];
+        for bytes in variants {
+            assert_eq!(format!("{:?}", load(&bytes).unwrap()), expected);
+        }
+    }
+
+    #[test]
+    fn errors_give_the_line_and_the_fix() {
+        for (text, expected) in [
+            (
+                "\natomics = []",
+                "a.toml:2: unknown key `atomics`\n  did you mean `atomic`?",
+            ),
+            (
+                "[ignore]\natomic = []",
+                "a.toml:2: unknown key `atomic` in [ignore]\n  move `atomic`",
+            ),
+            (
+                "\n[[lock]]\nacquire = 'a'",
+                "a.toml:2: [[lock]] lacks `release`",
+            ),
+            (
+                "waits = 'never'",
+                "a.toml:1: `waits` must be \"split\" or \"report\", not \"never\"",
+            ),
+            (
+                "atomic = [\n1]",
+                "a.toml:2: `atomic` must be a name in quotes",
+            ),
+            ("atomic = ['']", "a.toml:1: the pattern is empty"),
+            ("\n\natomic = [f]", "a.toml:3: "),
+            (
+                "version = 2\nnew = 1",
+                "a.toml:1: this atomsan reads only `version = 1`",
+            ),
+        ] {
+            let error = load(text.as_bytes()).unwrap_err().to_string();
+            assert!(error.starts_with(expected), "{error}");
+        }
+    }
+}

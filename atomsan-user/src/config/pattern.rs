@@ -1,0 +1,239 @@
+//! Globs over the names of functions and variables.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use wildmatch::WildMatch;
+
+use super::Error;
+use crate::symbols::{Name, plain_spellings};
+
+/// Words that a demangler writes although the mangled symbol does not contain them.
+const IMPLIED_WORDS: &str = "std allocator basic_string basic_iostream basic_istream basic_ostream \
+    operator new delete lambda closure unnamed type virtual override thunk offset vtable typeinfo guard";
+
+/// Where the user wrote something.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Origin {
+    Line(Arc<Path>, usize),
+    Flag(&'static str),
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Line(file, line) => write!(formatter, "{}:{line}", file.display()),
+            Self::Flag(flag) => formatter.write_str(flag),
+        }
+    }
+}
+
+/// What a pattern names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    Function,
+    Variable,
+}
+
+/// `*` stands for any text and `?` for one character.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    text: String,
+    origin: Origin,
+    target: Target,
+    /// Without spaces, in which demanglers and people differ.
+    glob: WildMatch,
+    /// Text that every matching symbol contains, which spares demangling the others.
+    required: String,
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.text, &self.origin, self.target) == (&other.text, &other.origin, other.target)
+    }
+}
+
+impl Eq for Pattern {}
+
+impl std::hash::Hash for Pattern {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.text.hash(state);
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.text)
+    }
+}
+
+impl Pattern {
+    pub fn new(text: &str, origin: Origin, target: Target) -> Result<Self, Error> {
+        if text.trim().is_empty() {
+            let problem = "the pattern is empty; give a name such as \"withdraw\" or \"bank::*\"";
+            return Err(Error::Invalid {
+                origin,
+                problem: problem.into(),
+            });
+        }
+        Ok(Self::compile(text.trim(), origin, target))
+    }
+
+    fn compile(text: &str, origin: Origin, target: Target) -> Self {
+        let glob = WildMatch::new(&without_spaces(text.trim_start_matches("::")));
+        Self {
+            text: text.into(),
+            origin,
+            target,
+            glob,
+            required: required_word(text).into(),
+        }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    pub fn target(&self) -> Target {
+        self.target
+    }
+
+    /// Whether it has a wildcard. The `*` in `f(char*)` or `operator*` is taken as written.
+    pub fn is_glob(&self) -> bool {
+        let path = self.text.split(['(', '<']).next().unwrap_or_default();
+        path.split("operator")
+            .next()
+            .unwrap_or_default()
+            .contains(['*', '?'])
+    }
+
+    /// For a name that is readable already, such as a trace's.
+    pub fn matches_text(&self, name: &str) -> bool {
+        self.matches(&Name::from_source(name))
+    }
+
+    pub fn matches(&self, name: &Name) -> bool {
+        let symbol = name.symbol();
+        if symbol == self.text {
+            return true;
+        }
+        // Rust's v0 symbols abbreviate primitive types, too.
+        if !symbol.starts_with("_R") && !symbol.contains(&self.required) {
+            return false;
+        }
+        let display = name.display();
+        if !display.contains(['<', '(']) && self.fits(display) {
+            return true;
+        }
+        // Arguments count only if the pattern has some: `*Account*` is not `vector<Account>::size`.
+        let plain = plain_spellings(display);
+        plain.iter().any(|spelling| self.fits(spelling))
+            || self.text.contains(['<', '(']) && self.fits_in_detail(name, &plain[0])
+    }
+
+    fn fits_in_detail(&self, name: &Name, plain: &str) -> bool {
+        let display = name.display();
+        let named = display.replace("(anonymous namespace)::", "");
+        let signature = name.signature().unwrap_or_default();
+        // A C function has no signature, and `f()` is a natural way to write it.
+        let parameters = signature.strip_prefix(display).unwrap_or("()");
+        let unqualified = parameters.trim_end_matches(|c| c != ')');
+        self.fits(&signature)
+            || [display, &named, plain].iter().any(|path| {
+                ["", parameters, unqualified]
+                    .iter()
+                    .any(|tail| self.fits(&format!("{path}{tail}")))
+            })
+    }
+
+    fn fits(&self, spelling: &str) -> bool {
+        self.glob.matches(&without_spaces(spelling))
+    }
+
+    /// `account` and `.lock` for `account.lock`.
+    pub(super) fn split_field(&self) -> Option<(Self, &str)> {
+        let (variable, path) = self
+            .text
+            .split_at(self.text.find(['.', '[']).filter(|&at| at > 0)?);
+        Some((
+            Self::compile(variable, self.origin.clone(), self.target),
+            path,
+        ))
+    }
+}
+
+fn without_spaces(text: &str) -> String {
+    text.replace(' ', "")
+}
+
+fn required_word(text: &str) -> &str {
+    let path = text.split(['<', '(', ' ']).next().unwrap_or_default();
+    let words = path.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let literal =
+        words.filter(|word| !IMPLIED_WORDS.contains(word) && word.parse::<u64>().is_err());
+    literal.max_by_key(|word| word.len()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn matches(pattern: &str, symbol: &str) -> bool {
+        let pattern = Pattern::new(pattern, Origin::Flag("--atomic"), Target::Function).unwrap();
+        pattern.matches(&Name::from_symbol(symbol))
+    }
+
+    const WITHDRAW: &str = "_ZN4bank7Account8withdrawEi";
+    const PUT: &str = "_ZN3MapIiE3putEPKc";
+    const LEGACY_TRAIT: &str =
+        "_ZN43_$LT$bank..Account$u20$as$u20$bank..Pay$GT$3pay17h0123456789abcdefE";
+
+    #[test]
+    fn accepts_each_way_to_write_a_name() {
+        for (pattern, symbol) in [
+            ("withdraw", "withdraw.isra.0"),
+            ("withdraw()", "withdraw"),
+            ("log_*", "log_line"),
+            ("bank::Account::*", WITHDRAW),
+            ("::bank::Account::withdraw", WITHDRAW),
+            ("*::withdra?", WITHDRAW),
+            ("bank::Account::withdraw(int)", WITHDRAW),
+            (WITHDRAW, WITHDRAW),
+            ("bank::Account::size()", "_ZNK4bank7Account4sizeEv"),
+            ("bank::Account::name", "_ZNK4bank7Account4nameB5cxx11Ev"),
+            ("Map::put", PUT),
+            ("Map<int>::put", PUT),
+            ("Map<*>::put", PUT),
+            ("Map::put(char const *)", PUT),
+            ("helper", "_ZN12_GLOBAL__N_16helperEv"),
+            ("Task::operator()", "_ZN4TaskclEv"),
+            ("Task::~Task", "_ZN4TaskD2Ev"),
+            ("bank::Account::pay", LEGACY_TRAIT),
+            ("bank::Pay::*", LEGACY_TRAIT),
+            ("<bank::Account as bank::Pay>::pay", LEGACY_TRAIT),
+        ] {
+            assert!(matches(pattern, symbol), "{pattern} should match {symbol}");
+        }
+    }
+
+    #[test]
+    fn rejects_other_names() {
+        for (pattern, symbol) in [
+            ("withdraw", "withdraw_all"),
+            ("withdraw", WITHDRAW),
+            ("bank::Account::withdraw(long)", WITHDRAW),
+            ("Map<long>::put", PUT),
+            ("*Account*", "_ZNSt6vectorI7AccountSaIS0_EE4sizeEv"),
+        ] {
+            assert!(
+                !matches(pattern, symbol),
+                "{pattern} should not match {symbol}"
+            );
+        }
+    }
+}
