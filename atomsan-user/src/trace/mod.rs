@@ -1,1 +1,84 @@
-//! Trace files and recordings.
+//! Trace files: reading STD, RapidBin, RoadRunner and atomsan's own recordings, and writing those.
+//!
+//! Every reader streams into a [`Sink`], and none keeps the events that it has passed on.
+
+mod error;
+mod input;
+mod labels;
+mod rapidbin;
+mod recording;
+mod text;
+mod well_formed;
+
+use std::io::Read;
+
+use atomsan_engine::Event;
+
+use crate::names::Names;
+pub use error::{Position, Problem, TraceError};
+use input::Content;
+pub use recording::{Recorder, Recording};
+
+/// The name of every transaction that the trace gives none.
+pub const UNNAMED: &str = "(unnamed)";
+
+/// What a trace says besides its events.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Note {
+    Warning(String),
+    /// Why the trace does not hold all that happened.
+    Incomplete(String),
+    /// An atomic function that was looked for, whether or not it ran.
+    Declared(String),
+}
+
+/// Takes what a reader finds. Only a recording can hold more than one process, or a gap.
+pub trait Sink {
+    /// The sink's state for one process, whose identifiers mean nothing in another.
+    type Process;
+
+    /// Called first if the trace is a recording, and so has been through a config already.
+    fn found_recording(&mut self) {}
+
+    fn start(&mut self) -> Self::Process;
+
+    /// An error stops the reader, which adds the position.
+    fn event(
+        &mut self,
+        process: &mut Self::Process,
+        event: Event,
+        names: &mut impl Names,
+    ) -> Result<(), Problem>;
+
+    /// `lost` events are missing here.
+    fn gap(&mut self, _process: &mut Self::Process, _lost: u64) {}
+
+    /// Called for every process that was started, even after an error.
+    fn end(&mut self, _process: Self::Process, _names: &mut impl Names) {}
+
+    fn note(&mut self, _note: Note) {}
+}
+
+/// Reads a whole trace, whose compression, encoding and format are told from its content.
+pub fn read(source: impl Read, sink: &mut impl Sink) -> Result<(), TraceError> {
+    let (content, bytes) = input::open(source).map_err(|problem| problem.at(Position::Byte(0)))?;
+    match content {
+        Content::Text => text::read(bytes, sink),
+        Content::RapidBin => rapidbin::read(bytes, sink),
+        Content::Recording => {
+            sink.found_recording();
+            recording::read(bytes, sink)
+        }
+    }
+}
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

@@ -1,0 +1,146 @@
+//! Turns names into numbers and back, exactly, and nearly always without storing the name.
+//!
+//! A short name is its own number. From a longer one the last nine digits go into the number,
+//! and only the template that is left is stored. So `V123456789`, `0x7ffd1c40` and `@03[1742]`
+//! cost no memory, however many of their kind a trace has.
+
+use hashbrown::HashMap;
+
+use super::line::{SHORT_BYTES, Word};
+use crate::trace::Problem;
+
+/// Stands for a digit in a template. No name holds it.
+const HOLE: u8 = b'\n';
+const DIGIT_BITS: u32 = 4;
+const MAX_DIGITS: u32 = 9;
+const TEMPLATE_SHIFT: u32 = DIGIT_BITS * MAX_DIGITS;
+const HAS_TEMPLATE: u64 = 1 << 62;
+const MAX_TEMPLATES: usize = (HAS_TEMPLATE >> TEMPLATE_SHIFT) as usize;
+
+#[derive(Default)]
+pub struct Symbols {
+    indices: HashMap<Box<[u8]>, u32>,
+    templates: Vec<Box<[u8]>>,
+    scratch: Vec<u8>,
+}
+
+impl Symbols {
+    /// Below 2^63, and zero only for the empty name.
+    #[inline(always)]
+    pub fn number(&mut self, name: Word) -> Result<u64, Problem> {
+        if name.text.len() <= SHORT_BYTES {
+            return Ok(name.packed);
+        }
+        self.number_of_long(name.text).ok_or_else(too_many_names)
+    }
+
+    fn number_of_long(&mut self, name: &[u8]) -> Option<u64> {
+        self.scratch.clear();
+        self.scratch.extend_from_slice(name);
+        let digits = take_digits(&mut self.scratch);
+        let known = self.indices.get(self.scratch.as_slice()).copied();
+        let index = known.or_else(|| self.add_template())?;
+        Some(HAS_TEMPLATE | u64::from(index) << TEMPLATE_SHIFT | digits)
+    }
+
+    #[cold]
+    fn add_template(&mut self) -> Option<u32> {
+        let index = (self.templates.len() < MAX_TEMPLATES).then_some(self.templates.len() as u32)?;
+        self.indices.insert(self.scratch.as_slice().into(), index);
+        self.templates.push(self.scratch.as_slice().into());
+        Some(index)
+    }
+
+    pub fn name(&self, number: u64) -> String {
+        let name: Vec<u8> = if number & HAS_TEMPLATE == 0 {
+            number
+                .to_le_bytes()
+                .into_iter()
+                .take_while(|&byte| byte != 0)
+                .collect()
+        } else {
+            let template = &self.templates[((number ^ HAS_TEMPLATE) >> TEMPLATE_SHIFT) as usize];
+            let mut name = template.to_vec();
+            let holes = name.iter_mut().rev().filter(|byte| **byte == HOLE);
+            for (hole, shift) in holes.zip((0..).step_by(DIGIT_BITS as usize)) {
+                *hole = b"0123456789abcdef"[(number >> shift) as usize & 0xf];
+            }
+            name
+        };
+        readable(&name)
+    }
+}
+
+#[cold]
+fn too_many_names() -> Problem {
+    Problem::OverLimit(format!(
+        "too many names: the limit is {MAX_TEMPLATES} that differ in more than their digits. \
+         Number the variables and locations"
+    ))
+}
+
+/// Replaces the last digits of `name` by holes, and returns them with the last one lowest.
+fn take_digits(name: &mut [u8]) -> u64 {
+    let is_hexadecimal = name.starts_with(b"0x");
+    let (mut digits, mut shift) = (0, 0);
+    for byte in name.iter_mut().rev() {
+        let digit = match *byte {
+            b'0'..=b'9' => *byte - b'0',
+            b'a'..=b'f' if is_hexadecimal => *byte - b'a' + 10,
+            _ => continue,
+        };
+        *byte = HOLE;
+        digits |= u64::from(digit) << shift;
+        shift += DIGIT_BITS;
+        if shift == TEMPLATE_SHIFT {
+            break;
+        }
+    }
+    digits
+}
+
+/// Bytes of a legacy code page are shown as `\xe9`, so that different names stay different.
+pub fn readable(name: &[u8]) -> String {
+    let chunks = name.utf8_chunks();
+    chunks
+        .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::trace::seeded;
+
+    #[test]
+    fn numbered_names_share_a_template() {
+        let mut symbols = Symbols::default();
+        for n in 1_000_000..1_010_000u64 {
+            let address = 0x7ffd_0000_0000 + n * 8;
+            for name in [
+                format!("V{n}"),
+                format!("{address:#x}"),
+                format!("@{}[{n}].x", n % 7),
+            ] {
+                symbols.number(Word::new(name.as_bytes())).unwrap();
+            }
+        }
+        assert_eq!(symbols.templates.len(), 3);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(500))]
+
+        #[test]
+        fn every_name_comes_back(names in prop::collection::vec("(0x)?[0-9a-gé.]{0,14}", 1..20)) {
+            let mut symbols = Symbols::default();
+            for name in names {
+                let number = symbols.number(Word::new(name.as_bytes())).unwrap();
+                prop_assert!(number < 1 << 63);
+                prop_assert_eq!(symbols.name(number), name);
+            }
+        }
+    }
+}
