@@ -15,6 +15,7 @@ use super::text::Text;
 use super::{Finding, Report, summary};
 use crate::cli::Options;
 use crate::names::Names;
+use crate::trace::{Recorder, Recording};
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
@@ -27,6 +28,7 @@ struct Shared {
     halt_on_first: bool,
     halt: AtomicBool,
     outputs: Vec<Output>,
+    recording: Option<Recording>,
     ledger: Mutex<Ledger>,
     console: Mutex<Console>,
 }
@@ -65,11 +67,21 @@ impl Session {
                 .collect::<Result<_>>()?,
             ledger: Mutex::default(),
             console: Mutex::default(),
+            recording: options
+                .record
+                .as_deref()
+                .map(Recording::create)
+                .transpose()?,
         })))
     }
 
     pub fn mode(&self) -> Mode {
         self.0.mode
+    }
+
+    /// Starts recording one more process, if `--record` was given.
+    pub fn recorder(&self) -> Option<Recorder> {
+        self.0.recording.as_ref().map(Recording::recorder)
     }
 
     /// Counts a violation once, and prints it if it is new.
@@ -109,6 +121,7 @@ impl Session {
     /// Prints a warning the first time, and keeps it for the report files.
     pub fn warn(&self, text: impl Into<String>) {
         let text = text.into();
+        self.0.recording.iter().for_each(|it| it.warn(&text));
         let line = format!("{CAUTION}warning:{CAUTION:#} {}\n", printable_lines(&text));
         if push_new(&mut lock(&self.0.ledger).warnings, text) {
             lock(&self.0.console).print(Stream::Stderr, &line);
@@ -133,11 +146,17 @@ impl Session {
 
     /// Rules out the verdict `serializable`. The summary gives the reason.
     pub fn incomplete(&self, reason: impl Into<String>) {
-        push_new(&mut lock(&self.0.ledger).incomplete, reason.into());
+        let reason = reason.into();
+        self.0
+            .recording
+            .iter()
+            .for_each(|it| it.incomplete(&reason));
+        push_new(&mut lock(&self.0.ledger).incomplete, reason);
     }
 
     /// Adds to a transaction's totals. One that ends with no runs is named in the summary.
     pub fn add_coverage(&self, name: &str, runs: u64, overlapped: u64) {
+        self.0.recording.iter().for_each(|it| it.declare(name));
         let mut ledger = lock(&self.0.ledger);
         let covered = ledger.coverage.entry(name.to_owned()).or_default();
         covered.transaction = name.to_owned();
@@ -171,6 +190,7 @@ impl Session {
             .outputs
             .iter()
             .try_for_each(|output| output.write(&report))?;
+        self.0.recording.iter().try_for_each(Recording::finish)?;
         Ok(report.exit_status(program).into())
     }
 
