@@ -1,3 +1,196 @@
-pub fn execute(_: crate::cli::CheckArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+//! `atomsan check`: checks a trace file.
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use atomsan_engine::Event;
+
+use crate::checker::Checker;
+use crate::cli::{CheckArgs, Options};
+use crate::config::Config;
+use crate::names::Names;
+use crate::report::Session;
+use crate::trace::{self, Filter, Note, Problem, Progress, Selection, Sink};
+
+/// The engine's memory grows with the product of live threads and open transactions.
+const MAX_LIVE_THREADS: usize = 1 << 14;
+
+pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
+    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let (name, file) = open(&trace)?;
+    refuse_to_overwrite(&file, &options)?;
+    let session = Session::on_stdout(&options)?;
+    let source = Progress::new(file);
+    let bar = source.bar();
+    session.set_progress_bar(bar.clone());
+
+    let mut check = Check {
+        session: session.clone(),
+        selection: Selection::new(config),
+        events: 0,
+        transactions: 0,
+    };
+    let outcome = match trace::read(source, &mut check) {
+        Ok(()) => check.conclude(&name, &options),
+        Err(error) if matches!(error.problem, Problem::Stopped) => Ok(()),
+        Err(error) => Err(anyhow::Error::new(error).context(name)),
+    };
+    bar.finish_and_clear();
+    match outcome {
+        Ok(()) => session.finish(None),
+        // What was found before the error still gets its summary and its files.
+        Err(error) if session.violations() > 0 => {
+            session.incomplete("checking ended with an error");
+            session.finish(None).and(Err(error))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Returns what to call the trace in messages, too.
+fn open(path: &Path) -> Result<(String, File)> {
+    if path == "-" {
+        ensure!(
+            !io::stdin().is_terminal(),
+            "standard input is a terminal. Pipe a trace into it, or name a file"
+        );
+        return Ok((
+            "standard input".into(),
+            io::stdin().as_fd().try_clone_to_owned()?.into(),
+        ));
+    }
+    let name = path.display().to_string();
+    let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+    ensure!(
+        !file.metadata()?.is_dir(),
+        "{name} is a directory. Name one trace file in it"
+    );
+    Ok((name, file))
+}
+
+fn refuse_to_overwrite(trace: &File, options: &Options) -> Result<()> {
+    let trace = trace.metadata()?;
+    let is_trace =
+        |it: fs::Metadata| it.is_file() && (it.dev(), it.ino()) == (trace.dev(), trace.ino());
+    for path in options.output.iter().chain(&options.record) {
+        ensure!(
+            !fs::metadata(path).is_ok_and(is_trace),
+            "{} is the trace being checked. Write to another file",
+            path.display()
+        );
+    }
+    Ok(())
+}
+
+struct Check {
+    session: Session,
+    selection: Selection,
+    events: u64,
+    transactions: u64,
+}
+
+impl Check {
+    /// Says what a clean result would not have covered.
+    fn conclude(&self, trace: &str, options: &Options) -> Result<()> {
+        let steers = options.provoke || options.seed.is_some() || options.runs.is_some();
+        if steers || options.buffer_size.is_some() {
+            self.session
+                .warn("--provoke, --seed, --runs and --buffer-size do nothing to a trace");
+        }
+        if self.selection.has_unused_parts() {
+            self.session
+                .warn("watch, [[region]], [[lock]] and [[access]] do nothing to a trace");
+        }
+        if self.selection.missed_names() {
+            self.session
+                .incomplete("patterns could not see the names of all transactions");
+        }
+        // A recording that was cut off may end before a pattern's first match.
+        match self.selection.verify(trace) {
+            Err(error) if self.session.report().incomplete.is_empty() => return Err(error.into()),
+            Err(error) => self.session.warn(error.to_string()),
+            Ok(()) => {}
+        }
+        if self.events == 0 {
+            self.session
+                .warn(format!("{trace} has no events, so nothing was checked"));
+        } else if self.transactions == 0 {
+            self.session.warn(format!(
+                "{trace} has no transactions to check, so none can be violated"
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Sink for Check {
+    type Process = (Checker, Option<Filter>);
+
+    fn found_recording(&mut self) {
+        self.selection.apply_to_recording();
+    }
+
+    fn start(&mut self) -> Self::Process {
+        (Checker::new(self.session.clone()), self.selection.filter())
+    }
+
+    #[inline(always)]
+    fn event(
+        &mut self,
+        (checker, filter): &mut Self::Process,
+        mut event: Event,
+        names: &mut impl Names,
+    ) -> Result<(), Problem> {
+        if let Some(filter) = filter {
+            event.op = self.selection.apply(filter, event, names);
+        }
+        checker.event(event, names);
+        if checker.halted() {
+            return Err(Problem::Stopped);
+        }
+        if checker.engine().live_threads() > MAX_LIVE_THREADS {
+            return Err(too_many_threads());
+        }
+        Ok(())
+    }
+
+    fn gap(&mut self, (checker, filter): &mut Self::Process, lost: u64) {
+        checker.gap(lost);
+        filter.iter_mut().for_each(Filter::abandon);
+    }
+
+    fn end(&mut self, (checker, _): Self::Process, names: &mut impl Names) {
+        self.events += checker.engine().events();
+        self.transactions += checker
+            .engine()
+            .coverage()
+            .iter()
+            .map(|it| it.runs)
+            .sum::<u64>();
+        checker.finish(names);
+    }
+
+    fn note(&mut self, note: Note) {
+        match note {
+            Note::Warning(text) => self.session.warn(text),
+            Note::Incomplete(reason) => self.session.incomplete(reason),
+            Note::Declared(name) if self.selection.selects(&name) => {
+                self.session.add_coverage(&name, 0, 0)
+            }
+            Note::Declared(_) => {}
+        }
+    }
+}
+
+#[cold]
+fn too_many_threads() -> Problem {
+    Problem::OverLimit(format!(
+        "too many live threads: the limit is {MAX_LIVE_THREADS}. Check that the first field \
+         names the thread, and that finished threads are joined"
+    ))
 }

@@ -5,8 +5,10 @@
 mod error;
 mod input;
 mod labels;
+mod progress;
 mod rapidbin;
 mod recording;
+mod selection;
 mod text;
 mod well_formed;
 
@@ -17,7 +19,9 @@ use atomsan_engine::Event;
 use crate::names::Names;
 pub use error::{Position, Problem, TraceError};
 use input::Content;
+pub use progress::Progress;
 pub use recording::{Recorder, Recording};
+pub use selection::{Filter, Selection};
 
 /// The name of every transaction that the trace gives none.
 pub const UNNAMED: &str = "(unnamed)";
