@@ -1,11 +1,29 @@
-//! Writing files that belong to the user, whole or not at all.
+//! The user's files: reading text however it was saved, and writing whole or not at all.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
+
+/// Reads UTF-8, or UTF-16 by its byte-order mark or its zero bytes, with any kind of line end.
+pub fn read_text(path: &Path, max_mebibytes: u64) -> io::Result<String> {
+    let (mut bytes, limit) = (Vec::new(), max_mebibytes << 20);
+    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::other(format!(
+            "it is larger than {max_mebibytes} MiB"
+        )));
+    }
+    let encoding = match bytes[..] {
+        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
+        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    let (text, ..) = encoding.decode(&bytes);
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
 
 /// A user and group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::source::Sources;
 use crate::names::{Frame, Names, Object};
+use crate::symbols::is_library_function;
 
 /// One bug, shown by the first time it was seen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -120,6 +121,12 @@ impl Finding {
         &self.cycle[self.cycle.len() - 1].to
     }
 
+    /// The closing transaction, which is the blamed one if any is.
+    pub fn name(&self) -> &str {
+        let closing = self.closing();
+        closing.transaction.as_ref().unwrap_or(&closing.thread)
+    }
+
     /// Both ends of every edge, in the cycle's order.
     pub fn sites(&self) -> impl Iterator<Item = &Site> {
         self.cycle.iter().flat_map(|edge| [&edge.from, &edge.to])
@@ -136,6 +143,17 @@ impl Finding {
         }
         steps.dedup();
         steps
+    }
+
+    /// The threads on the cycle, the closing one first.
+    pub fn threads(&self) -> Vec<&str> {
+        let mut threads = Vec::new();
+        for site in self.sites() {
+            if !threads.contains(&&*site.thread) {
+                threads.push(&*site.thread);
+            }
+        }
+        threads
     }
 
     /// Each edge as a pair of indices into [`Self::steps`].
@@ -196,6 +214,12 @@ impl Site {
             .find(|frame| frame.function == self.transaction)
     }
 
+    /// Whether both events are in one run of one transaction.
+    pub fn shares_transaction(&self, other: &Self) -> bool {
+        let same_run = self.thread == other.thread && self.transaction_id == other.transaction_id;
+        same_run && self.transaction.is_some() && other.transaction.is_some()
+    }
+
     /// The object's name, if it will be the same in another run.
     pub fn stable_object(&self) -> Option<&str> {
         self.object.as_deref().filter(|_| !self.anonymous)
@@ -214,6 +238,7 @@ impl StackFrame {
     pub fn is_library(&self) -> bool {
         let system = |file: &str| file.contains("/include/c++/") || file.starts_with("/rustc/");
         self.file.as_deref().is_some_and(system)
+            || self.function.as_deref().is_some_and(is_library_function)
     }
 }
 

@@ -27,6 +27,9 @@ pub struct Report {
     /// Why the run was not seen whole, other than `lost_events`.
     pub incomplete: Vec<String>,
     pub warnings: Vec<String>,
+    /// Whether `known` comes from a baseline.
+    #[serde(skip)]
+    pub has_baseline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -50,12 +53,23 @@ pub struct Suppressed {
 pub struct Covered {
     pub transaction: String,
     pub runs: u64,
-    /// Runs that another thread overlapped. Without any, nothing could have gone wrong.
+    /// Runs that another thread conflicted with while they were open.
     pub overlapped: u64,
     pub violations: u64,
 }
 
 impl Report {
+    /// Transactions run, and those of them that were overlapped.
+    pub fn transactions(&self) -> (u64, u64) {
+        let sum = |count: fn(&Covered) -> u64| {
+            self.coverage.iter().map(count).fold(0, u64::saturating_add)
+        };
+        (
+            sum(|covered| covered.runs),
+            sum(|covered| covered.overlapped),
+        )
+    }
+
     /// `program` is how the program under test ended, if atomsan started it and let it end.
     pub fn exit_status(&self, program: Option<ExitStatus>) -> u8 {
         let failure = program.and_then(|status| status.code().or(status.signal().map(|n| 128 + n)));

@@ -1,6 +1,8 @@
-//! Violations and numbers in plain English.
+//! Violations, places and numbers in plain English.
 
-use super::finding::{Finding, Op, Site};
+use std::path::Path;
+
+use super::finding::{Finding, Op, Site, StackFrame};
 
 /// How many names a sentence lists before it counts the rest.
 const MAX_LISTED: usize = 4;
@@ -55,7 +57,6 @@ fn actor(site: &Site) -> String {
 /// What broke, in one sentence.
 pub fn summary(finding: &Finding) -> String {
     let (opening, closing) = (finding.opening(), finding.closing());
-    let name = closing.transaction.as_deref().unwrap_or(&closing.thread);
     let entries = finding.cycle[..finding.cycle.len() - 1]
         .iter()
         .map(|edge| &edge.to);
@@ -64,7 +65,7 @@ pub fn summary(finding: &Finding) -> String {
     let detail = match &finding.cycle[..] {
         _ if finding.blamed.is_none() => {
             format!(
-                "{thread} overlapped with {others} so that no order of them, one at a time, gives this run"
+                "{thread} overlapped with {others}, and no serial order of them explains what happened"
             )
         }
         [out, back] => {
@@ -75,14 +76,67 @@ pub fn summary(finding: &Finding) -> String {
                 last = &back.from;
             }
             let (first, then) = (deed(opening, None), deed(closing, Some(last)));
-            format!("{thread} {first}, then {others} {between} before {thread} {then}")
+            let relocked = matches!(closing.op, Op::Acquire | Op::AcquireShared);
+            let again = opening.object == closing.object && (relocked || opening.op == closing.op);
+            let again = if again { " again" } else { "" };
+            format!("{thread} {first}, then {others} {between} before {thread} {then}{again}")
         }
         _ => {
             let (first, then) = (deed(opening, None), deed(closing, None));
             format!("{thread} {first}, then {others} got in before {thread} {then}")
         }
     };
-    format!("`{name}` is not atomic: {detail}.")
+    format!("`{}` is not atomic: {detail}.", finding.name())
+}
+
+/// ``withdraw at bank.c:31``: the transaction, and where it was caught.
+pub fn title(finding: &Finding) -> String {
+    let closing = finding.closing();
+    let frame = closing.transaction_frame().or(closing.headline());
+    match frame.and_then(position) {
+        Some(position) => format!("{} at {position}", finding.name()),
+        None => finding.name().to_owned(),
+    }
+}
+
+/// `withdraw at src/bank.c:31`, or as much of that as is known.
+pub fn place(frame: &StackFrame) -> String {
+    match (&frame.function, position(frame)) {
+        (Some(function), Some(position)) => format!("{function} at {position}"),
+        (Some(function), None) => function.clone(),
+        (None, Some(position)) => format!("at {position}"),
+        (None, None) => "at an unknown place".into(),
+    }
+}
+
+/// [`place`] without the file's directory.
+pub fn short_place(frame: &StackFrame) -> String {
+    let file = frame
+        .file
+        .as_ref()
+        .and_then(|file| file.rsplit('/').next())
+        .map(str::to_owned);
+    place(&StackFrame {
+        file,
+        ..frame.clone()
+    })
+}
+
+fn position(frame: &StackFrame) -> Option<String> {
+    match (&frame.file, frame.line) {
+        (Some(file), Some(line)) => Some(format!("{}:{line}", relative(file))),
+        (Some(file), None) => Some(relative(file).to_owned()),
+        (None, _) => frame.address.clone(),
+    }
+}
+
+/// The path from the current directory, for a file below it.
+pub fn relative(file: &str) -> &str {
+    let here = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some());
+    here.and_then(|here| Path::new(file).strip_prefix(here).ok()?.to_str())
+        .unwrap_or(file)
 }
 
 /// `a, b and c`, or `a, b and 7 more`.

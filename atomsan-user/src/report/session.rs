@@ -10,12 +10,15 @@ use indicatif::ProgressBar;
 
 use super::console::{CAUTION, Console, Stream, printable_lines};
 use super::ledger::{Handle, Ledger};
-use super::output::Output;
+use super::output::Outputs;
 use super::text::Text;
 use super::{Finding, Report, summary};
 use crate::cli::Options;
 use crate::names::Names;
 use crate::trace::{Recorder, Recording};
+
+/// More would bury the first ones, which matter most.
+const MAX_PRINTED: usize = 100;
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
@@ -27,7 +30,7 @@ struct Shared {
     mode: Mode,
     halt_on_first: bool,
     halt: AtomicBool,
-    outputs: Vec<Output>,
+    outputs: Mutex<Outputs>,
     recording: Option<Recording>,
     ledger: Mutex<Ledger>,
     console: Mutex<Console>,
@@ -60,12 +63,8 @@ impl Session {
             mode: options.mode,
             halt_on_first: options.halt_on_first,
             halt: AtomicBool::new(false),
-            outputs: options
-                .output
-                .iter()
-                .map(|path| Output::check(path))
-                .collect::<Result<_>>()?,
-            ledger: Mutex::default(),
+            outputs: Mutex::new(Outputs::check(&options.output)?),
+            ledger: Mutex::new(Ledger::new(options)?),
             console: Mutex::default(),
             recording: options
                 .record
@@ -86,21 +85,33 @@ impl Session {
 
     /// Counts a violation once, and prints it if it is new.
     pub fn violation(&self, violation: &Violation, names: &mut dyn Names) -> Handle {
-        let finding = Finding::new(violation, names);
+        self.add(Finding::new(violation, names))
+    }
+
+    /// [`Self::violation`] for one that has its names already, and its own count.
+    pub fn add(&self, finding: Finding) -> Handle {
         let mut ledger = lock(&self.0.ledger);
-        let heading = format!("violation {}", ledger.violations.len() + 1);
-        let (handle, new) = ledger.add(finding);
-        if let Some(finding) = new {
-            self.print(
-                &Text {
-                    heading: &heading,
-                    finding,
-                }
-                .to_string(),
-            );
+        let before = ledger.violations.len();
+        let handle = ledger.add(finding);
+        if let Some(finding) = ledger.violations.get(before) {
+            let (number, mut outputs) = (before + 1, lock(&self.0.outputs));
+            if outputs.save_is_due(number) {
+                outputs.save(|| ledger.report());
+            }
+            self.announce(number, finding);
             self.0.halt.store(self.0.halt_on_first, Relaxed);
         }
         handle
+    }
+
+    fn announce(&self, number: usize, finding: &Finding) {
+        if number <= MAX_PRINTED {
+            self.print(&Text { number, finding }.to_string());
+        } else if number == MAX_PRINTED + 1 {
+            self.print(
+                "Further violations are only counted here. --output report.html has them all.\n\n",
+            );
+        }
     }
 
     /// Counts `times` more of a violation.
@@ -122,6 +133,10 @@ impl Session {
     pub fn warn(&self, text: impl Into<String>) {
         let text = text.into();
         self.0.recording.iter().for_each(|it| it.warn(&text));
+        self.warn_unrecorded(text);
+    }
+
+    fn warn_unrecorded(&self, text: String) {
         let line = format!("{CAUTION}warning:{CAUTION:#} {}\n", printable_lines(&text));
         if push_new(&mut lock(&self.0.ledger).warnings, text) {
             lock(&self.0.console).print(Stream::Stderr, &line);
@@ -184,14 +199,31 @@ impl Session {
     /// `program` is how the program ended, if atomsan started it and did not stop it.
     pub fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
         lock(&self.0.console).set_bar(None);
+        // A replay draws this conclusion for itself.
+        if let Some(warning) = summary::unchecked(&self.report()) {
+            self.warn_unrecorded(warning);
+        }
         let report = self.report();
-        self.print(&summary::render(&report));
-        self.0
-            .outputs
-            .iter()
-            .try_for_each(|output| output.write(&report))?;
+        self.print(&summary::render(&report, program));
+        let written = lock(&self.0.outputs).finish(&report);
         self.0.recording.iter().try_for_each(Recording::finish)?;
-        Ok(report.exit_status(program).into())
+        written.map(|()| report.exit_status(program).into())
+    }
+
+    /// [`Self::finish`] for work that may have failed. What was found before an error still gets
+    /// its summary and its files.
+    pub fn conclude(&self, work: Result<Option<ExitStatus>>) -> Result<ExitCode> {
+        match work {
+            Ok(program) => self.finish(program),
+            Err(error) if self.violations() > 0 => {
+                self.incomplete("checking ended with an error");
+                self.finish(None).and(Err(error))
+            }
+            Err(error) => {
+                lock(&self.0.console).set_bar(None);
+                Err(error)
+            }
+        }
     }
 
     fn print(&self, styled: &str) {

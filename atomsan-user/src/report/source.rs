@@ -1,11 +1,12 @@
 //! Lines of the user's source files.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::Read;
+use std::path::Path;
+
+use super::files::read_text;
 
 /// Room for an amalgamation such as sqlite3.c.
-const MAX_FILE_BYTES: u64 = 64 << 20;
+const MAX_FILE_MEBIBYTES: u64 = 64;
 const MAX_LINE_CHARS: usize = 240;
 
 /// Reads each file once. A file that cannot be read has no lines.
@@ -18,28 +19,28 @@ impl Sources {
     /// Line `number`, counted from 1.
     pub fn line(&mut self, path: &str, number: u32) -> Option<&str> {
         if !self.files.contains_key(path) {
-            self.files
-                .insert(path.to_owned(), read_lines(path).unwrap_or_default());
+            self.files.insert(
+                path.to_owned(),
+                read_lines(path.as_ref()).unwrap_or_default(),
+            );
         }
         let index = number.checked_sub(1)? as usize;
         self.files[path].get(index).map(String::as_str)
     }
 }
 
-/// The path comes from a binary or a trace, so it may name a pipe or a device.
-fn read_lines(path: &str) -> Option<Vec<String>> {
-    let metadata = fs::metadata(path).ok()?;
-    if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
-        return None;
-    }
-    let mut bytes = Vec::new();
-    File::open(path)
-        .ok()?
-        .take(metadata.len())
-        .read_to_end(&mut bytes)
-        .ok()?;
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
-    Some(text.lines().map(shortened).collect())
+/// The path comes from a binary or a trace, so it may name a pipe, a device or a file in /proc.
+fn read_lines(path: &Path) -> Option<Vec<String>> {
+    path.metadata()
+        .ok()
+        .filter(|file| file.is_file() && file.len() > 0)?;
+    Some(
+        read_text(path, MAX_FILE_MEBIBYTES)
+            .ok()?
+            .lines()
+            .map(shortened)
+            .collect(),
+    )
 }
 
 fn shortened(line: &str) -> String {

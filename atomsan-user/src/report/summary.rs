@@ -1,18 +1,151 @@
-//! The closing lines of a run.
+//! The closing lines of a run: the verdict, and all that qualifies it.
 
-use super::console::{BAD, CAUTION, GOOD};
+use std::cmp::Reverse;
+use std::process::ExitStatus;
+
+use super::console::{BAD, CAUTION, GOOD, printable};
 use super::model::{Report, Verdict};
-use super::sentence::counted;
+use super::sentence::{self, counted, grouped};
 
-pub fn render(report: &Report) -> String {
+const MAX_TITLES: usize = 20;
+const MAX_NEVER_RAN: usize = 10;
+
+pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
     let style = match report.verdict {
         Verdict::Violation => BAD,
-        Verdict::Incomplete => CAUTION,
-        Verdict::Serializable => GOOD,
+        Verdict::Serializable if !checked_nothing(report) => GOOD,
+        _ => CAUTION,
     };
-    let found = counted(report.violations.len() as u64, "violation");
+    let failure = program
+        .filter(|status| !status.success())
+        .map(|status| format!("the program ended with {status}"));
+    let details = titles(report)
+        .into_iter()
+        .chain(qualifications(report))
+        .chain(failure);
+    let details: String = details
+        .map(|line| format!("  {}\n", printable(&line)))
+        .collect();
     format!(
-        "{style}atomsan: {found}{style:#} in {}\n",
-        counted(report.events, "event")
+        "{style}atomsan: {}{style:#} {}\n{details}",
+        verdict(report),
+        extent(report)
     )
+}
+
+/// `2 violations`.
+pub fn verdict(report: &Report) -> String {
+    let noun = if report.has_baseline {
+        "new violation"
+    } else {
+        "violation"
+    };
+    let hidden = !report.known.is_empty() || report.suppressions.iter().any(|rule| rule.count > 0);
+    match report.verdict {
+        Verdict::Violation => counted(report.violations.len() as u64, noun),
+        Verdict::Incomplete => format!("incomplete, with no {noun}s"),
+        Verdict::Serializable if checked_nothing(report) => "nothing checked".into(),
+        Verdict::Serializable if hidden => format!("no {noun}s to report"),
+        Verdict::Serializable => format!("serializable, no {noun}s"),
+    }
+}
+
+/// `in 1,200 events and 300 transactions`.
+pub fn extent(report: &Report) -> String {
+    format!(
+        "in {} and {}",
+        counted(report.events, "event"),
+        counted(report.transactions().0, "transaction")
+    )
+}
+
+fn checked_nothing(report: &Report) -> bool {
+    report.transactions().0 == 0 && report.violations.is_empty()
+}
+
+/// An atomic function that never ran cannot fail, and the user must not take that for a pass.
+pub fn unchecked(report: &Report) -> Option<String> {
+    let idle = report
+        .coverage
+        .iter()
+        .filter(|covered| covered.runs == 0 && covered.violations == 0);
+    let idle: Vec<_> = idle
+        .map(|covered| format!("`{}`", covered.transaction))
+        .collect();
+    let subject = if idle.len() == 1 {
+        "it was"
+    } else {
+        "they were"
+    };
+    match (
+        sentence::list(idle, MAX_NEVER_RAN).as_str(),
+        checked_nothing(report),
+    ) {
+        ("", false) => None,
+        ("", true) => Some("no transaction ran, so nothing was checked".into()),
+        (names, true) => Some(format!("{names} never ran, so nothing was checked")),
+        (names, false) => Some(format!("{names} never ran, so {subject} not checked")),
+    }
+}
+
+/// The most frequent violations, under the numbers they were printed with.
+fn titles(report: &Report) -> Vec<String> {
+    let mut numbered: Vec<_> = (1..).zip(&report.violations).collect();
+    numbered.sort_by_key(|(_, finding)| Reverse(finding.count));
+    let more = numbered.split_off(numbered.len().min(MAX_TITLES)).len() as u64;
+    numbered.sort_by_key(|&(number, _)| number);
+    let lines = numbered.iter().map(|(number, finding)| {
+        format!(
+            "{number}. {}, seen {}",
+            sentence::title(finding),
+            if finding.count == 1 {
+                "once".into()
+            } else {
+                counted(finding.count, "time")
+            }
+        )
+    });
+    lines
+        .chain((more > 0).then(|| format!("and {} more, seen no more often", grouped(more))))
+        .collect()
+}
+
+/// What was lost, left out or hidden.
+pub fn qualifications(report: &Report) -> Vec<String> {
+    let mut lines = Vec::new();
+    if report.lost_events > 0 {
+        lines.push(format!(
+            "lost {}, so a violation may have been missed",
+            counted(report.lost_events, "event")
+        ));
+    }
+    lines.extend(
+        report
+            .incomplete
+            .iter()
+            .map(|reason| format!("incomplete: {reason}")),
+    );
+    if report.omitted > 0 {
+        lines.push(format!(
+            "left out {} past the limit on distinct ones",
+            counted(report.omitted, "violation")
+        ));
+    }
+    if !report.known.is_empty() {
+        let titles = sentence::list(report.known.iter().map(sentence::title).collect(), 4);
+        lines.push(format!(
+            "{} in the baseline: {titles}",
+            counted(report.known.len() as u64, "known violation")
+        ));
+    }
+    lines.extend(report.suppressions.iter().map(|rule| match rule.count {
+        0 => format!("unused suppression {} (line {})", rule.rule, rule.line),
+        count => format!(
+            "suppressed {} by {} (line {})",
+            counted(count, "violation"),
+            rule.rule,
+            rule.line
+        ),
+    }));
+    lines
 }

@@ -1,13 +1,12 @@
 //! One violation as terminal text: a sentence, then the numbered events.
 
 use std::fmt::{self, Display, Formatter};
-use std::path::Path;
 
 use anstyle::{AnsiColor, Style};
 
 use super::console::{BAD, BOLD, DIM, printable};
 use super::finding::{Finding, Site, StackFrame};
-use super::sentence;
+use super::sentence::{self, place};
 
 /// Callers shown under an event. The report files have the whole stack.
 const MAX_CALLERS: usize = 12;
@@ -15,9 +14,8 @@ const INDENT: &str = "       ";
 const INTERRUPTED: Style = AnsiColor::Cyan.on_default().bold();
 const INTERRUPTING: Style = AnsiColor::Magenta.on_default().bold();
 
-/// A finding under a heading such as `violation 1`.
 pub struct Text<'a> {
-    pub heading: &'a str,
+    pub number: usize,
     pub finding: &'a Finding,
 }
 
@@ -26,8 +24,8 @@ impl Display for Text<'_> {
         let summary = printable(&self.finding.summary);
         writeln!(
             f,
-            "\n{BAD}{}:{BAD:#} {BOLD}{summary}{BOLD:#}\n",
-            self.heading
+            "\n{BAD}violation {}:{BAD:#} {BOLD}{summary}{BOLD:#}\n",
+            self.number
         )?;
         let (steps, arrows) = (self.finding.steps(), self.finding.arrows());
         for (index, site) in steps.iter().enumerate() {
@@ -129,28 +127,4 @@ fn allocations(f: &mut Formatter, steps: &[&Site]) -> fmt::Result {
         }
     }
     Ok(())
-}
-
-/// `withdraw at src/bank.c:31`, or as much of that as is known.
-pub fn place(frame: &StackFrame) -> String {
-    let position = match (&frame.file, frame.line) {
-        (Some(file), Some(line)) => Some(format!("{}:{line}", relative(file))),
-        (Some(file), None) => Some(relative(file).to_owned()),
-        (None, _) => frame.address.clone(),
-    };
-    match (&frame.function, position) {
-        (Some(function), Some(position)) => format!("{function} at {position}"),
-        (Some(function), None) => function.clone(),
-        (None, Some(position)) => format!("at {position}"),
-        (None, None) => "at an unknown place".into(),
-    }
-}
-
-/// The path from the current directory, for a file below it.
-pub fn relative(file: &str) -> &str {
-    let here = std::env::current_dir()
-        .ok()
-        .filter(|here| here.parent().is_some());
-    here.and_then(|here| Path::new(file).strip_prefix(here).ok()?.to_str())
-        .unwrap_or(file)
 }

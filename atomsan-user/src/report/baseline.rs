@@ -1,0 +1,90 @@
+//! `--baseline`: the violations of an earlier report, recognised although their lines have moved.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+
+use super::files::read_text;
+use super::finding::Finding;
+use super::identity::{Scope, Signature};
+use super::model::FORMAT_VERSION;
+
+const MAX_MEBIBYTES: u64 = 512;
+const HOW_TO_MAKE: &str =
+    "a baseline is the report that an earlier run wrote with --output FILE.json";
+
+/// The earlier violations that no violation of this run has claimed yet.
+pub struct Baseline(HashMap<Scope, Vec<Signature>>);
+
+#[derive(Deserialize)]
+struct Header {
+    version: u32,
+}
+
+#[derive(Deserialize)]
+struct Earlier {
+    violations: Vec<Finding>,
+    #[serde(default)]
+    known: Vec<Finding>,
+}
+
+impl Baseline {
+    pub fn load(path: &Path) -> Result<Self> {
+        let read = || Self::parse(&read_text(path, MAX_MEBIBYTES)?);
+        read().map_err(|error| {
+            anyhow!(
+                "cannot use the baseline {}: {error:#}\n  {HOW_TO_MAKE}",
+                path.display()
+            )
+        })
+    }
+
+    fn parse(json: &str) -> Result<Self> {
+        const NOT_A_REPORT: &str = "it is not a JSON report of atomsan";
+        let Header { version } = serde_json::from_str(json).context(NOT_A_REPORT)?;
+        ensure!(
+            version == FORMAT_VERSION,
+            "its format is version {version}, and this atomsan reads {FORMAT_VERSION}"
+        );
+        let Earlier { violations, known } = serde_json::from_str(json).context(NOT_A_REPORT)?;
+        let mut scopes = HashMap::<_, Vec<_>>::new();
+        for finding in violations.iter().chain(&known) {
+            ensure!(
+                !finding.cycle.is_empty(),
+                "one of its violations has no cycle"
+            );
+            let signature = Signature::of(finding);
+            scopes
+                .entry(signature.scope.clone())
+                .or_default()
+                .push(signature);
+        }
+        Ok(Self(scopes))
+    }
+
+    /// Each earlier violation excuses only one, so a second bug in the same function is new.
+    pub fn claim(&mut self, new: &Signature) -> bool {
+        let Some(candidates) = self.0.get_mut(&new.scope) else {
+            return false;
+        };
+        let scored = candidates
+            .iter()
+            .enumerate()
+            .filter_map(|(at, old)| Some((likeness(old, new)?, at)));
+        scored
+            .max()
+            .map(|(_, at)| candidates.swap_remove(at))
+            .is_some()
+    }
+}
+
+/// An edited line or a renamed variable is still the same bug. Both at once are another.
+fn likeness(old: &Signature, new: &Signature) -> Option<(bool, bool)> {
+    let same = |old: &Option<_>, new: &Option<_>| Some(old.as_ref()? == new.as_ref()?);
+    match (same(&old.text, &new.text), same(&old.objects, &new.objects)) {
+        (Some(false), Some(false) | None) | (None, Some(false)) => None,
+        (text, objects) => Some((text == Some(true), objects == Some(true))),
+    }
+}
