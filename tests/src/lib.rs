@@ -12,6 +12,7 @@ mod atomsan;
 mod build;
 mod outcome;
 mod process;
+mod sample;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ pub use atomsan::{Atomsan, binary};
 pub use build::{Build, Compiler, Program};
 pub use outcome::Outcome;
 pub use process::Process;
+pub use sample::Sample;
 
 /// A path from the root of the repository.
 pub fn repository(path: &str) -> PathBuf {
