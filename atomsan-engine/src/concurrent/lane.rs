@@ -65,6 +65,8 @@ type Guard<'a, P> = <<P as Platform>::Lock<State<P>> as Lock<State<P>>>::Guard<'
 
 struct Shared<P: Platform> {
     mode: Mode,
+    /// Two lanes are locked in order of rank.
+    rank: usize,
     progress: Arc<Progress>,
     /// No other thread's transaction reaches a stamp below this. It may lag behind, too low.
     floor: AtomicU64,
@@ -83,9 +85,10 @@ impl<P: Platform> Clone for Lane<P> {
 }
 
 impl<P: Platform> Lane<P> {
-    pub(super) fn new(mode: Mode, origin: Origin) -> Self {
+    pub(super) fn new(mode: Mode, rank: usize, origin: Origin) -> Self {
         Self(Arc::new(Shared {
             mode,
+            rank,
             progress: Arc::new(Progress {
                 latest: AtomicU64::new(0),
             }),
@@ -126,7 +129,7 @@ impl<P: Platform> Lane<P> {
 
     /// Refreshes only once both are held, or one could miss an origin's end and the other not.
     pub(super) fn lock_pair<'a>(a: &'a Self, b: &'a Self) -> (Guard<'a, P>, Guard<'a, P>) {
-        let (mut first, mut second) = if Arc::as_ptr(&a.0) < Arc::as_ptr(&b.0) {
+        let (mut first, mut second) = if a.0.rank < b.0.rank {
             let first = a.0.state.lock();
             (first, b.0.state.lock())
         } else {

@@ -72,7 +72,7 @@ impl<P: Platform> Graph<P> {
     /// Makes a lane for a new thread. Its stamps must start above zero.
     pub fn add_thread(&self) -> Runner<P> {
         let mut registry = self.registry.lock();
-        let lane = Lane::new(self.mode, registry.origins.take());
+        let lane = Lane::new(self.mode, registry.lanes.len(), registry.origins.take());
         registry.lanes.push(lane.clone());
         Runner::new(lane)
     }

@@ -1,1 +1,147 @@
+//! Loom runs these under every interleaving. Each is a way to lose a cycle to a race.
 
+use alloc::vec::Vec;
+
+use loom::thread;
+
+use super::{Graph, Lane, Lock, Platform, Runner, Source};
+use crate::{Action, Edge, Location, Mode, Site, ThreadId};
+
+struct Loom;
+
+impl Platform for Loom {
+    type Lock<T: Send + 'static> = loom::sync::Mutex<T>;
+}
+
+impl<T> Lock<T> for loom::sync::Mutex<T> {
+    type Guard<'a>
+        = loom::sync::MutexGuard<'a, T>
+    where
+        T: 'a;
+
+    fn new(value: T) -> Self {
+        Self::new(value)
+    }
+
+    fn lock(&self) -> Self::Guard<'_> {
+        self.lock().unwrap()
+    }
+}
+
+/// A thread whose transaction began at stamp 1.
+struct Actor {
+    graph: alloc::sync::Arc<Graph<Loom>>,
+    runner: Runner<Loom>,
+    stamp: u64,
+}
+
+impl Actor {
+    /// Conflicts with the event of `lane` at `stamp`. True if that closes a cycle.
+    fn follows(&mut self, lane: &Lane<Loom>, stamp: u64) -> bool {
+        let site = Site {
+            event: None,
+            thread: ThreadId(0),
+            action: Action::Other,
+            transaction: None,
+            location: Location(0),
+        };
+        let source = Source { lane, stamp };
+        let ordered = self
+            .graph
+            .order(&mut self.runner, &source, self.stamp + 1, || Edge {
+                from: site,
+                to: site,
+            });
+        self.stamp += u64::from(ordered.advanced);
+        ordered.violation.is_some()
+    }
+}
+
+fn model<const N: usize>(mode: Mode, test: fn([Actor; N], [Lane<Loom>; N])) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(3);
+    builder.check(move || {
+        let graph = alloc::sync::Arc::new(Graph::new(mode));
+        let mut actors: [Actor; N] = core::array::from_fn(|_| Actor {
+            graph: graph.clone(),
+            runner: graph.add_thread(),
+            stamp: 1,
+        });
+        actors.iter_mut().for_each(|actor| actor.runner.begin(1));
+        let lanes = actors.each_ref().map(|actor| actor.runner.lane().clone());
+        test(actors, lanes);
+    });
+}
+
+/// Each thread conflicts with the one after it, all at once.
+fn ring<const N: usize>(actors: [Actor; N], mut lanes: [Lane<Loom>; N]) {
+    lanes.rotate_left(1);
+    let race =
+        |(mut actor, next): (Actor, Lane<Loom>)| thread::spawn(move || actor.follows(&next, 1));
+    let threads: Vec<_> = actors.into_iter().zip(lanes).map(race).collect();
+    let reports = threads
+        .into_iter()
+        .map(|thread| thread.join().unwrap())
+        .filter(|closed| *closed);
+    assert_eq!(reports.count(), 1);
+}
+
+#[test]
+fn two_opposite_edges_at_once_are_reported_once() {
+    model::<2>(Mode::Serializability, ring);
+}
+
+#[test]
+fn three_edges_at_once_are_reported_once() {
+    model::<3>(Mode::Serializability, ring);
+}
+
+/// b gains an outgoing edge just as it takes an incoming one, which must still be passed on to c.
+#[test]
+fn an_edge_out_of_a_transaction_is_seen_by_an_edge_into_it() {
+    model(
+        Mode::Serializability,
+        |[mut a, mut b, mut c], [of_a, of_b, of_c]| {
+            let other = thread::spawn(move || assert!(!c.follows(&of_b, 1)));
+            assert!(!b.follows(&of_a, 1));
+            b.runner.end();
+            other.join().unwrap();
+            assert!(a.follows(&of_c, 2));
+        },
+    );
+}
+
+/// While b's news of a spreads to c, d copies c's clock. It must not keep a copy without a.
+#[test]
+fn news_that_is_spreading_reaches_a_thread_that_joins_in() {
+    model(
+        Mode::Serializability,
+        |[mut d, mut a, mut b, mut c], [of_d, of_a, of_b, of_c]| {
+            assert!(!c.follows(&of_b, 1));
+            c.runner.end();
+            let other = thread::spawn(move || assert!(!d.follows(&of_c, 2)));
+            assert!(!b.follows(&of_a, 1));
+            other.join().unwrap();
+            assert!(a.follows(&of_d, 2));
+        },
+    );
+}
+
+#[test]
+fn an_event_is_never_taken_for_dead_while_something_open_reaches_it() {
+    for mode in [Mode::Serializability, Mode::Blame] {
+        model(mode, |[mut a, mut b], [of_a, of_b]| {
+            let seen = of_b.clone();
+            let other = thread::spawn(move || {
+                assert!(!b.follows(&of_a, 1));
+                b.runner.end();
+                b
+            });
+            assert_eq!(seen.dead_below(2), None);
+            let b = other.join().unwrap();
+            a.runner.end();
+            b.runner.refresh();
+            assert_eq!(of_b.dead_below(2), Some(3));
+        });
+    }
+}

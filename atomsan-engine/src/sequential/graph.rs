@@ -53,6 +53,10 @@ impl Graph {
         }
     }
 
+    pub fn open_transactions(&self) -> usize {
+        self.origins.in_use()
+    }
+
     pub fn add_lane(&mut self) {
         self.lanes.push(Lane::default());
     }

@@ -109,6 +109,11 @@ impl Engine {
         self.threads.unfinished()
     }
 
+    /// How many transactions are open. Memory can grow with the square of this.
+    pub fn open_transactions(&self) -> usize {
+        self.graph.open_transactions()
+    }
+
     /// How many atomic scopes the thread is inside.
     #[inline]
     pub fn depth(&self, thread: ThreadId) -> u32 {
@@ -145,12 +150,19 @@ impl Engine {
         len: u32,
         touch: impl Fn(&mut Objects, &mut Graph, &Access),
     ) {
-        for offset in 0..u64::from(len) {
-            let byte = Access {
-                target: access.target.wrapping_add(offset),
-                ..*access
-            };
-            touch(&mut self.objects, &mut self.graph, &byte);
+        loop {
+            let was_live = self.graph.is_lane_live(access.lane);
+            for offset in 0..u64::from(len) {
+                let byte = Access {
+                    target: access.target.wrapping_add(offset),
+                    ..*access
+                };
+                touch(&mut self.objects, &mut self.graph, &byte);
+            }
+            // If a later byte made the event live, the earlier ones have yet to be stored.
+            if was_live || !self.graph.is_lane_live(access.lane) {
+                return;
+            }
         }
     }
 
