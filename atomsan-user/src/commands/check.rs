@@ -26,30 +26,18 @@ pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
     refuse_to_overwrite(&file, &options)?;
     let session = Session::on_stdout(&options)?;
     let source = Progress::new(file);
-    let bar = source.bar();
-    session.set_progress_bar(bar.clone());
+    session.set_progress_bar(source.bar());
 
     let mut check = Check {
         session: session.clone(),
         selection: Selection::new(config),
-        events: 0,
-        transactions: 0,
     };
     let outcome = match trace::read(source, &mut check) {
-        Ok(()) => check.conclude(&name, &options),
+        Ok(()) => check.verify(&name),
         Err(error) if matches!(error.problem, Problem::Stopped) => Ok(()),
         Err(error) => Err(anyhow::Error::new(error).context(name)),
     };
-    bar.finish_and_clear();
-    match outcome {
-        Ok(()) => session.finish(None),
-        // What was found before the error still gets its summary and its files.
-        Err(error) if session.violations() > 0 => {
-            session.incomplete("checking ended with an error");
-            session.finish(None).and(Err(error))
-        }
-        Err(error) => Err(error),
-    }
+    session.conclude(outcome.map(|()| None))
 }
 
 /// Returns what to call the trace in messages, too.
@@ -90,18 +78,11 @@ fn refuse_to_overwrite(trace: &File, options: &Options) -> Result<()> {
 struct Check {
     session: Session,
     selection: Selection,
-    events: u64,
-    transactions: u64,
 }
 
 impl Check {
     /// Says what a clean result would not have covered.
-    fn conclude(&self, trace: &str, options: &Options) -> Result<()> {
-        let steers = options.provoke || options.seed.is_some() || options.runs.is_some();
-        if steers || options.buffer_size.is_some() {
-            self.session
-                .warn("--provoke, --seed, --runs and --buffer-size do nothing to a trace");
-        }
+    fn verify(&self, trace: &str) -> Result<()> {
         if self.selection.has_unused_parts() {
             self.session
                 .warn("watch, [[region]], [[lock]] and [[access]] do nothing to a trace");
@@ -115,14 +96,6 @@ impl Check {
             Err(error) if self.session.report().incomplete.is_empty() => return Err(error.into()),
             Err(error) => self.session.warn(error.to_string()),
             Ok(()) => {}
-        }
-        if self.events == 0 {
-            self.session
-                .warn(format!("{trace} has no events, so nothing was checked"));
-        } else if self.transactions == 0 {
-            self.session.warn(format!(
-                "{trace} has no transactions to check, so none can be violated"
-            ));
         }
         Ok(())
     }
@@ -165,13 +138,6 @@ impl Sink for Check {
     }
 
     fn end(&mut self, (checker, _): Self::Process, names: &mut impl Names) {
-        self.events += checker.engine().events();
-        self.transactions += checker
-            .engine()
-            .coverage()
-            .iter()
-            .map(|it| it.runs)
-            .sum::<u64>();
         checker.finish(names);
     }
 
