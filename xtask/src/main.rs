@@ -1,5 +1,6 @@
 //! Project chores, run as `cargo xtask NAME`.
 
+mod bench;
 mod demo;
 mod dist;
 mod shell;
@@ -15,6 +16,8 @@ enum Task {
     Demo(demo::Args),
     /// Run every test
     Test(test::Args),
+    /// Measure speed and memory
+    Bench(bench::Args),
     /// Make a .deb and a tarball in target/dist
     Dist,
 }
@@ -23,6 +26,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
+        Task::Bench(args) => bench::run(args),
         Task::Dist => dist::run(),
     }
 }

@@ -1,0 +1,82 @@
+//! Runs a command once, for its time and its memory.
+
+use std::fs::{self, File};
+use std::io::{Read, Seek};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(4);
+const TIME_LIMIT: Duration = Duration::from_secs(120);
+
+pub struct Finished {
+    pub seconds: f64,
+    /// The peak resident memory of the command's own process, without its children.
+    pub megabytes: f64,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// Fails unless the exit status is one of `codes`.
+pub fn measure(command: &mut Command, codes: &[i32]) -> Result<Finished> {
+    let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
+    command
+        .stdout(stdout.try_clone()?)
+        .stderr(stderr.try_clone()?)
+        .process_group(0);
+    let start = Instant::now();
+    let mut child = command
+        .spawn()
+        .with_context(|| format!("cannot start {command:?}"))?;
+    let (running, ended) = mpsc::channel();
+    let pid = child.id();
+    let watcher = thread::spawn(move || watch(pid, &ended));
+    let status = child.wait()?;
+    let seconds = start.elapsed().as_secs_f64();
+    drop(running);
+    let megabytes = watcher.join().expect("the watcher does not panic");
+    let (stdout, stderr) = (contents(stdout)?, contents(stderr)?);
+    ensure!(
+        status.code().is_some_and(|code| codes.contains(&code)),
+        "{command:?} ended with {status} after {seconds:.1} s\n{stderr}"
+    );
+    Ok(Finished {
+        seconds,
+        megabytes,
+        stdout,
+        stderr,
+    })
+}
+
+/// Polls, because the kernel's own total mixes in the process's parent and children.
+fn watch(pid: u32, ended: &Receiver<()>) -> f64 {
+    let (deadline, mut peak) = (Instant::now() + TIME_LIMIT, 0.0);
+    while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        peak = peak_megabytes(&status).unwrap_or(peak);
+        if Instant::now() > deadline {
+            // SAFETY: kill has no preconditions. The group is the one that `measure` made.
+            unsafe { libc::kill(-pid.cast_signed(), libc::SIGKILL) };
+        }
+    }
+    peak
+}
+
+/// Reads the `VmHWM` line of `/proc/PID/status`.
+pub fn peak_megabytes(status: &str) -> Option<f64> {
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(line.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
+}
+
+fn contents(mut file: File) -> Result<String> {
+    let mut bytes = Vec::new();
+    file.rewind()?;
+    file.read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}

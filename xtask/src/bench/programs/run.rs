@@ -1,0 +1,277 @@
+//! Runs the variants of one program in turn, and checks that they agree.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use serde_json::Value;
+
+use super::build::{Builder, Compiler, Runtime};
+use super::catalog::Program;
+use crate::bench::process::{measure, peak_megabytes};
+use crate::bench::table::median;
+
+/// TSan at its fastest: it looks for races only, prints none, and does not sleep at exit.
+const TSAN_OPTIONS: &str = "report_bugs=0 detect_deadlocks=0 atexit_sleep_ms=0 exitcode=0";
+/// A driver's own functions start threads and loop over all the work.
+const EVERY_FUNCTION: &str = "atomic = [\"*\"]\nnot_atomic = [\"main\", \"bench_*\"]\n";
+const INFERENCE_THREADS: u32 = 8;
+const CLEAN_OR_VIOLATION: [i32; 2] = [0, 66];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Variant {
+    Native,
+    Empty,
+    GccTsan,
+    ClangTsan,
+    /// Built by `atomsan cc` and started without options
+    Dormant,
+    /// A few public entry points are atomic
+    Few,
+    /// All that `atomsan infer` keeps is atomic
+    Inferred,
+    /// Every function is atomic
+    All,
+}
+
+impl Variant {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Native => "native",
+            Self::Empty => "empty callbacks",
+            Self::GccTsan => "gcc TSan",
+            Self::ClangTsan => "clang TSan",
+            Self::Dormant => "dormant",
+            Self::Few => "few functions",
+            Self::Inferred => "inferred",
+            Self::All => "every function",
+        }
+    }
+
+    pub fn is_checked(self) -> bool {
+        matches!(self, Self::Few | Self::Inferred | Self::All)
+    }
+
+    fn runtime(self) -> Runtime {
+        match self {
+            Self::Native => Runtime::Native,
+            Self::Empty => Runtime::Empty,
+            Self::GccTsan => Runtime::Tsan(Compiler::Gcc),
+            Self::ClangTsan => Runtime::Tsan(Compiler::Clang),
+            Self::Dormant | Self::Few | Self::Inferred | Self::All => Runtime::Atomsan,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Workload {
+    pub threads: u32,
+    /// In multiples of the shortest run.
+    pub length: u32,
+}
+
+/// The counts are zero unless atomsan was checking.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sample {
+    pub seconds: f64,
+    /// The program's peak, plus that of the `atomsan` command if there is one.
+    pub megabytes: f64,
+    pub events: f64,
+    pub transactions: f64,
+    pub violations: f64,
+}
+
+/// The medians of one program on one workload.
+pub struct Row {
+    pub program: &'static str,
+    pub workload: Workload,
+    pub samples: BTreeMap<Variant, Sample>,
+}
+
+impl Row {
+    pub fn faster_tsan(&self) -> Option<&Sample> {
+        let both = [Variant::GccTsan, Variant::ClangTsan];
+        let measured = both.iter().filter_map(|variant| self.samples.get(variant));
+        measured.min_by(|a, b| a.seconds.total_cmp(&b.seconds))
+    }
+}
+
+/// A program, built and ready to run.
+pub struct Subject<'a> {
+    builder: &'a Builder,
+    program: &'static Program,
+    variants: &'a [Variant],
+    binaries: HashMap<Runtime, PathBuf>,
+}
+
+impl<'a> Subject<'a> {
+    pub fn build(
+        builder: &'a Builder,
+        program: &'static Program,
+        variants: &'a [Variant],
+    ) -> Result<Self> {
+        let mut subject = Self {
+            builder,
+            program,
+            variants,
+            binaries: HashMap::new(),
+        };
+        for runtime in variants.iter().map(|variant| variant.runtime()) {
+            if let Entry::Vacant(entry) = subject.binaries.entry(runtime) {
+                entry.insert(builder.build(program, runtime)?);
+            }
+        }
+        let entry_points: Vec<_> = program.entry_points.split_whitespace().collect();
+        fs::write(
+            subject.config(Variant::Few),
+            format!("atomic = {entry_points:?}\n"),
+        )?;
+        fs::write(subject.config(Variant::All), EVERY_FUNCTION)?;
+        if variants.contains(&Variant::Inferred) && !subject.config(Variant::Inferred).exists() {
+            subject.infer()?;
+        }
+        Ok(subject)
+    }
+
+    fn config(&self, variant: Variant) -> PathBuf {
+        let Builder {
+            cache,
+            output,
+            compiler,
+            ..
+        } = self.builder;
+        let directory = if variant == Variant::Inferred {
+            cache
+        } else {
+            output
+        };
+        directory
+            .join(format!("{}-{compiler:?}-{variant:?}.toml", self.program.name).to_lowercase())
+    }
+
+    fn infer(&self) -> Result<()> {
+        let config = self.config(Variant::Inferred);
+        eprintln!("inferring {}", config.display());
+        let mut command = Command::new(&self.builder.atomsan);
+        command.args(["infer", "--write"]).arg(config).arg("--");
+        command.arg(&self.binaries[&Runtime::Atomsan]);
+        command.args(self.arguments(Workload {
+            threads: INFERENCE_THREADS,
+            length: 1,
+        })?);
+        let output = command.output()?;
+        let inferred = output
+            .status
+            .code()
+            .is_some_and(|code| CLEAN_OR_VIOLATION.contains(&code));
+        ensure!(
+            inferred,
+            "{command:?} failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        Ok(())
+    }
+
+    fn arguments(&self, Workload { threads, length }: Workload) -> Result<[String; 3]> {
+        Ok([
+            threads.to_string(),
+            length.to_string(),
+            self.builder.sources.text()?.display().to_string(),
+        ])
+    }
+
+    fn report(&self) -> PathBuf {
+        self.builder.output.join("report.json")
+    }
+
+    pub fn command(&self, variant: Variant, workload: Workload) -> Result<Command> {
+        let binary = &self.binaries[&variant.runtime()];
+        let mut command = Command::new(if variant.is_checked() {
+            &self.builder.atomsan
+        } else {
+            binary
+        });
+        if variant.is_checked() {
+            command.args(["run", "--config"]).arg(self.config(variant));
+            command
+                .arg("--output")
+                .arg(self.report())
+                .arg("--")
+                .arg(binary);
+        } else if matches!(variant.runtime(), Runtime::Tsan(_)) {
+            command.env("TSAN_OPTIONS", TSAN_OPTIONS);
+        }
+        command.args(self.arguments(workload)?);
+        Ok(command)
+    }
+
+    /// Takes the variants in turn, so that a slow spell of the machine hits them all alike.
+    pub fn measure(&self, workload: Workload, runs: u32) -> Result<Row> {
+        let mut samples: BTreeMap<Variant, Vec<Sample>> = BTreeMap::new();
+        let mut expected = None;
+        for &variant in (0..runs).flat_map(|_| self.variants) {
+            let (sample, output) = self.run_once(variant, workload)?;
+            let expected = expected.get_or_insert_with(|| output.clone());
+            ensure!(
+                output == *expected,
+                "{:?} printed {output:?}, and the first run {expected:?}",
+                self.command(variant, workload)?
+            );
+            samples.entry(variant).or_default().push(sample);
+        }
+        let samples = samples
+            .into_iter()
+            .map(|(variant, all)| (variant, medians(&all)))
+            .collect();
+        Ok(Row {
+            program: self.program.name,
+            workload,
+            samples,
+        })
+    }
+
+    fn run_once(&self, variant: Variant, workload: Workload) -> Result<(Sample, String)> {
+        let mut command = self.command(variant, workload)?;
+        let run = measure(&mut command, &CLEAN_OR_VIOLATION)?;
+        let megabytes = peak_megabytes(&run.stderr)
+            .with_context(|| format!("{command:?} did not finish its work\n{}", run.stderr))?;
+        let mut sample = Sample {
+            seconds: run.seconds,
+            megabytes,
+            ..Sample::default()
+        };
+        if variant.is_checked() {
+            sample.megabytes += run.megabytes;
+            add_counts(&mut sample, &self.report())?;
+            ensure!(
+                sample.transactions > 0.0,
+                "{command:?} checked no transaction"
+            );
+        }
+        Ok((sample, run.stdout))
+    }
+}
+
+fn add_counts(sample: &mut Sample, report: &Path) -> Result<()> {
+    let report: Value = serde_json::from_slice(&fs::read(report)?)?;
+    let list = |key: &str| report[key].as_array().into_iter().flatten();
+    sample.events = report["events"].as_f64().unwrap_or_default();
+    sample.transactions = list("coverage").filter_map(|it| it["runs"].as_f64()).sum();
+    sample.violations = list("violations").count() as f64;
+    Ok(())
+}
+
+fn medians(samples: &[Sample]) -> Sample {
+    let of = |field: fn(&Sample) -> f64| median(samples.iter().map(field));
+    Sample {
+        seconds: of(|it| it.seconds),
+        megabytes: of(|it| it.megabytes),
+        events: of(|it| it.events),
+        transactions: of(|it| it.transactions),
+        violations: of(|it| it.violations),
+    }
+}
