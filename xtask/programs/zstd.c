@@ -2,7 +2,7 @@
 #include "bench.h"
 #include <zstd.h>
 
-enum { TEXT_BYTES = 4 << 20, ROUNDS = 6, JOB_BYTES = 512 << 10, OUTPUT_BYTES = 128 << 10 };
+enum { TEXT_BYTES = 4 << 20, ROUNDS = 3, JOB_BYTES = 512 << 10, OUTPUT_BYTES = 128 << 10 };
 
 int main(int argc, char **argv) {
     bench_start(argc, argv);

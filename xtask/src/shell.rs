@@ -62,7 +62,12 @@ pub fn atomsan() -> Result<PathBuf> {
 
 /// Builds the release binary and returns its path.
 pub fn build_atomsan() -> Result<PathBuf> {
-    let build = ["build", "--release", "--package", "atomsan"];
+    build_release("atomsan")
+}
+
+/// Builds a package's binary with optimisation and returns its path.
+pub fn build_release(package: &str) -> Result<PathBuf> {
+    let build = ["build", "--release", "--package", package];
     let messages = output(
         cargo()
             .args(build)

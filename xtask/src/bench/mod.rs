@@ -1,8 +1,10 @@
 //! `cargo xtask bench`: every figure in `docs/performance.md`, as ratios within one run.
 
+mod engines;
 mod process;
 mod programs;
 mod table;
+mod traces;
 
 use std::fs;
 
@@ -15,6 +17,10 @@ const PAGE: &str = "docs/performance.md";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Benchmark {
+    /// `atomsan check` against awk, and its memory on long traces
+    Traces,
+    /// The engine against the paper's pseudocode, Velodrome and AeroDrome
+    Engines,
     /// The runtime against ThreadSanitizer on two small programs
     Small,
     /// The runtime against ThreadSanitizer on five real programs
@@ -71,6 +77,8 @@ pub fn run(args: Args) -> Result<()> {
 fn measure(benchmark: Benchmark, args: &Args) -> Result<Results> {
     let programs = |plan| programs::run(plan, &args.programs, args.runs);
     match benchmark {
+        Benchmark::Traces => traces::run(args.runs),
+        Benchmark::Engines => engines::run(&args.programs, args.runs),
         Benchmark::Small => programs(&programs::SMALL_PROGRAMS),
         Benchmark::Programs => programs(&programs::COMPARISON),
         Benchmark::Length => programs(&programs::LENGTH),

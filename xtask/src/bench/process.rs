@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Seek};
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
@@ -26,8 +25,7 @@ pub fn measure(command: &mut Command, codes: &[i32]) -> Result<Finished> {
     let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
     command
         .stdout(stdout.try_clone()?)
-        .stderr(stderr.try_clone()?)
-        .process_group(0);
+        .stderr(stderr.try_clone()?);
     let start = Instant::now();
     let mut child = command
         .spawn()
@@ -59,11 +57,27 @@ fn watch(pid: u32, ended: &Receiver<()>) -> f64 {
         let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
         peak = peak_megabytes(&status).unwrap_or(peak);
         if Instant::now() > deadline {
-            // SAFETY: kill has no preconditions. The group is the one that `measure` made.
-            unsafe { libc::kill(-pid.cast_signed(), libc::SIGKILL) };
+            kill_tree(pid);
         }
     }
     peak
+}
+
+/// Kills a child that has not been waited for, and all that it started.
+pub fn kill_tree(pid: u32) {
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten()
+        .flatten();
+    let lists: String = threads
+        .flat_map(|it| fs::read_to_string(it.path().join("children")))
+        .collect();
+    lists
+        .split_whitespace()
+        .flat_map(str::parse)
+        .for_each(kill_tree);
+    // SAFETY: kill has no preconditions.
+    unsafe { libc::kill(pid.cast_signed(), libc::SIGKILL) };
 }
 
 /// Reads the `VmHWM` line of `/proc/PID/status`.

@@ -7,6 +7,8 @@ mod file;
 mod reader;
 mod record;
 mod recorder;
+#[cfg(test)]
+mod tests;
 
 pub use blocks::starts_like_one;
 pub use file::Recording;

@@ -8,6 +8,7 @@ mod sources;
 mod tables;
 
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 use clap::builder::PossibleValuesParser;
@@ -21,7 +22,7 @@ use super::Results;
 use crate::shell;
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "For programs, small, length and threads")]
+#[command(next_help_heading = "For the benchmarks that run programs")]
 pub struct Options {
     /// Only these programs
     #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(REAL.iter().chain(SMALL).map(|it| it.name)))]
@@ -113,6 +114,26 @@ pub fn run(plan: &Plan, options: &Options, runs: u32) -> Result<Results> {
         tables: (plan.tables)(&rows),
         chart: chart::svg(&rows).filter(|_| plan.has_chart),
     })
+}
+
+/// For each real program, a command that writes its recording to standard output.
+pub fn recorders(options: &Options) -> Result<Vec<(&'static str, Command)>> {
+    let builder = builder(options)?;
+    let recorder = |program: &'static Program| {
+        let workload = Workload {
+            threads: 8,
+            length: 1,
+        };
+        let subject = Subject::build(&builder, program, &[All])?;
+        Ok((
+            program.name,
+            subject.command_with(All, workload, &["--record", "/dev/stdout"])?,
+        ))
+    };
+    REAL.iter()
+        .filter(|it| options.includes(it))
+        .map(recorder)
+        .collect()
 }
 
 impl Options {

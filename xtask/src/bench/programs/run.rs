@@ -189,6 +189,16 @@ impl<'a> Subject<'a> {
     }
 
     pub fn command(&self, variant: Variant, workload: Workload) -> Result<Command> {
+        self.command_with(variant, workload, &[])
+    }
+
+    /// `options` are for `atomsan run`.
+    pub fn command_with(
+        &self,
+        variant: Variant,
+        workload: Workload,
+        options: &[&str],
+    ) -> Result<Command> {
         let binary = &self.binaries[&variant.runtime()];
         let mut command = Command::new(if variant.is_checked() {
             &self.builder.atomsan
@@ -196,7 +206,11 @@ impl<'a> Subject<'a> {
             binary
         });
         if variant.is_checked() {
-            command.args(["run", "--config"]).arg(self.config(variant));
+            command
+                .arg("run")
+                .args(options)
+                .arg("--config")
+                .arg(self.config(variant));
             command
                 .arg("--output")
                 .arg(self.report())
