@@ -18,7 +18,8 @@ use crate::report::Session;
 use crate::trace::{self, Filter, Note, Problem, Progress, Selection, Sink};
 
 /// The engine's memory grows with the product of live threads and open transactions.
-const MAX_LIVE_THREADS: usize = 1 << 14;
+const MAX_LIVE_THREADS: usize = 1 << 16;
+const MAX_OPEN_TRANSACTIONS: usize = 1 << 12;
 
 pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
@@ -126,7 +127,10 @@ impl Sink for Check {
         if checker.halted() {
             return Err(Problem::Stopped);
         }
-        if checker.engine().live_threads() > MAX_LIVE_THREADS {
+        let engine = checker.engine();
+        if engine.live_threads() > MAX_LIVE_THREADS
+            || engine.open_transactions() > MAX_OPEN_TRANSACTIONS
+        {
             return Err(too_many_threads());
         }
         Ok(())
@@ -156,7 +160,8 @@ impl Sink for Check {
 #[cold]
 fn too_many_threads() -> Problem {
     Problem::OverLimit(format!(
-        "too many live threads: the limit is {MAX_LIVE_THREADS}. Check that the first field \
-         names the thread, and that finished threads are joined"
+        "too many live threads: the limit is {MAX_LIVE_THREADS}, with {MAX_OPEN_TRANSACTIONS} \
+         inside a transaction at once. Check that the first field names the thread, and that \
+         finished threads end their transactions and are joined"
     ))
 }
