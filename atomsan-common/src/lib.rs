@@ -2,5 +2,6 @@
 
 #![no_std]
 
+#[cfg(not(target_arch = "bpf"))]
 pub mod channel;
 pub mod probe;

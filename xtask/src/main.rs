@@ -1,6 +1,7 @@
 //! Project chores, run as `cargo xtask NAME`.
 
 mod bench;
+mod build_ebpf;
 mod demo;
 mod dist;
 mod shell;
@@ -12,6 +13,8 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Rebuild the checked-in eBPF probes
+    BuildEbpf,
     /// Build an example bug and catch it
     Demo(demo::Args),
     /// Run every test
@@ -24,6 +27,7 @@ enum Task {
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
+        Task::BuildEbpf => build_ebpf::run(),
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
         Task::Bench(args) => bench::run(args),

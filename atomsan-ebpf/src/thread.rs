@@ -1,0 +1,113 @@
+//! What is remembered about each traced thread.
+
+use atomsan_common::probe::{Header, MAX_THREADS, control};
+use aya_ebpf::helpers::{bpf_get_current_task, bpf_probe_read_kernel};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+
+use crate::maps::{SETTINGS, count};
+use crate::read_user;
+
+#[map]
+static THREADS: HashMap<u64, Thread> = HashMap::with_max_entries(MAX_THREADS, 0);
+
+/// The address of a `task_struct`, which names a thread in every namespace.
+#[derive(Clone, Copy)]
+pub struct Task(pub u64);
+
+#[repr(C)]
+#[derive(Default)]
+pub struct Thread {
+    pub id: u64,
+    /// Where the outermost probed call keeps its return address, or 0.
+    guarded: u64,
+    return_address: u64,
+    /// The last one that it passed, which tells user space its process.
+    pub gate: u32,
+    padding: u32,
+}
+
+impl Task {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the helper has no preconditions.
+        Self(unsafe { bpf_get_current_task() })
+    }
+
+    #[inline(always)]
+    pub fn thread(self) -> Option<&'static mut Thread> {
+        // SAFETY: an entry is used only by its own thread, or by its parent before it starts.
+        THREADS
+            .get_ptr_mut(self.0)
+            .map(|thread| unsafe { &mut *thread })
+    }
+
+    /// Fails if the table is full.
+    #[inline(always)]
+    pub fn adopt(self) -> Option<&'static mut Thread> {
+        let thread = Thread {
+            id: count(control::THREADS)?,
+            ..Thread::default()
+        };
+        THREADS.insert(self.0, thread, 0).ok()?;
+        self.thread()
+    }
+
+    #[inline(always)]
+    pub fn forget(self) {
+        let _ = THREADS.remove(self.0);
+    }
+
+    #[inline(always)]
+    pub fn thread_pointer(self) -> u64 {
+        match SETTINGS.load().thread_pointer_offset {
+            0 => 0,
+            // SAFETY: the helper checks the address.
+            offset => {
+                unsafe { bpf_probe_read_kernel((self.0 + offset) as *const u64) }.unwrap_or(0)
+            }
+        }
+    }
+}
+
+impl Thread {
+    #[inline(always)]
+    pub fn header(&self, task: Task, kind: u16) -> Header {
+        Header {
+            thread: self.id,
+            handle: task.thread_pointer(),
+            gate: self.gate,
+            kind,
+            ..Header::default()
+        }
+    }
+
+    #[inline(always)]
+    pub fn enter(&mut self, slot: u64) {
+        if self.guarded == 0
+            && let Some(return_address) = read_user(slot)
+        {
+            self.guarded = slot;
+            self.return_address = return_address;
+        }
+    }
+
+    #[inline(always)]
+    pub fn leave(&mut self, slot: u64) {
+        if slot == self.guarded {
+            self.guarded = 0;
+        }
+    }
+
+    /// Returns the guarded slot if its frame ended unseen, however deep the stack is now.
+    #[inline(always)]
+    pub fn check_guard(&mut self, sp: u64) -> u64 {
+        let slot = self.guarded;
+        let overwritten = || read_user(slot).is_some_and(|word| word != self.return_address);
+        if slot == 0 || (sp <= slot && !overwritten()) {
+            return 0;
+        }
+        self.guarded = 0;
+        slot
+    }
+}
