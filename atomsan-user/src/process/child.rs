@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::process::ExitStatus;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
@@ -13,6 +13,9 @@ use super::follower::Follower;
 use super::launch::Suspended;
 use super::signals::{self, Forwarding};
 use super::{Launch, Observer};
+
+/// How long to go on following descendants that outlive the program.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// A program that atomsan started. Signals sent to atomsan are passed on to it.
 pub struct Child {
@@ -39,6 +42,9 @@ impl Child {
                 started.send(pidfd_open(child.pid, PidfdFlags::empty())?)?;
                 child.resume();
                 let status = follower.wait()?;
+                let deadline = Instant::now() + LINGER;
+                follower.follow_until(|| Instant::now() >= deadline || signals::interrupted());
+                follower.leave();
                 child
                     .failure()
                     .map_or(Ok(status), Err)
@@ -70,7 +76,7 @@ impl Child {
 }
 
 fn follow(child: &Suspended, observer: Option<Box<dyn Observer>>) -> Result<Follower> {
-    Follower::new(child.pid.as_raw_pid(), observer).context(
+    Follower::of_child(child.pid.as_raw_pid(), observer).context(
         "cannot follow the program: ptrace is forbidden here, or atomsan runs under a debugger\n\
          Start the program yourself and use `atomsan attach`",
     )

@@ -8,13 +8,16 @@ use std::ffi::{c_int, c_uint};
 use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::time::{Duration, Instant};
+
+use procfs::process::Process;
 
 use super::lifeline::Lifeline;
 
-const OPTIONS: c_int = libc::PTRACE_O_TRACEEXEC
-    | libc::PTRACE_O_TRACEFORK
-    | libc::PTRACE_O_TRACEVFORK
-    | libc::PTRACE_O_TRACECLONE;
+const ONE_PROCESS: c_int = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE;
+const DESCENDANTS: c_int = libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK;
+const POLL: Duration = Duration::from_millis(1);
+const PATIENCE: Duration = Duration::from_secs(1);
 const KCMP_VM: c_int = 1;
 
 /// What to do with a process that was held.
@@ -28,8 +31,8 @@ pub enum Follow {
 
 /// Told of changes in the tree, while the thread that made them is held.
 pub trait Observer: Send {
-    /// Called first, on the thread that makes every other call.
-    fn following(&mut self);
+    /// Called first and last, on the thread that makes every other call.
+    fn following(&mut self, following: bool);
     /// The process has a new executable, and has run none of it.
     fn executed(&mut self, pid: i32) -> Follow;
     /// A new process has a copy of its parent's memory.
@@ -39,7 +42,7 @@ pub trait Observer: Send {
     fn exited(&mut self, pid: i32);
 }
 
-/// All its calls must come from the thread that forked the root.
+/// All its calls must come from one thread, which for a child is the one that forked it.
 pub(super) struct Follower {
     observer: Option<Box<dyn Observer>>,
     /// The process of each followed thread.
@@ -49,41 +52,113 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    /// Without an observer, it only waits for the root.
-    pub fn new(root: i32, mut observer: Option<Box<dyn Observer>>) -> io::Result<Self> {
-        let mut lifelines = HashMap::new();
-        if let Some(observer) = &mut observer {
-            ptrace(libc::PTRACE_SEIZE, root, OPTIONS as usize)?;
-            lifelines.insert(root, Lifeline::new(root)?);
-            observer.following();
+    /// Without an observer, it only waits for the child.
+    pub fn of_child(root: i32, observer: Option<Box<dyn Observer>>) -> io::Result<Self> {
+        let mut follower = Self::new(root, observer);
+        if follower.observer.is_some() {
+            ptrace(
+                libc::PTRACE_SEIZE,
+                root,
+                (ONE_PROCESS | DESCENDANTS) as usize,
+            )?;
+            follower.begin()?;
         }
-        Ok(Self {
+        Ok(follower)
+    }
+
+    /// Follows a running process, but not its children. Seizing a thread does not stop it.
+    pub fn of_running(root: i32, observer: Box<dyn Observer>) -> io::Result<Self> {
+        let mut follower = Self::new(root, Some(observer));
+        ptrace(libc::PTRACE_SEIZE, root, ONE_PROCESS as usize)?;
+        let mut known = 0;
+        while known < follower.threads.len() {
+            known = follower.threads.len();
+            let tasks = Process::new(root)
+                .and_then(|it| it.tasks())
+                .map_err(io::Error::other)?;
+            for tid in tasks.flatten().map(|task| task.tid) {
+                // It fails for a thread that has ended, or that we have already.
+                if ptrace(libc::PTRACE_SEIZE, tid, ONE_PROCESS as usize).is_ok() {
+                    follower.threads.insert(tid, root);
+                }
+            }
+        }
+        follower.begin()?;
+        Ok(follower)
+    }
+
+    fn new(root: i32, observer: Option<Box<dyn Observer>>) -> Self {
+        Self {
             observer,
             threads: HashMap::from([(root, root)]),
-            lifelines,
+            lifelines: HashMap::new(),
             root,
-        })
+        }
+    }
+
+    fn begin(&mut self) -> io::Result<()> {
+        self.lifelines.insert(self.root, Lifeline::new(self.root)?);
+        self.observer
+            .iter_mut()
+            .for_each(|observer| observer.following(true));
+        Ok(())
     }
 
     /// Follows the tree until its root ends.
     pub fn wait(&mut self) -> io::Result<ExitStatus> {
         loop {
-            let (tid, status) = next_change()?;
-            if libc::WIFSTOPPED(status) {
-                // It fails only for a thread that was killed meanwhile, whose end comes next.
-                let _ = self.stopped(tid, status);
-                continue;
-            }
-            if self.forget(tid) {
-                self.ask(|observer| {
-                    observer.exited(tid);
-                    Follow::Continue
-                });
-            }
-            if tid == self.root {
+            if let Some((tid, status)) = next_change(0)?
+                && self.changed(tid, status)
+                && tid == self.root
+            {
                 return Ok(ExitStatus::from_raw(status));
             }
         }
+    }
+
+    /// Follows the tree until `done`, or until nothing is left of it.
+    pub fn follow_until(&mut self, mut done: impl FnMut() -> bool) {
+        while !done() {
+            match next_change(libc::WNOHANG) {
+                Ok(Some((tid, status))) => _ = self.changed(tid, status),
+                Ok(None) => std::thread::sleep(POLL),
+                Err(_) => return,
+            }
+        }
+    }
+
+    /// Prepares for the kernel to let every process go, which it does when this thread ends.
+    pub fn leave(mut self) {
+        self.observer
+            .iter_mut()
+            .for_each(|observer| observer.following(false));
+        // A probe may just have asked for a pause, which must not be left to stop the process.
+        let deadline = Instant::now() + PATIENCE;
+        while !self.threads.is_empty() && Instant::now() < deadline {
+            std::thread::sleep(POLL);
+            let settled = !self.threads.keys().any(|&tid| is_about_to_stop(tid));
+            while let Ok(Some((tid, status))) = next_change(libc::WNOHANG) {
+                self.changed(tid, status);
+            }
+            if settled {
+                return self.lifelines.into_values().for_each(Lifeline::disarm);
+            }
+        }
+    }
+
+    /// Returns whether the thread has ended.
+    fn changed(&mut self, tid: i32, status: c_int) -> bool {
+        if libc::WIFSTOPPED(status) {
+            // It fails only for a thread that was killed meanwhile, whose end comes next.
+            let _ = self.stopped(tid, status);
+            return false;
+        }
+        if self.forget(tid) {
+            self.observer
+                .iter_mut()
+                .for_each(|observer| observer.exited(tid));
+        }
+        true
     }
 
     fn stopped(&mut self, tid: i32, status: c_int) -> io::Result<()> {
@@ -126,7 +201,7 @@ impl Follower {
 
     /// Takes in a thread or process at its first stop.
     fn adopt(&mut self, tid: i32) -> Follow {
-        let status = procfs::process::Process::new(tid).and_then(|task| task.status());
+        let status = Process::new(tid).and_then(|task| task.status());
         let (pid, parent) = status.map_or((tid, 0), |status| (status.tgid, status.ppid));
         self.threads.insert(tid, pid);
         if pid != tid {
@@ -159,19 +234,22 @@ impl Follower {
 }
 
 /// Waits for this thread's children and tracees, and leaves other threads' alone.
-fn next_change() -> io::Result<(i32, c_int)> {
+fn next_change(flags: c_int) -> io::Result<Option<(i32, c_int)>> {
     let mut status = 0;
-    loop {
-        // SAFETY: `status` is a valid place for the result.
-        let tid = unsafe { libc::waitpid(-1, &mut status, libc::__WALL | libc::__WNOTHREAD) };
-        if tid > 0 {
-            return Ok((tid, status));
-        }
-        let error = io::Error::last_os_error();
-        if error.kind() != io::ErrorKind::Interrupted {
-            return Err(error);
-        }
+    // SAFETY: `status` is a valid place for the result.
+    match unsafe { libc::waitpid(-1, &mut status, flags | libc::__WALL | libc::__WNOTHREAD) } {
+        0 => Ok(None),
+        -1 => match io::Error::last_os_error() {
+            error if error.kind() == io::ErrorKind::Interrupted => Ok(None),
+            error => Err(error),
+        },
+        tid => Ok(Some((tid, status))),
     }
+}
+
+fn is_about_to_stop(tid: i32) -> bool {
+    let status = Process::new(tid).and_then(|task| task.status());
+    status.is_ok_and(|status| status.sigpnd & 1 << (libc::SIGSTOP - 1) != 0)
 }
 
 fn sent_by_kernel(tid: i32) -> io::Result<bool> {

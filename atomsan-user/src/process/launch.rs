@@ -5,15 +5,33 @@ use std::ffi::{CStr, CString, OsStr, OsString, c_char};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::OnceLock;
 
 use rustix::pipe::{PipeFlags, pipe_with};
-use rustix::process::Pid;
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 
 use super::{Program, signals};
 use crate::report::Owner;
 
 /// Linux's limit on supplementary groups.
 const MAX_GROUPS: usize = 65536;
+
+/// The limit on open files that atomsan started with, if it has raised its own.
+static FILE_LIMIT: OnceLock<Rlimit> = OnceLock::new();
+
+/// Lets atomsan open as many files as it may. The programs that it starts keep the old limit.
+pub fn allow_many_files() {
+    let maximum = FILE_LIMIT
+        .get_or_init(|| getrlimit(Resource::Nofile))
+        .maximum;
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+}
 
 /// Everything `exec` needs, prepared beforehand because a forked child must not allocate.
 pub struct Launch {
@@ -62,6 +80,9 @@ impl Launch {
         if pid == 0 {
             drop(release);
             signals::restore_defaults();
+            if let Some(&limit) = FILE_LIMIT.get() {
+                let _ = setrlimit(Resource::Nofile, limit);
+            }
             // The end of the pipe means that atomsan gave up or died.
             if rustix::io::retry_on_intr(|| rustix::io::read(&wait, &mut [0])) == Ok(1) {
                 let errno = self.exec(&arguments, &environment).raw_os_error();

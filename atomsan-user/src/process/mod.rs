@@ -6,8 +6,10 @@ mod launch;
 mod lifeline;
 mod program;
 pub mod signals;
+mod vigil;
 
 pub use child::Child;
 pub use follower::{Follow, Observer};
-pub use launch::Launch;
+pub use launch::{Launch, allow_many_files};
 pub use program::Program;
+pub use vigil::Vigil;

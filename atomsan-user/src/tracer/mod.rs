@@ -1,1 +1,194 @@
-//! Events from eBPF probes on an unmodified process.
+//! Checks an unmodified process through eBPF uprobes and hardware watchpoints.
+//!
+//! ```text
+//! plan ──> target ──> kernel ══ring══> drain (stack, merge) ══queue══> consumer (interpret) ──> Checker
+//!            ^
+//!        supervisor <── fork, exec, library loads
+//! ```
+
+mod consumer;
+mod drain;
+mod escort;
+mod image;
+mod interpret;
+pub mod kernel;
+mod merge;
+mod pipeline;
+mod plan;
+pub mod reach;
+mod refine;
+mod stack;
+mod supervisor;
+mod target;
+pub mod threads;
+mod tools;
+mod watchpoints;
+mod x86;
+
+use anyhow::{Context, Result};
+
+pub use escort::Escort;
+pub use refine::{LeftOut, Refinement};
+
+use crate::cli::Options;
+use crate::config::Resolver;
+use crate::process::{Observer, Vigil};
+use crate::report::Session;
+use consumer::Consumer;
+use kernel::Kernel;
+use pipeline::Pipeline;
+use supervisor::{Shared, Supervisor};
+use tools::Tools;
+
+const NO_LOCKS: &str = "transactions ran, but no lock was seen in any of them, so there was nothing \
+    to conflict. If the program has locks of its own (Rust's std::sync::Mutex is a bare futex), \
+    describe them with [[lock]], or use the instrumented mode: `atomsan cc` or `atomsan cargo`";
+const NO_CONFLICTS: &str = "`lock_conflicts = false` leaves the tracer nothing to check, since it \
+    sees no memory; add --watch or [[access]], or rebuild with `atomsan cc`";
+const NO_JOINS: &str = "this kernel has no BTF, so joins are not seen";
+const NO_PROVOKING: &str = "--provoke steers only instrumented programs; rebuild with `atomsan cc`";
+
+pub struct Tracer {
+    supervisor: Shared,
+    pipeline: Option<Pipeline>,
+    /// Holds an attached process at its library loads, while a pattern is still to be matched.
+    vigil: Option<Vigil>,
+    resolver: Resolver,
+    session: Session,
+    provoke: bool,
+}
+
+/// What `attach` found in a process.
+pub struct Attached {
+    pub threads: usize,
+    pub probes: usize,
+}
+
+impl Tracer {
+    /// Loads the probes into the kernel. They are in no process yet.
+    pub fn start(
+        resolver: Resolver,
+        options: &Options,
+        session: Session,
+        refinement: Option<Refinement>,
+    ) -> Result<Self> {
+        // Each watchpoint takes a descriptor in each thread, and on older kernels so does each probe.
+        crate::process::allow_many_files();
+        let (kernel, output) = Kernel::load(options.buffer_size)?;
+        let (notices, receiver) = std::sync::mpsc::channel();
+        let consumer = Consumer::new(resolver.clone(), session.clone(), refinement.clone());
+        let tools = Tools {
+            kernel,
+            closer: kernel::Closer::default(),
+            resolver: resolver.clone(),
+            session: session.clone(),
+            refinement,
+            notices: Some(notices),
+            known: Vec::new(),
+        };
+        Ok(Self {
+            supervisor: Shared::new(Supervisor::new(tools)),
+            pipeline: Some(Pipeline::start(output, receiver, consumer)?),
+            vigil: None,
+            resolver,
+            session,
+            provoke: options.provoke,
+        })
+    }
+
+    /// For a program that is about to start. Its descendants are checked too.
+    pub fn observer(&self) -> Box<dyn Observer> {
+        let mut supervisor = self.supervisor.lock();
+        supervisor.descendants = true;
+        supervisor.fail_early = supervisor.tools.refinement.is_none();
+        Box::new(self.supervisor.clone())
+    }
+
+    /// Probes a running process, and it alone.
+    pub fn attach(&mut self, pid: i32) -> Result<Attached> {
+        let anchor = threads::anchor(pid).with_context(|| format!("process {pid} has exited"))?;
+        let mut supervisor = self.supervisor.lock();
+        supervisor.adopt(anchor)?;
+        for loaded in supervisor.modules(pid).to_vec() {
+            supervisor.tools.resolve(&loaded.module);
+        }
+        if let Err(unmatched) = self.resolver.verify() {
+            if !supervisor.loads_libraries(pid) || self.resolver.unmatched().is_empty() {
+                return Err(unmatched.into());
+            }
+            self.session.warn(format!(
+                "waiting for the process to load a library, because so far:\n{unmatched}"
+            ));
+            drop(supervisor);
+            // If ptrace is refused, a late library is still probed, a moment after it is loaded.
+            self.vigil = Vigil::start(pid, Box::new(self.supervisor.clone())).ok();
+            supervisor = self.supervisor.lock();
+        }
+        supervisor.update(anchor)?;
+        let gates = supervisor
+            .target(pid)
+            .into_iter()
+            .flat_map(|target| &target.image().gates);
+        Ok(Attached {
+            threads: threads::live_threads(pid).len(),
+            probes: gates.map(|(_, plan)| plan.sites.len()).sum(),
+        })
+    }
+
+    /// Call this often. Returns `false` once the tracer has failed, and [`Self::finish`] says why.
+    pub fn poll(&mut self) -> bool {
+        if self.vigil.is_some() && self.resolver.verify().is_ok() {
+            self.vigil = None;
+        }
+        let mut supervisor = self.supervisor.lock();
+        self.pipeline.as_ref().is_some_and(|pipeline| {
+            supervisor.poll(pipeline.libraries_changed());
+            supervisor.failure.is_none() && !pipeline.has_failed()
+        })
+    }
+
+    /// Removes the probes and checks what is left. Returns how many processes had probes.
+    pub fn finish(mut self) -> Result<usize> {
+        self.vigil = None;
+        let mut supervisor = self.supervisor.lock();
+        let (probed, running) = supervisor.stop()?;
+        let tally = self
+            .pipeline
+            .take()
+            .map(Pipeline::join)
+            .transpose()?
+            .unwrap_or_default();
+        supervisor.failure.take().map_or(Ok(()), Err)?;
+        if probed == 0 {
+            return Ok(0);
+        }
+        let config = self.resolver.config();
+        if running && supervisor.descendants && !self.session.should_halt() {
+            self.session.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");
+        }
+        if !config.lock_conflicts && config.watch.is_empty() && config.accesses.is_empty() {
+            self.session.incomplete(NO_CONFLICTS);
+        }
+        let warnings = [
+            (tally.transactions > 0 && !tally.touched, NO_LOCKS),
+            (!supervisor.tools.kernel.sees_thread_pointers, NO_JOINS),
+            (self.provoke, NO_PROVOKING),
+        ];
+        warnings
+            .into_iter()
+            .filter(|it| it.0)
+            .for_each(|it| self.session.warn(it.1));
+        Ok(probed)
+    }
+}
+
+impl Drop for Tracer {
+    fn drop(&mut self) {
+        self.vigil = None;
+        if let Some(pipeline) = self.pipeline.take() {
+            // Another error is already on its way to the user.
+            let _ = self.supervisor.lock().stop();
+            let _ = pipeline.join();
+        }
+    }
+}

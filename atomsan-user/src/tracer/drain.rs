@@ -1,0 +1,196 @@
+//! The thread that empties the kernel's ring: it unwinds, merges, and feeds the engine's thread.
+//!
+//! When the engine falls behind, this thread waits and the kernel's ring overflows, which is
+//! counted. So memory stays bounded, and the target never waits.
+
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::thread::Thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use atomsan_common::probe::{Header, kind};
+use hashbrown::HashMap;
+use ringbuf::HeapProd;
+use ringbuf::traits::{Observer, Producer};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::image::{Hit, Image, ImageId, Message};
+use super::kernel::Output;
+use super::merge::Merger;
+use super::plan::Plan;
+use super::stack::Unwinder;
+
+/// The probes wake this thread only when the ring is filling.
+const POLL: Duration = Duration::from_millis(5);
+const ROUND: usize = 1024;
+
+pub struct Drain {
+    /// [`Message::Changed`] and [`Message::Ended`]. It closes when the probes have stopped.
+    notices: Receiver<Message>,
+    stopping: bool,
+    /// Ends to pass on once all that came before them has been read.
+    ends: Vec<Message>,
+    images: HashMap<ImageId, (Arc<Image>, Unwinder)>,
+    gates: HashMap<u32, (ImageId, Arc<Plan>)>,
+    merger: Merger<Hit>,
+    engine: Queue,
+    libraries_changed: Arc<AtomicBool>,
+}
+
+/// The way to the engine's thread.
+pub struct Queue {
+    pub messages: HeapProd<Message>,
+    pub reader: Thread,
+}
+
+impl Queue {
+    fn send(&mut self, mut message: Message) {
+        while let Err(refused) = self.messages.try_push(message)
+            && self.messages.read_is_held()
+        {
+            message = refused;
+            self.reader.unpark();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+impl Drain {
+    pub fn new(
+        notices: Receiver<Message>,
+        engine: Queue,
+        libraries_changed: Arc<AtomicBool>,
+    ) -> Self {
+        Self {
+            notices,
+            stopping: false,
+            ends: Vec::new(),
+            images: HashMap::new(),
+            gates: HashMap::new(),
+            merger: Merger::default(),
+            engine,
+            libraries_changed,
+        }
+    }
+
+    pub fn run(mut self, output: Output) -> Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let result = runtime.block_on(self.read_until_stopped(output));
+        let reader = self.engine.reader.clone();
+        drop(self);
+        reader.unpark();
+        result
+    }
+
+    async fn read_until_stopped(&mut self, Output { mut ring, mut log }: Output) -> Result<()> {
+        // SAFETY: `ring` owns the descriptor, and is dropped after this.
+        let readiness =
+            unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
+        loop {
+            self.take_notices();
+            let (ends, stopping) = (self.ends.len(), self.stopping);
+            let mut count = 0;
+            while count < ROUND
+                && let Some(record) = ring.next()
+            {
+                self.record(&record);
+                count += 1;
+            }
+            self.merger
+                .release(|hit| self.engine.send(Message::Hit(hit)));
+            if count == ROUND {
+                self.engine.reader.unpark();
+                continue;
+            }
+            // Reading also stops at a record that is still being written.
+            let empty = poll(
+                &mut [PollFd::new(&ring, PollFlags::IN)],
+                Some(&Timespec::default()),
+            ) == Ok(0);
+            if empty {
+                self.merger
+                    .release(|hit| self.engine.send(Message::Hit(hit)));
+                self.pass_on_ends(ends);
+            }
+            self.engine.reader.unpark();
+            log.flush();
+            if empty && stopping {
+                return Ok(());
+            }
+            if let Ok(ready) = tokio::time::timeout(POLL, readiness.readable()).await {
+                ready?.clear_ready();
+            }
+        }
+    }
+
+    fn take_notices(&mut self) {
+        loop {
+            match self.notices.try_recv() {
+                Ok(Message::Changed(image)) => self.change(image),
+                Ok(end) => self.ends.push(end),
+                Err(error) => return self.stopping = error == TryRecvError::Disconnected,
+            }
+        }
+    }
+
+    fn change(&mut self, image: Arc<Image>) {
+        let gates = image
+            .gates
+            .iter()
+            .map(|(gate, plan)| (*gate, (image.id, plan.clone())));
+        self.gates.extend(gates);
+        let (known, unwinder) = self.images.entry(image.id).or_default();
+        *known = image.clone();
+        unwinder.forget_code();
+        self.engine.send(Message::Changed(image));
+    }
+
+    fn pass_on_ends(&mut self, count: usize) {
+        for end in self.ends.drain(..count) {
+            if let Message::Ended { image, .. } = end {
+                self.images.remove(&image);
+                self.gates.retain(|_, (owner, _)| *owner != image);
+            }
+            self.engine.send(end);
+        }
+    }
+
+    fn record(&mut self, record: &[u8]) -> Option<()> {
+        let (header, memory) = record.split_at_checked(size_of::<Header>())?;
+        // SAFETY: the slice has a header's size, and any bytes make a valid one.
+        let header = unsafe { header.as_ptr().cast::<Header>().read_unaligned() };
+        if header.kind == kind::LOADER {
+            self.libraries_changed.store(true, Relaxed);
+            return None;
+        }
+        if !self.gates.contains_key(&header.gate) {
+            self.take_notices();
+        }
+        let (image, plan) = self.gates.get(&header.gate)?;
+        let mut hit = Hit {
+            header,
+            image: *image,
+            stack: 0,
+        };
+        if !memory.is_empty() {
+            let frameless =
+                header.kind == kind::SITE && plan.sites.get(header.site as usize)?.frameless;
+            let (image, unwinder) = self.images.get_mut(image)?;
+            let memory = memory.get(..header.stack_len.into())?;
+            let (id, new) = unwinder.unwind(&image.space, &header, memory, frameless);
+            if let Some(stack) = new {
+                self.engine.send(Message::Stack(image.id, stack));
+            }
+            hit.stack = id;
+        }
+        self.merger.push(header.cpu as usize, header.time, hit);
+        Some(())
+    }
+}

@@ -1,0 +1,64 @@
+//! The tracer's part in one `atomsan run`, where it may be needless or out of reach.
+
+use anyhow::{Error, Result};
+
+use super::supervisor::starts_programs;
+use super::{Refinement, Tracer, kernel};
+use crate::cli::Options;
+use crate::config::Resolver;
+use crate::process::Observer;
+use crate::report::Session;
+use crate::symbols::Module;
+
+pub enum Escort {
+    /// The program is the runtime's.
+    Needless,
+    Tracing(Box<Tracer>),
+    /// It matters only if the program starts nothing instrumented.
+    Unavailable(Error),
+}
+
+impl Escort {
+    /// `program` is `None` for a script.
+    pub fn new(
+        program: Option<&Module>,
+        resolver: &Resolver,
+        options: &Options,
+        session: &Session,
+        refinement: Option<Refinement>,
+    ) -> Result<Self> {
+        if program.is_some_and(Module::is_instrumented) {
+            return Ok(Self::Needless);
+        }
+        kernel::ring_bytes(options.buffer_size)?;
+        match Tracer::start(resolver.clone(), options, session.clone(), refinement) {
+            Ok(tracer) => Ok(Self::Tracing(tracer.into())),
+            Err(error) if program.is_none_or(starts_programs) => Ok(Self::Unavailable(error)),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn observer(&self) -> Option<Box<dyn Observer>> {
+        match self {
+            Self::Tracing(tracer) => Some(tracer.observer()),
+            _ => None,
+        }
+    }
+
+    /// Call this often. Returns `false` once [`Self::finish`] is sure to fail.
+    pub fn poll(&mut self) -> bool {
+        match self {
+            Self::Tracing(tracer) => tracer.poll(),
+            _ => true,
+        }
+    }
+
+    /// `served` is how many processes the runtime checked. Returns how many were checked in all.
+    pub fn finish(self, served: usize) -> Result<usize> {
+        match self {
+            Self::Tracing(tracer) => Ok(tracer.finish()? + served),
+            Self::Unavailable(error) if served == 0 => Err(error),
+            _ => Ok(served),
+        }
+    }
+}

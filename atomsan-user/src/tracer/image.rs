@@ -1,0 +1,52 @@
+//! What the tracer's threads tell each other.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use atomsan_common::probe::Header;
+
+use super::plan::Plan;
+use super::stack::{Call, StackId};
+use crate::symbols::AddressSpace;
+
+/// One executable in one process: it ends at `exec` or exit. Never reused.
+pub type ImageId = u32;
+
+/// An image as it is now. Each change makes a new one.
+#[derive(Clone, Debug, Default)]
+pub struct Image {
+    pub id: ImageId,
+    /// How often the probes had to be placed afresh, with events unseen in between.
+    pub restarts: u32,
+    pub space: AddressSpace,
+    pub gates: Vec<(u32, Arc<Plan>)>,
+    /// The addresses in the debug registers.
+    pub watches: Vec<Range<u64>>,
+    /// The addresses of [`Plan::ignored`], [`Plan::private`] and the [`Plan::allocator`]s.
+    pub ignored: Vec<Range<u64>>,
+    pub private: Vec<Range<u64>>,
+    pub allocators: Vec<Range<u64>>,
+}
+
+/// A record whose stack has been unwound.
+#[derive(Clone, Copy, Debug)]
+pub struct Hit {
+    pub header: Header,
+    pub image: ImageId,
+    pub stack: StackId,
+}
+
+/// What the engine's thread receives, in order.
+#[derive(Debug)]
+pub enum Message {
+    Hit(Hit),
+    /// The next stack of an image, before any hit that has it.
+    Stack(ImageId, Box<[Call]>),
+    /// Comes before any hit through a new gate.
+    Changed(Arc<Image>),
+    /// Comes after the image's last hit, with the count of lost records by then.
+    Ended {
+        image: ImageId,
+        lost: u64,
+    },
+}

@@ -1,0 +1,165 @@
+//! Names for the ids of one traced process.
+
+use atomsan_engine::{Label, Location, ObjectId, ThreadId};
+use hashbrown::HashMap;
+
+use super::code::Code;
+use crate::names::{Frame, Names, Object};
+use crate::symbols::is_library_function;
+use crate::tracer::stack::{Call, StackId};
+
+/// C11's functions, which only pass the call on to a probed one.
+const WRAPPERS: [&str; 3] = ["mtx_", "cnd_", "thrd_"];
+
+/// What starts a process or a thread, by the names that a static executable has for it.
+const STARTERS: [&str; 6] = [
+    "_start",
+    "__libc_start",
+    "start_thread",
+    "clone",
+    "__clone",
+    "execute_native_thread",
+];
+
+/// Which part of a stack's first frame to show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum View {
+    /// The probed instruction.
+    Site,
+    /// The instruction before, since a watchpoint traps after the access.
+    Previous,
+    /// None: it is the lock function, and its caller is what matters.
+    Caller,
+}
+
+impl View {
+    const ALL: [Self; 3] = [Self::Site, Self::Previous, Self::Caller];
+
+    pub fn of(self, stack: StackId) -> Location {
+        Location(u64::from(stack) << 2 | self as u64)
+    }
+}
+
+pub struct Naming {
+    pub code: Code,
+    /// By [`StackId`].
+    pub stacks: Vec<Box<[Call]>>,
+    labels: Vec<String>,
+    label_ids: HashMap<String, Label>,
+    thread_starts: HashMap<StackId, bool>,
+}
+
+impl Default for Naming {
+    fn default() -> Self {
+        Self {
+            code: Code::default(),
+            stacks: vec![Box::default()],
+            labels: Vec::new(),
+            label_ids: HashMap::new(),
+            thread_starts: HashMap::new(),
+        }
+    }
+}
+
+impl Naming {
+    pub fn label(&mut self, name: &str) -> Label {
+        *self.label_ids.entry_ref(name).or_insert_with(|| {
+            self.labels.push(name.into());
+            Label(self.labels.len() as u32 - 1)
+        })
+    }
+
+    /// Whether nothing of the program's own is above the stack's first frame, as for `main`.
+    pub fn starts_thread(&mut self, stack: StackId) -> bool {
+        let space = self.code.space();
+        let is_library = |call: &Call| {
+            let toolchain = space
+                .module_at(call.pc)
+                .is_some_and(|it| it.module.is_toolchain_library());
+            let library = |name: &str| {
+                is_library_function(name) || STARTERS.iter().any(|it| name.starts_with(it))
+            };
+            toolchain
+                || space
+                    .call_frames(call.pc)
+                    .iter()
+                    .all(|it| it.function.as_deref().is_some_and(library))
+        };
+        let callers = self.stacks[stack as usize].get(1..).unwrap_or_default();
+        *self
+            .thread_starts
+            .entry(stack)
+            .or_insert_with(|| callers.iter().all(is_library))
+    }
+
+    /// A function that ends by jumping to another leaves no frame, but its caller's code names it.
+    fn vanished_caller(&mut self, callee: u64, return_address: u64) -> Option<Vec<Frame>> {
+        let code = &mut self.code;
+        let called = code
+            .call_target(return_address)
+            .filter(|&it| !code.same_function(it, callee))?;
+        let mut jumps = code.tail_calls(called)?;
+        let any = !jumps.is_empty();
+        jumps.retain(|&(_, target)| code.same_function(target, callee));
+        let mut frames = code
+            .space()
+            .frames(jumps.last().map_or(called, |&(jump, _)| jump));
+        if jumps.len() != 1 {
+            // The function is certain, and the line is not.
+            frames.drain(..frames.len() - 1);
+        }
+        any.then_some(frames)
+    }
+}
+
+impl Names for Naming {
+    fn thread(&mut self, thread: ThreadId) -> String {
+        format!("T{}", thread.0)
+    }
+
+    fn object(&mut self, object: ObjectId, _: Location) -> Object {
+        self.code.space().object(object.0)
+    }
+
+    fn transaction(&mut self, label: Label) -> String {
+        self.labels[label.0 as usize].clone()
+    }
+
+    fn stack(&mut self, location: Location) -> Vec<Frame> {
+        let calls = self.stacks[(location.0 >> 2) as usize].clone();
+        let view = View::ALL[location.0 as usize & 3];
+        let mut frames = match (view, calls.first()) {
+            (View::Site, Some(first)) => self.code.space().frames(first.pc),
+            (View::Previous, Some(first)) => self.code.space().call_frames(first.pc),
+            _ => Vec::new(),
+        };
+        for (index, [callee, caller]) in calls.array_windows().enumerate() {
+            let callee = callee.pc - u64::from(index > 0);
+            frames.extend(self.vanished_caller(callee, caller.pc).unwrap_or_default());
+            frames.extend(self.code.space().call_frames(caller.pc));
+        }
+        if view == View::Caller {
+            frames.drain(..frames.iter().take_while(|frame| is_wrapper(frame)).count());
+        }
+        frames
+    }
+}
+
+fn is_wrapper(frame: &Frame) -> bool {
+    let name = frame
+        .function
+        .as_deref()
+        .unwrap_or_default()
+        .trim_start_matches('_');
+    let verbs = [
+        "lock",
+        "trylock",
+        "timedlock",
+        "unlock",
+        "wait",
+        "timedwait",
+        "create",
+    ];
+    let verb = WRAPPERS.iter().find_map(|prefix| name.strip_prefix(prefix));
+    verb.is_some_and(|verb| verbs.contains(&verb))
+}

@@ -1,0 +1,257 @@
+//! What each step of a site does to its thread.
+
+use atomsan_engine::{Label, Location, ObjectId, Op, ThreadId};
+
+use super::frames::{Fate, Frame, Position};
+use super::naming::View;
+use super::thread::Acting;
+use crate::config::{AccessKind, Waits};
+use crate::names::Names;
+use crate::tracer::image::Hit;
+use crate::tracer::plan::{LockKind, Purpose, Site, Step};
+use crate::tracer::x86::WORD;
+
+/// The owner that glibc gives a robust mutex which can never be locked again.
+const NOT_RECOVERABLE: i32 = i32::MAX - 1;
+/// Marks the object of a join as a [`ThreadId`] rather than a `pthread_t`.
+const RESOLVED: u64 = 1 << 63;
+
+impl Acting<'_> {
+    pub fn site(&mut self, hit: &Hit, site: &Site, labels: &[Label]) {
+        let header = &hit.header;
+        let first = &site.steps[0];
+        let private = first.is_on_library_object() && self.is_private(hit);
+        // Asking again for the same lock says nothing of the first request: it may be spinning.
+        let asks_again = matches!(first, Step::Lock(_))
+            && self
+                .thread
+                .requests
+                .last()
+                .is_some_and(|it| it.lock == header.value);
+        if !asks_again {
+            self.grant_requests();
+        }
+        self.close_popped(hit);
+        if private {
+            return;
+        }
+        // The unwinder's frames are too deep to see past, and these steps emit nothing.
+        if !matches!(first, Step::Land | Step::Doubt | Step::Return) {
+            self.close_ended(hit);
+        }
+        for step in &site.steps {
+            self.step(step, hit, site, labels);
+        }
+        if !self.process.image.watches.is_empty() {
+            self.thread.previous = Some(*hit);
+        }
+    }
+
+    /// Whether the lock is a library's own, which the program neither sees nor relies on.
+    fn is_private(&self, hit: &Hit) -> bool {
+        let image = &self.process.image;
+        let caller = self.process.naming.stacks[hit.stack as usize].get(1);
+        image
+            .private
+            .iter()
+            .any(|range| range.contains(&hit.header.value))
+            || caller.is_some_and(|it| image.allocators.iter().any(|range| range.contains(&it.pc)))
+    }
+
+    fn step(&mut self, step: &Step, hit: &Hit, site: &Site, labels: &[Label]) {
+        let (header, caller) = (&hit.header, View::Caller.of(hit.stack));
+        let object = header.value;
+        let own = if site.frameless {
+            caller
+        } else {
+            View::Site.of(hit.stack)
+        };
+        match *step {
+            Step::Enter(purpose) => self.enter(purpose, hit, labels),
+            Step::Return => self.close_through(header.sp, Some((header.sp, header.value as i32))),
+            Step::TailCall(ref target) => self.thread.frames.tail_call(header.sp, || {
+                let seen = if site.loads() {
+                    header.detail
+                } else {
+                    header.value
+                };
+                let callee = self
+                    .process
+                    .naming
+                    .code
+                    .callee(header.ip, target.as_ref(), seen);
+                Fate::TailCalled {
+                    from: header.ip,
+                    callee,
+                }
+            }),
+            Step::Begin(label) => {
+                self.thread.regions += 1;
+                self.begin(labels[label as usize], own);
+            }
+            Step::End if self.thread.regions == 0 => {}
+            Step::End => {
+                self.thread.regions -= 1;
+                self.end(own);
+            }
+            Step::Lock(LockKind::Mutex) if header.detail as i32 == NOT_RECOVERABLE => {}
+            Step::Lock(kind) => self.request(object, kind, caller, false),
+            Step::ReadWriteUnlock if header.detail as u32 == 0 => {
+                self.unlock(hit, Op::ReleaseShared)
+            }
+            Step::Unlock | Step::ReadWriteUnlock => self.unlock(hit, Op::Release),
+            Step::ConditionWait => self.wait(object, caller),
+            Step::Post => self.touch(object, Op::Release, caller),
+            Step::Forget => {
+                self.process.holders.forget(object);
+                self.emit(
+                    Op::Forget {
+                        first: ObjectId(object),
+                        len: 1,
+                    },
+                    caller,
+                );
+            }
+            Step::Access(AccessKind::Read) => self.touch(object, Op::Read, caller),
+            Step::Access(AccessKind::Write) => self.touch(object, Op::Write, caller),
+            Step::Create => self.thread.creating = caller,
+            // A jump down the stack is a switch to another one.
+            Step::Land if header.detail < header.sp => self.thread.frames.doubt(),
+            Step::Land => self.close_through(header.detail - WORD, None),
+            Step::Doubt => self.thread.frames.doubt(),
+        }
+    }
+
+    fn unlock(&mut self, hit: &Hit, op: fn(ObjectId) -> Op) {
+        let (header, location) = (&hit.header, View::Caller.of(hit.stack));
+        self.release(header.value, op, location);
+        // Optimised functions often end by jumping to the unlock, and nothing can follow it.
+        if self.thread.frames.has_tail_called(header.sp) {
+            self.close_through(header.sp, None);
+        }
+    }
+
+    fn wait(&mut self, mutex: u64, location: Location) {
+        self.release(mutex, Op::Release, location);
+        if self.process.waits == Waits::Split && self.thread.depth > 0 {
+            self.emit(Op::Split, location);
+        }
+        // A wait ends with the mutex held even if it times out or is cancelled.
+        self.request(mutex, LockKind::Mutex, location, true);
+    }
+
+    fn enter(&mut self, purpose: Purpose, hit: &Hit, labels: &[Label]) {
+        let (header, location) = (&hit.header, View::Caller.of(hit.stack));
+        let mut frame = Frame {
+            purpose,
+            slot: header.sp,
+            return_address: self.process.naming.stacks[hit.stack as usize]
+                .get(1)
+                .map(|it| it.pc),
+            entry: header.ip,
+            object: header.value,
+            location,
+            fate: Fate::Running,
+        };
+        match purpose {
+            Purpose::Transaction(label) => {
+                frame.purpose = Purpose::Transaction(labels[label as usize].0)
+            }
+            // A new thread may have the same `pthread_t` by the time the join returns.
+            Purpose::Join => {
+                let thread = self.process.handles.get(&frame.object);
+                frame.object = thread.map_or(frame.object, |it| RESOLVED | u64::from(it.0));
+            }
+            _ => {}
+        }
+        if self.thread.frames.is_open(&frame) || self.is_left_out(frame.purpose, hit) {
+            return;
+        }
+        match frame.purpose {
+            Purpose::Transaction(label) => self.begin(Label(label), View::Site.of(hit.stack)),
+            Purpose::CustomUnlock => self.release_custom(frame.object, location),
+            Purpose::BarrierWait => self.touch(frame.object, Op::Write, location),
+            _ => {}
+        }
+        self.thread.frames.push(frame);
+    }
+
+    fn is_left_out(&mut self, purpose: Purpose, hit: &Hit) -> bool {
+        let (Some(refinement), Purpose::Transaction(label)) = (&self.process.refinement, purpose)
+        else {
+            return false;
+        };
+        let naming = &mut self.process.naming;
+        let starts_thread = naming.starts_thread(hit.stack);
+        if starts_thread {
+            refinement
+                .left_out()
+                .entry_points
+                .insert(naming.transaction(Label(label)));
+        }
+        starts_thread
+    }
+
+    pub fn close_popped(&mut self, hit: &Hit) {
+        let slot = hit.header.popped;
+        if slot != 0 && self.thread.frames.has(slot) {
+            self.close_through(slot, None);
+        }
+    }
+
+    pub fn close_ended(&mut self, hit: &Hit) {
+        loop {
+            let naming = &mut self.process.naming;
+            let stack = &naming.stacks[hit.stack as usize];
+            let now = Position {
+                ip: hit.header.ip,
+                sp: hit.header.sp,
+                stack,
+            };
+            match self.thread.frames.ended(now, &mut naming.code) {
+                Some(slot) => self.close_through(slot, None),
+                None => return,
+            }
+        }
+    }
+
+    /// Ends the frames up to `slot`. `returned` is the slot and result of one that was seen to return.
+    fn close_through(&mut self, slot: u64, returned: Option<(u64, i32)>) {
+        while let Some(frame) = self.thread.frames.pop_through(slot) {
+            let result = returned
+                .filter(|&(slot, _)| slot == frame.slot)
+                .map(|(_, result)| result);
+            self.close(frame, result);
+        }
+    }
+
+    fn close(
+        &mut self,
+        Frame {
+            purpose,
+            object,
+            location,
+            fate,
+            ..
+        }: Frame,
+        result: Option<i32>,
+    ) {
+        let returned = result.is_some() || matches!(fate, Fate::TailCalled { .. });
+        match (purpose, result) {
+            (Purpose::Transaction(_), _) => self.end(Location::default()),
+            (Purpose::CustomLock, _) if returned => self.acquire_custom(object, location),
+            (Purpose::TryLock(kind), Some(0 | libc::EOWNERDEAD)) => {
+                self.acquire(object, kind, location)
+            }
+            (Purpose::SemaphoreWait, Some(0)) => self.touch(object, Op::Acquire, location),
+            (Purpose::BarrierWait, Some(_)) => self.touch(object, Op::Read, location),
+            (Purpose::Join, Some(0)) => {
+                let resolved = (object & RESOLVED != 0).then_some(ThreadId(object as u32));
+                if let Some(child) = resolved.or_else(|| self.process.handles.remove(&object)) {
+                    self.join(child, location);
+                }
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! The probes in the kernel: loading them, switching them, and placing them.
+
+mod btf;
+mod closer;
+mod requirements;
+mod sys;
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::{Context, Result, ensure};
+use atomsan_common::probe::{MAX_GATES, Settings, control, gate};
+use aya::maps::{Array, Map, MapData, RingBuf};
+use aya::programs::{PerfEvent, RawTracePoint, UProbe};
+use aya::{Ebpf, EbpfLoader};
+
+pub use btf::thread_pointer_offset;
+pub use closer::Closer;
+pub use requirements::{check_kernel, check_privileges, check_proc, rerun_with_sudo};
+
+const OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
+const DEFAULT_RING_BYTES: u64 = 64 << 20;
+const RING_BYTES: std::ops::RangeInclusive<u64> = 4096..=1 << 30;
+
+/// How probes are attached to a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Links {
+    /// One perf event for each probe. Each takes a grace period to remove.
+    Single,
+    /// One `uprobe_multi` link for each module.
+    Multi {
+        /// Whether it still reports once the main thread has exited.
+        outlives_main: bool,
+    },
+}
+
+/// The kernel picks a process's probes by one of its threads, which must be alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Anchor {
+    pub pid: i32,
+    pub tid: i32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Probe {
+    pub file_offset: u64,
+    pub cookie: u64,
+}
+
+/// What the consumer reads.
+pub struct Output {
+    pub ring: RingBuf<MapData>,
+    pub log: aya_log::EbpfLogger<&'static dyn log::Log>,
+}
+
+pub struct Kernel {
+    ebpf: Ebpf,
+    /// The `site` program again, loaded for `uprobe_multi`.
+    multi: Option<OwnedFd>,
+    control: Array<MapData, u64>,
+    gates: Array<MapData, u32>,
+    gates_in_use: HashSet<u32>,
+    last_gate: u32,
+    pub sees_thread_pointers: bool,
+}
+
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct PlainSettings(Settings);
+
+// SAFETY: `Settings` is `repr(C)` and holds only `u64`s.
+unsafe impl aya::Pod for PlainSettings {}
+
+impl Kernel {
+    pub fn load(buffer_size: Option<u64>) -> Result<(Self, Output)> {
+        check_kernel()?;
+        check_privileges()?;
+        check_proc()?;
+        Self::load_with(ring_bytes(buffer_size)?).context(requirements::REFUSED)
+    }
+
+    fn load_with(ring_bytes: u64) -> Result<(Self, Output)> {
+        let namespace = std::fs::metadata("/proc/self/ns/pid")?;
+        let settings = Settings {
+            thread_pointer_offset: thread_pointer_offset().unwrap_or(0),
+            wake_at: ring_bytes / 4,
+            namespace_device: namespace.dev(),
+            namespace_inode: namespace.ino(),
+        };
+        let mut ebpf = EbpfLoader::new()
+            .map_max_entries("EVENTS", ring_bytes as u32)
+            .override_global("SETTINGS", &PlainSettings(settings), true)
+            .load(OBJECT)?;
+        load_programs(&mut ebpf)?;
+        let multi = has_multi_links()
+            .then(|| load_for_multi(&ebpf))
+            .transpose()?;
+        let mut take = |name| ebpf.take_map(name).context("a map is missing");
+        let (ring, control, gates) = (take("EVENTS")?, take("CONTROL")?, take("GATES")?);
+        let output = Output {
+            ring: ring.try_into()?,
+            log: aya_log::EbpfLogger::init(&mut ebpf)?,
+        };
+        let kernel = Self {
+            ebpf,
+            multi: multi.filter(sys::filters_by_process),
+            control: control.try_into()?,
+            gates: gates.try_into()?,
+            gates_in_use: HashSet::new(),
+            last_gate: 0,
+            sees_thread_pointers: settings.thread_pointer_offset != 0,
+        };
+        Ok((kernel, output))
+    }
+
+    pub fn links(&self) -> Links {
+        self.multi.as_ref().map_or(Links::Single, |_| Links::Multi {
+            outlives_main: requirements::version() >= (6, 12),
+        })
+    }
+
+    /// Places probes in one process. They stay until the results are closed.
+    pub fn attach(
+        &self,
+        file: &File,
+        probes: &[Probe],
+        anchor: Anchor,
+    ) -> io::Result<Vec<OwnedFd>> {
+        // This reaches a file that was deleted, replaced, or is in another mount namespace.
+        let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
+        let events = || {
+            probes
+                .iter()
+                .map(|probe| sys::uprobe_event(&path, probe, anchor.tid))
+        };
+        let outlives_main = self.links()
+            == Links::Multi {
+                outlives_main: true,
+            };
+        match &self.multi {
+            Some(program) if anchor.tid == anchor.pid => {
+                Ok(vec![sys::multi_link(program, &path, probes, anchor.pid)?])
+            }
+            // The link reports for every thread but inserts breakpoints only through a live main
+            // thread. Events with no program insert them through another.
+            Some(program) if outlives_main => {
+                let link = sys::multi_link(program, &path, probes, anchor.pid);
+                std::iter::once(link).chain(events()).collect()
+            }
+            _ => {
+                let program = self.program("site")?;
+                let link = |(event, probe): (io::Result<_>, &Probe)| {
+                    sys::event_link(program, &event?, probe.cookie)
+                };
+                events().zip(probes).map(link).collect()
+            }
+        }
+    }
+
+    /// Watches up to eight aligned bytes in one thread and the threads that it creates.
+    pub fn watch(&self, tid: i32, address: u64, len: u64, cookie: u64) -> io::Result<OwnedFd> {
+        sys::event_link(
+            self.program("watch")?,
+            &sys::watchpoint_event(tid, address, len)?,
+            cookie,
+        )
+    }
+
+    fn program(&self, name: &str) -> io::Result<std::os::fd::BorrowedFd<'_>> {
+        let loaded = self
+            .ebpf
+            .program(name)
+            .and_then(|program| program.fd().ok());
+        Ok(loaded.ok_or(io::ErrorKind::NotFound)?.as_fd())
+    }
+
+    /// A closed gate. Numbers go round, so a probe that is still being removed cannot use a new one.
+    pub fn new_gate(&mut self) -> Result<u32> {
+        let mut next = (self.last_gate + 1..MAX_GATES).chain(1..self.last_gate);
+        let free = next.find(|&gate| self.gates_in_use.insert(gate));
+        self.last_gate =
+            free.with_context(|| format!("more than {MAX_GATES} modules to probe at once"))?;
+        Ok(self.last_gate)
+    }
+
+    pub fn set_gate(&mut self, gate: u32, state: u32) -> Result<()> {
+        if state == gate::CLOSED {
+            self.gates_in_use.remove(&gate);
+        }
+        Ok(self.gates.set(gate, state, 0)?)
+    }
+
+    /// Lets probes pause threads, for no longer than the calling thread lives.
+    pub fn allow_pauses(&mut self, allowed: bool) -> Result<()> {
+        let tid = if allowed {
+            rustix::thread::gettid().as_raw_pid()
+        } else {
+            0
+        };
+        Ok(self.control.set(control::FOLLOWER, tid as u64, 0)?)
+    }
+
+    /// Silences every probe at once, so that no event is seen without those that led to it.
+    pub fn stop(&mut self) -> Result<()> {
+        Ok(self.control.set(control::STOPPED, 1, 0)?)
+    }
+
+    pub fn lost(&self) -> Result<u64> {
+        Ok(self.control.get(&control::LOST, 0)?)
+    }
+}
+
+/// The size of the ring for `--buffer-size`, which is rounded up to a power of two.
+pub fn ring_bytes(buffer_size: Option<u64>) -> Result<u64> {
+    let bytes = buffer_size.unwrap_or(DEFAULT_RING_BYTES);
+    ensure!(
+        bytes <= *RING_BYTES.end(),
+        "--buffer-size can be at most 1G"
+    );
+    Ok(bytes.max(*RING_BYTES.start()).next_power_of_two())
+}
+
+fn load_programs(ebpf: &mut Ebpf) -> Result<()> {
+    fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
+    where
+        &'a mut P: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+    {
+        Ok(ebpf
+            .program_mut(name)
+            .context("a program is missing")?
+            .try_into()?)
+    }
+    program::<UProbe>(ebpf, "site")?.load()?;
+    program::<PerfEvent>(ebpf, "watch")?.load()?;
+    let tracepoints: [(_, &[_]); 2] = [
+        ("spawn", &["task_newtask"]),
+        ("exit", &["sched_process_exit", "sched_process_exec"]),
+    ];
+    for (name, tracepoints) in tracepoints {
+        let program = program::<RawTracePoint>(ebpf, name)?;
+        program.load()?;
+        for tracepoint in tracepoints {
+            program.attach(tracepoint)?;
+        }
+    }
+    Ok(())
+}
+
+/// `ATOMSAN_LINKS=single` chooses what older kernels use.
+fn has_multi_links() -> bool {
+    let forbidden = std::env::var_os("ATOMSAN_LINKS").is_some_and(|links| links == "single");
+    requirements::version() >= (6, 6) && !forbidden
+}
+
+/// aya cannot load a program for `uprobe_multi`, so this links it to aya's maps and loads it.
+fn load_for_multi(ebpf: &Ebpf) -> Result<OwnedFd> {
+    let mut object = aya_obj::Object::parse(OBJECT)?;
+    let definitions = std::mem::take(&mut object.maps);
+    let maps = definitions.iter().filter_map(|(name, definition)| {
+        let (Map::Array(map) | Map::PerCpuArray(map) | Map::HashMap(map) | Map::RingBuf(map)) =
+            ebpf.map(name)?
+        else {
+            return None;
+        };
+        Some((name.as_str(), map.fd().as_fd().as_raw_fd(), definition))
+    });
+    let sections = object
+        .functions
+        .keys()
+        .map(|&(section, _)| section)
+        .collect();
+    object.relocate_maps(maps, &sections)?;
+    object.relocate_calls(&sections)?;
+    let program = object
+        .programs
+        .get("site")
+        .context("a program is missing")?;
+    let code = &object.functions[&program.function_key()].instructions;
+    Ok(sys::load_multi_program(code, &program.license)?)
+}

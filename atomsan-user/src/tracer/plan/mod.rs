@@ -1,0 +1,259 @@
+//! Which instructions of one module to probe, and what each means.
+
+pub mod library;
+mod step;
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use atomsan_common::probe::{Cookie, Operand, action};
+
+pub use step::{LockKind, Purpose, Step};
+
+use super::x86::{self, Entry, Exit, Imports, Lead};
+use crate::config::{Resolution, Role};
+use crate::symbols::{Function, MarkKind, Module};
+
+/// One probe.
+#[derive(Clone, Debug)]
+pub struct Site {
+    pub vaddr: u64,
+    pub steps: Vec<Step>,
+    /// Whether the return address is at the record's stack pointer. It is not at a mark.
+    pub frameless: bool,
+    depth: u8,
+    operand: Option<Operand>,
+    mangled: bool,
+}
+
+impl Site {
+    pub fn cookie(&self, gate: u32, index: usize) -> Cookie {
+        let enters = self.steps.iter().any(|step| matches!(step, Step::Enter(_)));
+        Cookie {
+            gate,
+            site: index as u32,
+            action: match self.steps[..] {
+                _ if enters => action::ENTER,
+                _ if self.mangled => action::LONGJMP,
+                [Step::Return] => action::RETURN,
+                _ => action::REPORT,
+            },
+            operand: self.operand.unwrap_or_default(),
+            depth: self.depth,
+        }
+    }
+
+    /// Whether the site's operand is the memory behind its register.
+    pub fn loads(&self) -> bool {
+        self.operand.is_some_and(|operand| operand.load.is_some())
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub sites: Vec<Site>,
+    /// The names of its transactions.
+    pub labels: Vec<String>,
+    /// The vaddrs of the objects that the config ignores.
+    pub ignored: Vec<Range<u64>>,
+    /// The vaddrs of locks that the C library, the dynamic linker and the unwinder keep to themselves.
+    pub private: Vec<Range<u64>>,
+    /// Whether the locks that this module takes are its own business.
+    pub allocator: bool,
+    /// Functions that should have been probed and cannot be.
+    pub unprobed: Vec<String>,
+}
+
+impl Plan {
+    /// With `watching`, no memory access may come before the probe on a function's entry.
+    pub fn new(module: &Module, resolution: &Resolution, watching: bool) -> Self {
+        let known = library::functions(module);
+        let mut builder = Builder {
+            module,
+            imports: std::cell::OnceCell::new(),
+            library: known.iter().map(|function| function.entry).collect(),
+            by_vaddr: HashMap::new(),
+            labels: HashMap::new(),
+            plan: Self {
+                ignored: resolution
+                    .ignored_objects
+                    .iter()
+                    .map(|it| it.range.clone())
+                    .collect(),
+                private: library::private_data(module),
+                allocator: library::is_allocator(module),
+                ..Self::default()
+            },
+        };
+        known
+            .into_iter()
+            .for_each(|function| builder.library_function(function));
+        builder.user_functions(
+            resolution,
+            if watching {
+                Lead::Registers
+            } else {
+                Lead::Reads
+            },
+        );
+        builder.marks(resolution);
+        builder.plan
+    }
+}
+
+/// A step, and the operand that it needs.
+type Need = (Step, Option<Operand>);
+
+struct Builder<'a> {
+    module: &'a Module,
+    imports: std::cell::OnceCell<Imports>,
+    /// The entries of the known functions. Probing their returns would slow every lock.
+    library: Vec<u64>,
+    by_vaddr: HashMap<u64, usize>,
+    labels: HashMap<String, u32>,
+    plan: Plan,
+}
+
+impl Builder<'_> {
+    fn library_function(&mut self, known: library::Known) {
+        let body = x86::code_range(self.module, known.entry).map(|range| known.entry..range.end);
+        let pieces = Vec::from_iter(body);
+        let needs = vec![(known.step, Some(known.operand))];
+        match self.function(&pieces, needs, known.lead, false) {
+            Some(site) => self.plan.sites[site].mangled = known.mangled,
+            None => self
+                .plan
+                .unprobed
+                .push(self.module.enclosing_name(known.entry)),
+        }
+    }
+
+    fn user_functions(&mut self, resolution: &Resolution, lead: Lead) {
+        let mut functions: BTreeMap<u64, (&Function, Vec<Need>)> = BTreeMap::new();
+        let atomic = resolution
+            .atomic
+            .iter()
+            .map(|it| (&it.function, &it.name, None));
+        let special = resolution
+            .special
+            .iter()
+            .map(|it| (&it.function, &it.name, Some(it.role)));
+        for (function, name, role) in atomic.chain(special) {
+            let (_, needs) = functions
+                .entry(function.entry())
+                .or_insert((function, Vec::new()));
+            needs.push(self.need(name, role));
+        }
+        for (function, needs) in functions.into_values() {
+            let pieces: Vec<_> = function.pieces().cloned().collect();
+            if self.function(&pieces, needs, lead, true).is_none() {
+                self.plan.unprobed.push(function.name().into());
+            }
+        }
+    }
+
+    fn need(&mut self, name: &str, role: Option<Role>) -> Need {
+        let with = |step, argument| (step, Some(x86::argument(argument)));
+        match role {
+            None => (Step::Enter(Purpose::Transaction(self.label(name))), None),
+            Some(Role::RegionBegin { .. }) => (Step::Begin(self.label(name)), None),
+            Some(Role::RegionEnd { .. }) => (Step::End, None),
+            Some(Role::Ignored) => (Step::Enter(Purpose::Ignored), None),
+            Some(Role::Acquire { argument }) => with(Step::Enter(Purpose::CustomLock), argument),
+            Some(Role::Release { argument }) => with(Step::Enter(Purpose::CustomUnlock), argument),
+            Some(Role::Access { kind, argument }) => with(Step::Access(kind), argument),
+        }
+    }
+
+    /// Probes the entry, and every exit if a step needs them, or nothing. Returns the entry's site.
+    fn function(
+        &mut self,
+        pieces: &[Range<u64>],
+        needs: Vec<Need>,
+        lead: Lead,
+        tail_calls: bool,
+    ) -> Option<usize> {
+        let operands: Vec<_> = needs.iter().filter_map(|need| need.1).collect();
+        let entry = x86::cheap_entry(self.module, pieces, &operands, lead)?;
+        let mut exits = Vec::new();
+        if needs.iter().any(|need| matches!(need.0, Step::Enter(_))) {
+            let imports = self.imports.get_or_init(|| Imports::of(self.module));
+            let opaque = if tail_calls { &self.library[..] } else { &[] };
+            exits = x86::exits(self.module, imports, pieces, opaque)?;
+        }
+        let site = needs.into_iter().map(|need| self.add(entry, need)).min();
+        for (vaddr, exit) in exits {
+            let need = match exit {
+                Exit::Return => (Step::Return, Some(x86::return_value())),
+                _ if !tail_calls => continue,
+                Exit::TailCall(target) => (Step::TailCall(Some(target)), None),
+                Exit::IndirectJump(operand) => (Step::TailCall(None), operand),
+            };
+            self.add(Entry { vaddr, depth: 0 }, need);
+        }
+        site
+    }
+
+    fn marks(&mut self, resolution: &Resolution) {
+        for mark in &resolution.marks {
+            let step = match mark.kind {
+                MarkKind::Begin => Step::Begin(self.label(&mark.name)),
+                MarkKind::End => Step::End,
+            };
+            // A function's own probe may be here already, if the mark is its first instruction.
+            let alone = !self.by_vaddr.contains_key(&mark.vaddr);
+            let site = self.add(
+                Entry {
+                    vaddr: mark.vaddr,
+                    depth: 0,
+                },
+                (step, None),
+            );
+            self.plan.sites[site].frameless &= !alone;
+        }
+    }
+
+    /// Steps at one instruction share a probe, since the kernel runs probes in no useful order.
+    fn add(&mut self, Entry { vaddr, depth }: Entry, (step, operand): Need) -> usize {
+        let sites = &mut self.plan.sites;
+        let is_exit = matches!(step, Step::Return | Step::TailCall(_));
+        let shared = self.by_vaddr.get(&vaddr).copied().filter(|&index| {
+            is_exit
+                || sites[index]
+                    .operand
+                    .zip(operand)
+                    .is_none_or(|(old, new)| old == new)
+        });
+        let index = shared.unwrap_or_else(|| {
+            sites.push(Site {
+                vaddr,
+                steps: Vec::new(),
+                frameless: true,
+                depth,
+                operand: None,
+                mangled: false,
+            });
+            sites.len() - 1
+        });
+        self.by_vaddr.entry(vaddr).or_insert(index);
+        let site = &mut sites[index];
+        // An exit can do without its operand.
+        site.operand = if is_exit {
+            site.operand.or(operand)
+        } else {
+            operand.or(site.operand)
+        };
+        if !site.steps.contains(&step) {
+            site.steps.push(step);
+            site.steps.sort_by_key(Step::rank);
+        }
+        index
+    }
+
+    fn label(&mut self, name: &str) -> u32 {
+        *self.labels.entry(name.into()).or_insert_with(|| {
+            self.plan.labels.push(name.into());
+            self.plan.labels.len() as u32 - 1
+        })
+    }
+}

@@ -1,0 +1,280 @@
+//! The probes in one process.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use atomsan_common::probe::{Cookie, action, gate};
+
+use super::image::{Image, ImageId, Message};
+use super::kernel::{Anchor, Links, Probe};
+use super::plan::{Plan, library};
+use super::tools::Tools;
+use super::{threads, watchpoints, x86};
+use crate::symbols::{Loaded, Module};
+
+/// The dynamic linker calls this before and after each change, for debuggers.
+const LOADER_HOOK: &str = "_dl_debug_state";
+/// Where `_r_debug` says whether a change is under way.
+const LOADER_STATE: u64 = 24;
+
+/// Probes that go live together.
+struct Attachment {
+    module: Arc<Module>,
+    gate: u32,
+    anchor: Anchor,
+    links: Vec<OwnedFd>,
+    /// One probe's address, to check that they are still there.
+    sample: u64,
+}
+
+pub struct Target {
+    pid: i32,
+    image: Image,
+    pub auxiliary_vector: Vec<u8>,
+    /// Whether the follower has let it go, so that it must never be paused.
+    pub released: bool,
+    loader: Option<Attachment>,
+    attachments: Vec<Attachment>,
+    watchpoints: Vec<OwnedFd>,
+    /// Whether the last look found its probes gone.
+    suspect: bool,
+}
+
+impl Target {
+    pub fn new(id: ImageId, anchor: Anchor) -> Self {
+        Self {
+            pid: anchor.pid,
+            image: Image {
+                id,
+                ..Image::default()
+            },
+            auxiliary_vector: threads::auxiliary_vector(anchor),
+            released: false,
+            loader: None,
+            attachments: Vec::new(),
+            watchpoints: Vec::new(),
+            suspect: false,
+        }
+    }
+
+    pub fn image(&self) -> &Image {
+        &self.image
+    }
+
+    pub fn is_probed(&self) -> bool {
+        !self.image.gates.is_empty()
+    }
+
+    pub fn executable(&self) -> Option<&Arc<Module>> {
+        let entry = threads::entry_point(&self.auxiliary_vector)?;
+        Some(&self.image.space.module_at(entry)?.module)
+    }
+
+    /// Returns the modules that are new.
+    pub fn read_modules(&mut self) -> Result<Vec<Loaded>> {
+        let new = self.image.space.refresh(self.pid as u32);
+        new.with_context(|| format!("cannot read the memory map of process {}", self.pid))
+    }
+
+    /// Whether the dynamic linker is in the middle of loading or unloading.
+    pub fn is_loading(&self, anchor: Anchor) -> bool {
+        let state = self.loader.as_ref().and_then(|hook| {
+            let loaded = self.image.space.module_at(hook.sample)?;
+            let mut globals = loaded.module.globals().iter();
+            let debug = globals.find(|global| global.name.symbol() == "_r_debug")?;
+            threads::read_byte(anchor, loaded.address(debug.range.start + LOADER_STATE))
+        });
+        state.is_some_and(|state| state != 0)
+    }
+
+    /// Sets the hook on library loads to a [`gate`] state. Returns whether there is one.
+    pub fn hook_loader(&mut self, tools: &mut Tools, anchor: Anchor, state: u32) -> Result<bool> {
+        if self.loader.is_none() {
+            let mut modules = self.image.space.modules().iter().rev();
+            let hook = modules.find_map(|loaded| {
+                let linker =
+                    loaded.module.is_toolchain_library() || library::is_static(&loaded.module);
+                Some((
+                    loaded,
+                    linker.then(|| library::entry(&loaded.module, LOADER_HOOK))??,
+                ))
+            });
+            let Some((loaded, vaddr)) = hook else {
+                return Ok(false);
+            };
+            let gate = tools.kernel.new_gate()?;
+            let cookie = Cookie {
+                gate,
+                action: action::LOADER,
+                ..Cookie::default()
+            };
+            self.loader = Some(attach(tools, loaded, anchor, gate, [(vaddr, cookie)])?);
+        }
+        self.loader
+            .iter()
+            .try_for_each(|hook| tools.kernel.set_gate(hook.gate, state))?;
+        Ok(true)
+    }
+
+    /// Probes whatever is new. A process with no atomic block in it is left alone.
+    pub fn probe(&mut self, tools: &mut Tools, anchor: Anchor) -> Result<()> {
+        let mut modules = self.image.space.modules().to_vec();
+        modules.retain(|loaded| !loaded.module.is_instrumented());
+        // All are resolved, so that a pattern counts as matched in any of them.
+        let with_blocks = modules
+            .iter()
+            .filter(|it| tools.resolve(&it.module).has_atomic_blocks());
+        if with_blocks.count() == 0 {
+            return Ok(());
+        }
+        let variables = modules.iter().flat_map(|loaded| {
+            let watches = tools.resolve(&loaded.module).watches.clone();
+            watches
+                .into_iter()
+                .map(|it| (it.name, loaded.addresses(&it.range)))
+        });
+        let registers = watchpoints::registers(&variables.collect::<Vec<_>>())?;
+        let first_new = self.attachments.len();
+        // A transaction must not be seen before its locks can be.
+        modules.sort_by_key(|loaded| !loaded.module.is_toolchain_library());
+        self.image.ignored.clear();
+        self.image.private.clear();
+        self.image.allocators.clear();
+        for loaded in &modules {
+            let plan = tools.plan(&loaded.module)?;
+            self.add_module(tools, loaded, plan, anchor)?;
+        }
+        let watched = std::mem::replace(&mut self.image.watches, registers);
+        tools.notify(Message::Changed(Arc::new(self.image.clone())));
+        for attachment in &self.attachments[first_new..] {
+            tools.kernel.set_gate(attachment.gate, gate::OPEN)?;
+        }
+        let unwatched: Vec<_> = self
+            .image
+            .watches
+            .iter()
+            .filter(|it| !watched.contains(it))
+            .cloned()
+            .collect();
+        if let Some(&(gate, _)) = self.image.gates.first().filter(|_| !unwatched.is_empty()) {
+            let cookie = Cookie {
+                gate,
+                ..Cookie::default()
+            }
+            .pack();
+            self.watchpoints.extend(watchpoints::set(
+                &tools.kernel,
+                self.pid,
+                &unwatched,
+                cookie,
+            )?);
+        }
+        Ok(())
+    }
+
+    fn add_module(
+        &mut self,
+        tools: &mut Tools,
+        loaded: &Loaded,
+        plan: Arc<Plan>,
+        anchor: Anchor,
+    ) -> Result<()> {
+        let image = &mut self.image;
+        image
+            .ignored
+            .extend(plan.ignored.iter().map(|it| loaded.addresses(it)));
+        image
+            .private
+            .extend(plan.private.iter().map(|it| loaded.addresses(it)));
+        image.allocators.extend(
+            plan.allocator
+                .then(|| loaded.addresses(&loaded.module.extent())),
+        );
+        // Probes belong to the file, so they also cover a library that is loaded again.
+        let attached = self
+            .attachments
+            .iter()
+            .any(|it| Arc::ptr_eq(&it.module, &loaded.module));
+        if attached || plan.sites.is_empty() {
+            return Ok(());
+        }
+        let gate = tools.kernel.new_gate()?;
+        let sites = plan
+            .sites
+            .iter()
+            .enumerate()
+            .map(|(index, site)| (site.vaddr, site.cookie(gate, index)));
+        self.attachments
+            .push(attach(tools, loaded, anchor, gate, sites)?);
+        image.gates.push((gate, plan));
+        Ok(())
+    }
+
+    /// Whether the thread that the probes hang on has exited and taken them along, in a process
+    /// that goes on. It takes two looks, since the threads of an exiting process end in any order.
+    pub fn has_lost_probes(&mut self, links: Links, live: Anchor) -> bool {
+        let outlives_main = links
+            == Links::Multi {
+                outlives_main: true,
+            };
+        let is_lost = |it: &Attachment| {
+            it.anchor != live
+                && !threads::is_alive(it.anchor)
+                && (!outlives_main
+                    || threads::read_byte(live, it.sample)
+                        .is_some_and(|byte| byte != x86::BREAKPOINT))
+        };
+        let lost = self.attachments.iter().any(is_lost);
+        std::mem::replace(&mut self.suspect, lost) && lost
+    }
+
+    /// Removes every probe, so that they can be placed again.
+    pub fn detach(&mut self, tools: &mut Tools) {
+        for attachment in self
+            .loader
+            .take()
+            .into_iter()
+            .chain(self.attachments.drain(..))
+        {
+            // Removing the links silences them too, only later.
+            let _ = tools.kernel.set_gate(attachment.gate, gate::CLOSED);
+            tools.closer.close(attachment.links);
+        }
+        tools.closer.close(std::mem::take(&mut self.watchpoints));
+        self.image.gates.clear();
+        self.image.watches.clear();
+        self.image.restarts += 1;
+    }
+}
+
+fn attach(
+    tools: &Tools,
+    loaded: &Loaded,
+    anchor: Anchor,
+    gate: u32,
+    sites: impl IntoIterator<Item = (u64, Cookie)>,
+) -> Result<Attachment> {
+    let module = &loaded.module;
+    let failed = || format!("cannot place probes in {}", module.path().display());
+    let mut sample = 0;
+    let probes = sites.into_iter().map(|(vaddr, cookie)| {
+        sample = loaded.address(vaddr);
+        Some(Probe {
+            file_offset: module.file_offset(vaddr)?,
+            cookie: cookie.pack(),
+        })
+    });
+    let probes = probes.collect::<Option<Vec<_>>>().with_context(failed)?;
+    let links = tools
+        .kernel
+        .attach(module.file(), &probes, anchor)
+        .with_context(failed)?;
+    Ok(Attachment {
+        module: module.clone(),
+        gate,
+        anchor,
+        links,
+        sample,
+    })
+}

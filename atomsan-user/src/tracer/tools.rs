@@ -1,0 +1,112 @@
+//! What all targets share: the kernel's side, the way to the pipeline, and each module's plan.
+
+use std::sync::mpsc::Sender;
+use std::sync::{Arc, Weak};
+
+use anyhow::{Result, ensure};
+use atomsan_common::probe::MAX_SITES;
+
+use super::image::Message;
+use super::kernel::{Closer, Kernel};
+use super::plan::Plan;
+use super::refine::Refinement;
+use crate::config::{Atomic, Resolution, Resolver};
+use crate::report::Session;
+use crate::symbols::Module;
+
+pub struct Tools {
+    pub kernel: Kernel,
+    pub closer: Closer,
+    pub resolver: Resolver,
+    pub session: Session,
+    pub refinement: Option<Refinement>,
+    /// Dropping it ends the pipeline.
+    pub notices: Option<Sender<Message>>,
+    pub known: Vec<Known>,
+}
+
+pub struct Known {
+    module: Weak<Module>,
+    resolution: Arc<Resolution>,
+    plan: Option<Arc<Plan>>,
+}
+
+impl Tools {
+    pub fn notify(&self, message: Message) {
+        // If the pipeline has failed, joining it says why.
+        let _ = self.notices.as_ref().map(|notices| notices.send(message));
+    }
+
+    pub fn resolve(&mut self, module: &Arc<Module>) -> Arc<Resolution> {
+        let index = self.index(module);
+        self.known[index].resolution.clone()
+    }
+
+    pub fn plan(&mut self, module: &Arc<Module>) -> Result<Arc<Plan>> {
+        let index = self.index(module);
+        let Known {
+            resolution, plan, ..
+        } = &self.known[index];
+        if let Some(plan) = plan {
+            return Ok(plan.clone());
+        }
+        let plan = Plan::new(module, resolution, !self.resolver.config().watch.is_empty());
+        ensure!(
+            plan.sites.len() <= MAX_SITES as usize,
+            "{} would need more than {MAX_SITES} probes; name fewer atomic functions",
+            module.file_name()
+        );
+        self.announce(&plan);
+        Ok(self.known[index].plan.insert(Arc::new(plan)).clone())
+    }
+
+    fn index(&mut self, module: &Arc<Module>) -> usize {
+        self.known.retain(|known| known.module.strong_count() > 0);
+        if let Some(index) = self
+            .known
+            .iter()
+            .position(|it| it.module.as_ptr() == Arc::as_ptr(module))
+        {
+            return index;
+        }
+        let mut resolution = self.resolver.resolve(module);
+        if is_installed_tool(module) {
+            let wanted = |it: &Atomic| {
+                it.pattern
+                    .as_ref()
+                    .is_none_or(|pattern| pattern.text() != "*")
+            };
+            Arc::make_mut(&mut resolution).atomic.retain(wanted);
+        }
+        if let Some(refinement) = &self.refinement {
+            resolution = Arc::new(refinement.narrow(module, &resolution));
+        }
+        let inlined = resolution.inlined.iter().map(|inlined| &inlined.warning);
+        inlined
+            .chain(&resolution.warnings)
+            .for_each(|warning| self.session.warn(warning));
+        self.known.push(Known {
+            module: Arc::downgrade(module),
+            resolution,
+            plan: None,
+        });
+        self.known.len() - 1
+    }
+
+    fn announce(&self, plan: &Plan) {
+        for label in &plan.labels {
+            self.session.add_coverage(label, 0, 0);
+        }
+        for name in &plan.unprobed {
+            self.session.incomplete(format!(
+                "`{name}` was not probed, because its code does not decode as plain instructions"
+            ));
+        }
+    }
+}
+
+/// A shell or a test runner exports functions too, but `*` is meant for the user's program.
+fn is_installed_tool(module: &Module) -> bool {
+    let directories = ["/usr", "/bin", "/sbin", "/lib", "/lib64"];
+    !module.has_symbols() && directories.iter().any(|it| module.path().starts_with(it))
+}

@@ -1,0 +1,120 @@
+//! Finding every instruction by which a call can end.
+//!
+//! A return probe would replace the return address, which aborts a program that throws through
+//! it. So each `ret` is probed instead, in the function and in whatever it jumps to.
+
+use std::ops::Range;
+
+use atomsan_common::probe::Operand;
+use iced_x86::{FlowControl, Instruction, OpKind};
+
+use super::{Imports, Rule, Target, branch_target, can_probe, code_range, decode};
+use crate::symbols::Module;
+
+/// Past this many pieces, further jumps count as tail calls to unknown code.
+const MAX_PIECES: usize = 48;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Return,
+    /// A jump to code whose returns are not probed.
+    TailCall(Target),
+    /// A jump through a pointer: a tail call, or a `switch` in a function with no frame.
+    IndirectJump(Option<Operand>),
+}
+
+/// Jumps to `opaque` addresses are not followed. `None` if the function does not decode cleanly,
+/// since a probe in the middle of an instruction would corrupt it.
+pub fn exits(
+    module: &Module,
+    imports: &Imports,
+    pieces: &[Range<u64>],
+    opaque: &[u64],
+) -> Option<Vec<(u64, Exit)>> {
+    let mut search = Search {
+        module,
+        imports,
+        opaque,
+        pieces: pieces.to_vec(),
+        unread: pieces
+            .iter()
+            .map(|piece| sweep(module, piece))
+            .collect::<Option<_>>()?,
+    };
+    let mut exits = Vec::new();
+    while let Some(code) = search.unread.pop() {
+        let found = code.iter().filter_map(|it| Some((it, search.exit(it)?)));
+        exits.extend(
+            found
+                .filter(|(it, _)| can_probe(it))
+                .map(|(it, exit)| (it.ip(), exit)),
+        );
+    }
+    Some(exits)
+}
+
+struct Search<'a> {
+    module: &'a Module,
+    imports: &'a Imports,
+    opaque: &'a [u64],
+    pieces: Vec<Range<u64>>,
+    unread: Vec<Vec<Instruction>>,
+}
+
+impl Search<'_> {
+    fn exit(&mut self, instruction: &Instruction) -> Option<Exit> {
+        use FlowControl::{ConditionalBranch, IndirectBranch, Return, UnconditionalBranch};
+        match instruction.flow_control() {
+            Return => Some(Exit::Return),
+            UnconditionalBranch | ConditionalBranch | IndirectBranch => {
+                let exit = match self.imports.target(self.module, instruction) {
+                    Some(Target::Local(vaddr)) if self.follow(vaddr) => return None,
+                    Some(target) => Exit::TailCall(target),
+                    None => Exit::IndirectJump(destination(instruction)),
+                };
+                let rule = Rule::at(self.module, instruction.ip());
+                rule.is_none_or(Rule::is_frameless).then_some(exit)
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns whether the code at `vaddr` is now part of the search.
+    fn follow(&mut self, vaddr: u64) -> bool {
+        if self.pieces.iter().any(|piece| piece.contains(&vaddr)) {
+            return true;
+        }
+        let wanted = self.pieces.len() < MAX_PIECES && !self.opaque.contains(&vaddr);
+        let Some(piece) = code_range(self.module, vaddr).filter(|_| wanted) else {
+            return false;
+        };
+        let Some(code) = sweep(self.module, &piece) else {
+            return false;
+        };
+        self.unread.push(code);
+        self.pieces.push(piece);
+        true
+    }
+}
+
+fn destination(jump: &Instruction) -> Option<Operand> {
+    match jump.op0_kind() {
+        OpKind::Register => super::operand(jump.op0_register()),
+        _ => super::memory_operand(jump),
+    }
+}
+
+/// The instructions of a piece, unless there are signs of data among them.
+fn sweep(module: &Module, piece: &Range<u64>) -> Option<Vec<Instruction>> {
+    let code: Vec<_> = decode(module, piece.clone()).collect();
+    let starts_instruction = |vaddr: u64| {
+        let it = &code[code.partition_point(|it| it.ip() <= vaddr) - 1];
+        // Old glibc jumps over the `lock` prefix while there is one thread.
+        it.ip() == vaddr || it.has_lock_prefix() && it.ip() + 1 == vaddr
+    };
+    let clean = code.last()?.next_ip() == piece.end
+        && !code.iter().any(Instruction::is_invalid)
+        && (code.iter().filter_map(branch_target))
+            .all(|target| !piece.contains(&target) || starts_instruction(target));
+    clean.then_some(code)
+}
