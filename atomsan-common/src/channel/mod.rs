@@ -147,6 +147,14 @@ pub struct LabelCounters {
     pub runs: AtomicU64,
     /// Transactions that another thread conflicted with while they were open.
     pub overlapped: AtomicU64,
-    /// Nonzero once refining has dropped it. The violation that did so lists it.
+    /// 0, or why refining has [`dropped`] it. A violation that did so lists it.
     pub dropped: AtomicU64,
+    /// While refining: where it returned to, the first time it ran inside no other candidate.
+    pub root_caller: AtomicU64,
+}
+
+pub mod dropped {
+    pub const BLAMED: u64 = 1;
+    /// It was running when its thread waited on a condition or barrier, or joined a thread.
+    pub const WAITS: u64 = 2;
 }

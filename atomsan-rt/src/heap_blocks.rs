@@ -1,0 +1,162 @@
+//! Which heap block an address is in, and where it was allocated.
+//!
+//! Each 16 bytes of heap have a 32-bit entry, set at the start of a block only. That makes
+//! `malloc` and `free` one store each, and leaves the searching to the rare report.
+
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
+
+use atomsan_common::channel::Sites;
+
+use crate::arch::ADDRESS_BITS;
+use crate::sys::lock::Mutex;
+use crate::sys::memory;
+
+const GRANULE: u64 = 16;
+const LEAF_SPAN: u64 = 1 << 24;
+const LEAVES: usize = 1 << (ADDRESS_BITS - LEAF_SPAN.trailing_zeros());
+/// How far before an address a report looks for the start of its block.
+const MAX_SEARCH: u64 = 256 << 20;
+
+/// An entry is a stack's number above a size in granules. This size means: see the next entry.
+const LARGE: u32 = (1 << SIZE_BITS) - 1;
+const SIZE_BITS: u32 = 32 - Sites::STACKS.trailing_zeros();
+
+type Leaf = [AtomicU32; (LEAF_SPAN / GRANULE) as usize];
+
+pub struct Block {
+    pub start: u64,
+    pub len: u64,
+    pub allocated_at: u32,
+}
+
+pub struct HeapBlocks {
+    directory: &'static [AtomicPtr<Leaf>; LEAVES],
+    leaves: Mutex<Vec<&'static Leaf>>,
+}
+
+impl HeapBlocks {
+    pub fn new() -> Option<Self> {
+        Some(Self {
+            directory: memory::table()?,
+            leaves: Mutex::default(),
+        })
+    }
+
+    fn entry(&self, address: u64) -> Option<&AtomicU32> {
+        let leaf = self
+            .directory
+            .get((address / LEAF_SPAN) as usize)?
+            .load(Ordering::Acquire);
+        // SAFETY: a leaf is null or a table that is never unmapped.
+        Some(&unsafe { leaf.as_ref() }?[(address % LEAF_SPAN / GRANULE) as usize])
+    }
+
+    fn set(&self, address: u64, value: u32) -> Option<()> {
+        if self.entry(address).is_none() {
+            let slot = self.directory.get((address / LEAF_SPAN) as usize)?;
+            let mut leaves = self.leaves.lock();
+            if slot.load(Ordering::Relaxed).is_null() {
+                let leaf: &Leaf = memory::table()?;
+                leaves.push(leaf);
+                slot.store(core::ptr::from_ref(leaf).cast_mut(), Ordering::Release);
+            }
+        }
+        self.entry(address)?.store(value, Ordering::Relaxed);
+        Some(())
+    }
+
+    /// `location` is a stack's, or 0.
+    pub fn add(&self, start: u64, len: u64, location: u32) {
+        let granules = u32::try_from(len.div_ceil(GRANULE))
+            .unwrap_or(u32::MAX)
+            .max(1);
+        if granules >= LARGE {
+            self.set(start + GRANULE, granules);
+        }
+        self.set(
+            start,
+            location.saturating_sub(Sites::FIRST_STACK) << SIZE_BITS | granules.min(LARGE),
+        );
+    }
+
+    fn starting_at(&self, start: u64) -> Option<Block> {
+        let entry = self.entry(start)?.load(Ordering::Relaxed);
+        let granules = match entry & LARGE {
+            _ if entry == 0 => return None,
+            LARGE => self.entry(start + GRANULE)?.load(Ordering::Relaxed),
+            granules => granules,
+        };
+        Some(Block {
+            start,
+            len: u64::from(granules) * GRANULE,
+            allocated_at: Sites::FIRST_STACK + (entry >> SIZE_BITS),
+        })
+    }
+
+    /// Forgets the block, and tells its size if it was known.
+    pub fn remove(&self, start: u64) -> Option<u64> {
+        let len = self.starting_at(start)?.len;
+        self.set(start, 0);
+        if len >= u64::from(LARGE) * GRANULE {
+            self.set(start + GRANULE, 0);
+        }
+        Some(len)
+    }
+
+    /// Gives the memory back at the end of a session.
+    pub fn discard(&self) {
+        for leaf in self.leaves.lock().iter() {
+            // SAFETY: a leaf is a sparse table, and zero means that no block starts there.
+            unsafe { memory::discard(leaf.as_ptr() as usize, size_of::<Leaf>()) };
+        }
+    }
+
+    pub fn find(&self, address: u64) -> Option<Block> {
+        let mut start = address / GRANULE * GRANULE;
+        while self
+            .entry(start)
+            .is_none_or(|entry| entry.load(Ordering::Relaxed) == 0)
+        {
+            let skipped = if self.entry(start).is_none() {
+                start % LEAF_SPAN
+            } else {
+                0
+            };
+            start = start
+                .checked_sub(skipped + GRANULE)
+                .filter(|start| address - start < MAX_SEARCH)?;
+        }
+        // The nearest entry may be the second of a large block's two.
+        let large = self
+            .starting_at(start.wrapping_sub(GRANULE))
+            .filter(|block| block.len >= u64::from(LARGE) * GRANULE);
+        large
+            .or_else(|| self.starting_at(start))
+            .filter(|block| address < block.start + block.len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_finds_its_block_until_that_is_freed() {
+        let blocks = HeapBlocks::new().unwrap();
+        let location = Sites::FIRST_STACK + 77;
+        for (start, len) in [(0x5000_0010, 32), (0x7f00_00ff_fff0, 40 << 20)] {
+            blocks.add(start, len, location);
+            for address in [start, start + 17, start + len - 1] {
+                let block = blocks.find(address).unwrap();
+                assert_eq!(
+                    (block.start, block.len, block.allocated_at),
+                    (start, len, location)
+                );
+            }
+            assert!(blocks.find(start + len).is_none() && blocks.find(start - 1).is_none());
+            assert_eq!(blocks.remove(start), Some(len));
+            assert!(blocks.find(start + 17).is_none());
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The heap and mapped memory, whose past is forgotten when it is handed out again.
+
+use core::ffi::{c_int, c_void};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use super::locks::Pointer;
+use crate::arch::{Caller, PAGE};
+use crate::{process, thread};
+
+/// The allocator's own locks and bookkeeping are not the program's conflicts.
+#[inline(always)]
+fn hidden<T>(real: impl FnOnce() -> T) -> T {
+    let suspended = process::is_stirring() && thread::suspend();
+    let result = real();
+    if suspended {
+        thread::resume();
+    }
+    result
+}
+
+#[inline(always)]
+fn allocate(len: usize, caller: Caller<'_>, real: impl FnOnce() -> Pointer) -> Pointer {
+    let block = hidden(real);
+    if !block.is_null() {
+        thread::inside(|active| active.allocated(block as u64, len as u64, caller));
+    }
+    block
+}
+
+/// Older glibc's `dlsym` calls `calloc`, even while it is looking `calloc` up.
+mod bootstrap {
+    use super::*;
+
+    const SIZE: usize = 1024;
+
+    #[repr(align(16))]
+    struct Buffer([AtomicUsize; SIZE / size_of::<usize>()]);
+
+    static BUFFER: Buffer = Buffer([const { AtomicUsize::new(0) }; _]);
+    static USED: AtomicUsize = AtomicUsize::new(0);
+
+    pub fn allocate(len: usize) -> Pointer {
+        let start = USED.fetch_add(len.min(SIZE).next_multiple_of(16), Ordering::Relaxed);
+        let fits = start.saturating_add(len) <= SIZE;
+        if fits {
+            BUFFER.0.as_ptr().wrapping_byte_add(start).cast_mut().cast()
+        } else {
+            core::ptr::null_mut()
+        }
+    }
+
+    #[inline(always)]
+    pub fn owns(block: Pointer) -> bool {
+        BUFFER.0.as_ptr_range().contains(&block.cast_const().cast())
+    }
+}
+
+/// `None` during its own lookup, which is over before there is a second thread.
+#[inline(always)]
+fn real_calloc() -> Option<unsafe extern "C" fn(usize, usize) -> Pointer> {
+    static FOUND: AtomicBool = AtomicBool::new(false);
+    static LOOKING: AtomicBool = AtomicBool::new(false);
+    let is_found = FOUND.load(Ordering::Relaxed);
+    if !is_found && LOOKING.swap(true, Ordering::Relaxed) {
+        return None;
+    }
+    let next = real!(calloc, fn(usize, usize) -> Pointer);
+    if !is_found {
+        FOUND.store(true, Ordering::Relaxed);
+    }
+    Some(next)
+}
+
+pub fn install() {
+    real_calloc();
+}
+
+unsafe extern "C" fn calloc(count: usize, size: usize, caller: Caller<'_>) -> Pointer {
+    let Some(next) = real_calloc() else {
+        return bootstrap::allocate(count.saturating_mul(size));
+    };
+    // SAFETY: the program's own call.
+    allocate(count.wrapping_mul(size), caller, || unsafe {
+        next(count, size)
+    })
+}
+export!("calloc" => calloc, caller after 2);
+
+unsafe extern "C" fn malloc(len: usize, caller: Caller<'_>) -> Pointer {
+    let next = real!(malloc, fn(usize) -> Pointer);
+    // SAFETY: the program's own call.
+    allocate(len, caller, || unsafe { next(len) })
+}
+export!("malloc", "__atomsan_malloc" => malloc, caller after 1);
+
+/// Whether the executable's own `malloc` has taken the place of ours.
+pub fn program_has_own_allocator() -> bool {
+    // SAFETY: both names are C strings.
+    let [used, ours] = [c"malloc", c"__atomsan_malloc"]
+        .map(|name| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) });
+    // SAFETY: always safe. It clears the error if ours was not exported.
+    unsafe { libc::dlerror() };
+    !ours.is_null() && used != ours
+}
+
+/// A block that `realloc` leaves in place keeps its past. One that moves is new.
+fn resize(old: Pointer, len: usize, caller: Caller<'_>, real: impl FnOnce() -> Pointer) -> Pointer {
+    // Before the call: after it, another thread may own the address.
+    let old_len = thread::inside(|active| active.session().heap.remove(old as u64)).flatten();
+    let new = hidden(real);
+    if !new.is_null() {
+        let kept = if new == old {
+            old_len.map_or(len, |old_len| len.min(old_len as usize))
+        } else {
+            0
+        };
+        thread::inside(|active| active.resized(new as u64, kept as u64, len as u64, caller));
+    }
+    new
+}
+
+fn forget_pages(start: Pointer, len: usize) {
+    if start != libc::MAP_FAILED {
+        thread::inside(|active| {
+            active.forget(
+                start as u64,
+                len.checked_next_multiple_of(PAGE).unwrap_or(0) as u64,
+            )
+        });
+    }
+}
+
+intercept! {
+    fn [valloc, pvalloc](len: usize) -> Pointer = |real, caller| allocate(len, caller, real);
+    fn [aligned_alloc, memalign](alignment: usize, len: usize) -> Pointer = |real, caller| allocate(len, caller, real);
+    fn [posix_memalign](block: *mut Pointer, alignment: usize, len: usize) -> c_int = |real, caller| {
+        let mut result = 0;
+        allocate(len, caller, || {
+            result = real();
+            // SAFETY: on success the program's pointer was just written.
+            if result == 0 { unsafe { *block } } else { core::ptr::null_mut() }
+        });
+        result
+    };
+    fn [realloc](block: Pointer, len: usize) -> Pointer = |real, caller| resize(block, len, caller, real);
+    fn [free](block: Pointer) -> () = |real, _| {
+        if !block.is_null() && !bootstrap::owns(block) {
+            thread::inside(|active| active.freeing(block as u64));
+            hidden(real);
+        }
+    };
+    fn [munmap](start: Pointer, len: usize) -> c_int = |real, _| {
+        if start.addr().is_multiple_of(PAGE) {
+            forget_pages(start, len);
+        }
+        real()
+    };
+}
+
+unsafe extern "C" fn mmap(
+    hint: Pointer,
+    len: usize,
+    access: c_int,
+    flags: c_int,
+    file: c_int,
+    offset: i64,
+) -> Pointer {
+    let next = real!(
+        mmap,
+        fn(Pointer, usize, c_int, c_int, c_int, i64) -> Pointer
+    );
+    // SAFETY: the program's own call.
+    let start = unsafe { next(hint, len, access, flags, file, offset) };
+    forget_pages(start, len);
+    start
+}
+export!("mmap", "mmap64" => mmap);
+
+/// It is variadic, which on this architecture passes integers as a plain call does.
+unsafe extern "C" fn mremap(
+    old: Pointer,
+    old_len: usize,
+    len: usize,
+    flags: c_int,
+    target: *mut c_void,
+) -> Pointer {
+    let next = real!(mremap, fn(Pointer, usize, usize, c_int, Pointer) -> Pointer);
+    // SAFETY: the program's own call.
+    let start = unsafe { next(old, old_len, len, flags, target) };
+    if start == old {
+        forget_pages(
+            start.wrapping_byte_add(old_len.next_multiple_of(PAGE)),
+            len.saturating_sub(old_len.next_multiple_of(PAGE)),
+        );
+    } else {
+        forget_pages(start, len);
+    }
+    start
+}
+export!("mremap" => mremap);

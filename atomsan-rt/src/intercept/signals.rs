@@ -1,0 +1,168 @@
+//! Signal handlers run behind a wrapper that holds a signal back while the runtime is at work.
+//! A handler that blocked or jumped away there would leave a lock held for ever.
+
+use core::ffi::{c_int, c_void};
+use core::mem::{transmute, zeroed};
+use core::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
+
+use libc::{
+    SA_NODEFER, SA_RESETHAND, SA_RESTART, SA_SIGINFO, SIG_DFL, SIG_ERR, SIG_IGN, sighandler_t,
+    siginfo_t,
+};
+
+use crate::sys::signals;
+use crate::thread::Thread;
+
+const SIGNALS: usize = 65;
+const FAULTS: [c_int; 6] = [
+    libc::SIGSEGV,
+    libc::SIGBUS,
+    libc::SIGILL,
+    libc::SIGFPE,
+    libc::SIGTRAP,
+    libc::SIGSYS,
+];
+
+/// A one-argument handler ignores the other two registers, which the kernel sets for it too.
+type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
+
+static HANDLERS: [AtomicUsize; SIGNALS] = [const { AtomicUsize::new(0) }; SIGNALS];
+static FLAGS: [AtomicI32; SIGNALS] = [const { AtomicI32::new(0) }; SIGNALS];
+
+fn real_sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int {
+    let next = real!(
+        sigaction,
+        fn(c_int, *const libc::sigaction, *mut libc::sigaction) -> c_int
+    );
+    // SAFETY: every caller passes null or whole structures.
+    unsafe { next(signal, new, old) }
+}
+
+unsafe extern "C" fn wrapper(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+    // SAFETY: the table holds what the program installed for this signal.
+    let handler =
+        unsafe { transmute::<usize, Handler>(HANDLERS[signal as usize].load(Ordering::Acquire)) };
+    // SAFETY: the kernel's arguments, passed on.
+    let run = || unsafe { handler(signal, info, context) };
+    let Some(thread) = Thread::existing() else {
+        return run();
+    };
+    if !thread.presence.window.is_idle() {
+        // SAFETY: the wrapper is installed with SA_SIGINFO, so the kernel passes both.
+        let deferred = unsafe {
+            defer(
+                thread,
+                signal,
+                info.as_ref(),
+                context.cast::<libc::ucontext_t>().as_mut(),
+            )
+        };
+        return if deferred.is_none() {
+            run()
+        };
+    }
+    let sp = &raw const handler as u64;
+    thread.frames.push_signal(sp);
+    run();
+    // The handler may have forked, so the state is looked up again.
+    if let Some(thread) = Thread::existing() {
+        thread.frames.pop_signal(sp);
+    }
+}
+
+/// Queues the signal again and keeps it blocked until the thread leaves the runtime.
+fn defer(
+    thread: &Thread,
+    signal: c_int,
+    info: Option<&siginfo_t>,
+    context: Option<&mut libc::ucontext_t>,
+) -> Option<()> {
+    let (info, context) = (info?, context?);
+    if FAULTS.contains(&signal) && info.si_code > 0 {
+        return None;
+    }
+    signals::block(signals::bit(signal));
+    signals::resend(signal, info).then_some(())?;
+    thread
+        .deferred
+        .set(thread.deferred.get() | signals::bit(signal));
+    // SAFETY: the mask is a whole set, and zeroes are a valid `sigaction`.
+    unsafe {
+        libc::sigaddset(&raw mut context.uc_sigmask, signal);
+        if FLAGS[signal as usize].load(Ordering::Relaxed) & SA_RESETHAND != 0 {
+            // This delivery used up a one-shot handler that has not run yet.
+            let mut action: libc::sigaction = zeroed();
+            real_sigaction(signal, core::ptr::null(), &raw mut action);
+            action.sa_sigaction = wrapper as Handler as usize;
+            action.sa_flags |= SA_SIGINFO;
+            real_sigaction(signal, &raw const action, core::ptr::null_mut());
+        }
+    }
+    Some(())
+}
+
+/// The program sees its own handler and flags, never the wrapper.
+unsafe extern "C" fn sigaction(
+    signal: c_int,
+    new: *const libc::sigaction,
+    old: *mut libc::sigaction,
+) -> c_int {
+    let Some((handler, flags)) = HANDLERS
+        .get(signal as usize)
+        .zip(FLAGS.get(signal as usize))
+    else {
+        return real_sigaction(signal, new, old);
+    };
+    let wrapper = wrapper as Handler as usize;
+    let before = (
+        handler.load(Ordering::Relaxed),
+        flags.load(Ordering::Relaxed),
+    );
+    // SAFETY: the program passes null or a whole structure.
+    let mut wrapped = unsafe { new.as_ref() }.copied();
+    if let Some(action) = wrapped
+        .as_mut()
+        .filter(|action| ![SIG_DFL, SIG_IGN, wrapper].contains(&action.sa_sigaction))
+    {
+        flags.store(action.sa_flags, Ordering::Relaxed);
+        handler.store(action.sa_sigaction, Ordering::Release);
+        action.sa_sigaction = wrapper;
+        action.sa_flags |= SA_SIGINFO;
+    }
+    let result = real_sigaction(
+        signal,
+        wrapped
+            .as_ref()
+            .map_or(core::ptr::null(), core::ptr::from_ref),
+        old,
+    );
+    // SAFETY: as above.
+    let old = unsafe { old.as_mut() };
+    if let Some(old) = old.filter(|old| result == 0 && old.sa_sigaction == wrapper) {
+        old.sa_sigaction = before.0;
+        old.sa_flags = old.sa_flags & !SA_SIGINFO | before.1 & SA_SIGINFO;
+    }
+    result
+}
+export!("sigaction" => sigaction);
+
+/// `signal`, whose flags depend on the standard that the program was compiled for.
+extern "C" fn install<const FLAGS: c_int>(signal: c_int, handler: sighandler_t) -> sighandler_t {
+    // SAFETY: zeroes are a valid `sigaction`, with an empty mask.
+    unsafe {
+        let mut old: libc::sigaction = zeroed();
+        let new = libc::sigaction {
+            sa_sigaction: handler,
+            sa_flags: FLAGS,
+            ..zeroed()
+        };
+        let number = if handler == SIG_ERR { -1 } else { signal };
+        if sigaction(number, &raw const new, &raw mut old) == 0 {
+            old.sa_sigaction
+        } else {
+            SIG_ERR
+        }
+    }
+}
+export!("signal", "bsd_signal" => install::<SA_RESTART>);
+export!("sysv_signal", "__sysv_signal" => install::<{ SA_RESETHAND | SA_NODEFER }>);

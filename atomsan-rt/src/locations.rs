@@ -1,0 +1,172 @@
+//! Gives code locations their numbers in the channel's [`Sites`]. Lock-free, so safe in handlers.
+
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use atomsan_common::channel::{Channel, Operation, Sites, Stack, note};
+
+use crate::sys::memory;
+
+const HOMES: u64 = 1 << 19;
+const MAX_PROBES: usize = 256;
+const INDEX_SLOTS: usize = 2 * Sites::STACKS as usize;
+/// Deep stacks leave the last quarter to the short ones that reports cannot do without.
+const DEEP_STACKS: u32 = Sites::STACKS / 4 * 3;
+
+/// The stack that plain accesses are filed under, ready to be combined with a return address.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Context(u64);
+
+impl Context {
+    pub const NONE: Self = Self(0);
+    /// Not worked out yet. No site matches it.
+    pub const PENDING: Self = Self(u64::MAX);
+
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    #[inline(always)]
+    fn key_and_home(self, pc: u64) -> (u64, usize) {
+        // Calls are five bytes or more apart, and a function's sites stay close together.
+        let home = ((pc >> 2) + (self.0 >> Sites::ADDRESS_BITS) * 0x9e37_79b1) % HOMES;
+        (self.0 | pc, home as usize)
+    }
+
+    /// The location, if it is known and in the first place where it could be.
+    #[inline(always)]
+    pub fn locate_quickly(self, sites: &Sites, pc: u64) -> Option<u32> {
+        let (key, home) = self.key_and_home(pc);
+        (sites.plain[home].load(Ordering::Relaxed) == key).then_some(home as u32)
+    }
+}
+
+pub struct Locations {
+    channel: &'static Channel,
+    /// Open-addressed by the hash of a stack.
+    index: &'static [AtomicU32; INDEX_SLOTS],
+    stacks: AtomicU32,
+}
+
+impl Locations {
+    pub fn new(channel: &'static Channel) -> Option<Self> {
+        // Location 0 means unknown, so its slot is taken from the start.
+        channel.sites.plain[0].store(1 << Sites::ADDRESS_BITS, Ordering::Relaxed);
+        Some(Self {
+            channel,
+            index: memory::table()?,
+            stacks: AtomicU32::new(2),
+        })
+    }
+
+    pub fn plain(&self, context: Context, pc: u64) -> u32 {
+        let (key, home) = context.key_and_home(pc);
+        let holds_key = |slot: &AtomicU64| match slot.load(Ordering::Relaxed) {
+            0 => slot
+                .compare_exchange(0, key, Ordering::Release, Ordering::Relaxed)
+                .map_or_else(|won| won == key, |_| true),
+            taken => taken == key,
+        };
+        let position = self.channel.sites.plain[home..home + MAX_PROBES]
+            .iter()
+            .position(holds_key);
+        position.map_or_else(|| self.full(), |offset| (home + offset) as u32)
+    }
+
+    /// `library_call` is where the user's code called into the standard library, or 0.
+    pub fn context(&self, label: Option<u32>, library_call: u64) -> Context {
+        let frames = if library_call == 0 {
+            &[][..]
+        } else {
+            &[library_call][..]
+        };
+        Context(
+            u64::from(self.intern(0, label, frames).unwrap_or_else(|| self.full()))
+                << Sites::ADDRESS_BITS,
+        )
+    }
+
+    /// `frames` has one to [`Stack::DEPTH`] return addresses.
+    pub fn stack(&self, operation: Operation, label: Option<u32>, frames: &[u64]) -> u32 {
+        let intern = |frames: &[u64]| self.intern(operation as u32, label, frames);
+        intern(frames)
+            .or_else(|| intern(&frames[..1]))
+            .map_or_else(|| self.full(), |stack| Sites::FIRST_STACK + stack)
+    }
+
+    #[cold]
+    fn full(&self) -> u32 {
+        self.channel
+            .header
+            .notes
+            .fetch_or(note::SITES_FULL, Ordering::Relaxed);
+        0
+    }
+
+    fn intern(&self, operation: u32, label: Option<u32>, frames: &[u64]) -> Option<u32> {
+        let scope = label.map_or(0, |label| label + 1);
+        let seed = u64::from(scope) << 8 | u64::from(operation);
+        let hash = frames
+            .iter()
+            .fold(seed, |hash, frame| hash.rotate_left(13) ^ frame);
+        let mut position = (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize;
+        loop {
+            let slot = &self.index[position % INDEX_SLOTS];
+            match slot.load(Ordering::Acquire) {
+                0 => {
+                    let id = self.add(operation, scope, frames)?;
+                    let _ = slot.compare_exchange(0, id, Ordering::Release, Ordering::Relaxed);
+                }
+                id if holds(
+                    &self.channel.sites.stacks[id as usize],
+                    operation,
+                    scope,
+                    frames,
+                ) =>
+                {
+                    return Some(id);
+                }
+                _ => position += 1,
+            }
+        }
+    }
+
+    #[cold]
+    fn add(&self, operation: u32, scope: u32, frames: &[u64]) -> Option<u32> {
+        let limit = if frames.len() > 1 {
+            DEEP_STACKS
+        } else {
+            Sites::STACKS
+        };
+        let id = self
+            .stacks
+            .try_update(Ordering::Relaxed, Ordering::Relaxed, |id| {
+                (id < limit).then_some(id + 1)
+            })
+            .ok()?;
+        let stack = &self.channel.sites.stacks[id as usize];
+        stack.operation.store(operation, Ordering::Relaxed);
+        stack.scope.store(scope, Ordering::Relaxed);
+        stack
+            .frames
+            .iter()
+            .zip(frames)
+            .for_each(|(cell, frame)| cell.store(*frame, Ordering::Relaxed));
+        Some(id)
+    }
+}
+
+fn holds(stack: &Stack, operation: u32, scope: u32, frames: &[u64]) -> bool {
+    let padded = frames.iter().chain(&[0]);
+    stack.operation.load(Ordering::Relaxed) == operation
+        && stack.scope.load(Ordering::Relaxed) == scope
+        && stack
+            .frames
+            .iter()
+            .zip(padded)
+            .all(|(cell, frame)| cell.load(Ordering::Relaxed) == *frame)
+}

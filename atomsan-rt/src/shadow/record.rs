@@ -1,0 +1,181 @@
+//! One access in 64 bits.
+//!
+//! | bits | record | spill marker |
+//! |---|---|---|
+//! | 0-7 | the bytes touched | all bytes that spilled records touch |
+//! | 8 | set for a write | set if any of them is a write |
+//! | 9-28 | location | bits 9-40: which groups of threads hold them |
+//! | 29-63 | stamp | the rest zero, which puts it in the unused block 0 |
+
+use atomsan_common::channel::Sites;
+
+const MASK: u64 = 0xff;
+const WRITE: u64 = 1 << 8;
+const LOCATION_SHIFT: u32 = 9;
+const STAMP_SHIFT: u32 = LOCATION_SHIFT + Sites::LOCATION_BITS;
+const LOCATION: u64 = (1 << STAMP_SHIFT) - (1 << LOCATION_SHIFT);
+const STAMP: u64 = u64::MAX << STAMP_SHIFT;
+
+pub const STAMP_BITS: u32 = 64 - STAMP_SHIFT;
+/// Threads take stamps in blocks, so a stamp also tells whose it is.
+pub const STAMPS_PER_BLOCK: u64 = 1 << 15;
+
+const _: () = assert!((u32::MAX as u64) << LOCATION_SHIFT < STAMPS_PER_BLOCK << STAMP_SHIFT);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Record(pub u64);
+
+/// A marker is only ever the second of the two.
+pub type Cell = [Record; 2];
+
+impl Record {
+    pub const EMPTY: Self = Self(0);
+    /// Both halves of a cell while a thread works on it. It conflicts with everything.
+    pub const LOCKED: Self = Self(MASK | WRITE);
+
+    /// The lowest record with this stamp.
+    #[inline(always)]
+    pub const fn first_at(stamp: u64) -> Self {
+        Self(stamp << STAMP_SHIFT)
+    }
+
+    #[inline(always)]
+    pub fn touching(self, mask: u8, write: bool) -> Self {
+        Self(self.0 | u64::from(mask) | if write { WRITE } else { 0 })
+    }
+
+    #[inline(always)]
+    pub fn at(self, location: u32) -> Self {
+        Self(self.0 | u64::from(location) << LOCATION_SHIFT)
+    }
+
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self == Self::EMPTY
+    }
+
+    #[inline(always)]
+    pub fn stamp(self) -> u64 {
+        self.0 >> STAMP_SHIFT
+    }
+
+    #[inline(always)]
+    pub fn block(self) -> u64 {
+        self.stamp() / STAMPS_PER_BLOCK
+    }
+
+    #[inline(always)]
+    pub fn mask(self) -> u8 {
+        self.0 as u8
+    }
+
+    #[inline(always)]
+    pub fn is_write(self) -> bool {
+        self.0 & WRITE != 0
+    }
+
+    pub fn location(self) -> u32 {
+        ((self.0 & LOCATION) >> LOCATION_SHIFT) as u32
+    }
+
+    #[inline(always)]
+    pub fn conflicts_with(self, other: Self) -> bool {
+        self.0 & other.0 & MASK != 0 && (self.0 | other.0) & WRITE != 0
+    }
+
+    /// Whether this says all that `access` would: same stamp, same bytes or more, as strong.
+    #[inline(always)]
+    pub fn covers(self, access: Self) -> bool {
+        let needed = access.0 & !LOCATION;
+        self.0 & (STAMP | needed) == needed
+    }
+
+    /// What is left of this record after a later access by the same thread, which is a `write` or not.
+    #[inline(always)]
+    pub fn left_by_own(self, access: Self, write: bool) -> Self {
+        if write || !self.is_write() {
+            self.without(access.mask())
+        } else {
+            self
+        }
+    }
+
+    #[inline(always)]
+    pub fn without(self, mask: u8) -> Self {
+        let rest = Self(self.0 & !u64::from(mask));
+        if rest.mask() == 0 { Self::EMPTY } else { rest }
+    }
+
+    /// Whether the two differ in their bytes only.
+    #[inline(always)]
+    pub fn is_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !MASK == 0
+    }
+
+    /// Whether the two differ in their bytes and location only, and so conflict alike.
+    #[inline(always)]
+    pub fn acts_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) & (STAMP | WRITE) == 0
+    }
+
+    /// This record with the bytes of `other` too.
+    #[inline(always)]
+    pub fn widened(self, other: Self) -> Self {
+        Self(self.0 | other.0 & MASK)
+    }
+
+    #[inline(always)]
+    pub fn is_marker(self) -> bool {
+        !self.is_empty() && self.block() == 0
+    }
+
+    /// This marker, or empty record, once a thread of `group` holds `spilled` too.
+    #[inline(always)]
+    pub fn marking(self, spilled: Self, group: u32) -> Self {
+        Self(self.0 | spilled.0 & (MASK | WRITE) | 1 << (LOCATION_SHIFT + group))
+    }
+
+    /// The groups of a marker, each below 32.
+    pub fn groups(self) -> impl Iterator<Item = u32> {
+        let mut groups = (self.0 >> LOCATION_SHIFT) as u32;
+        core::iter::from_fn(move || {
+            let group = (groups != 0).then(|| groups.trailing_zeros())?;
+            groups &= groups - 1;
+            Some(group)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bit_tricks_agree_with_the_fields() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut fields = || {
+            (
+                STAMPS_PER_BLOCK + random.u64(..2),
+                random.u8(1..),
+                random.bool(),
+                random.u32(..1 << 20),
+            )
+        };
+        for _ in 0..20_000 {
+            let (a, b) = (fields(), fields());
+            let [x, y] = [a, b].map(|(stamp, mask, write, location)| {
+                Record::first_at(stamp).touching(mask, write).at(location)
+            });
+            assert_eq!((x.stamp(), x.mask(), x.is_write(), x.location()), a);
+            assert_eq!(x.conflicts_with(y), a.1 & b.1 != 0 && (a.2 || b.2));
+            assert_eq!(x.covers(y), a.0 == b.0 && a.1 & b.1 == b.1 && (a.2 || !b.2));
+            assert_eq!(x.acts_like(y), a.0 == b.0 && a.2 == b.2);
+
+            let marker = Record::EMPTY.marking(x, 31).marking(x, 0);
+            assert!(marker.is_marker() && !x.is_marker() && !marker.covers(y));
+            assert!(marker.groups().eq([0, 31]));
+            assert_eq!(marker.conflicts_with(y), x.conflicts_with(y));
+        }
+    }
+}

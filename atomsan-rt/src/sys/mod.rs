@@ -1,0 +1,90 @@
+//! What the runtime needs from the kernel. Nothing here calls libc or touches `errno`.
+
+pub mod heap;
+pub mod lock;
+pub mod memory;
+pub mod signals;
+
+use core::sync::atomic::AtomicU32;
+
+use rustix::thread::futex;
+use rustix::time::{ClockId, Timespec};
+
+use crate::arch;
+
+fn timespec(micros: u64) -> Timespec {
+    Timespec {
+        tv_sec: (micros / 1_000_000) as i64,
+        tv_nsec: (micros % 1_000_000 * 1000) as i64,
+    }
+}
+
+pub fn now_micros() -> u64 {
+    let now = rustix::time::clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
+}
+
+pub fn sleep_micros(micros: u64) {
+    let _ = rustix::thread::nanosleep(&timespec(micros));
+}
+
+/// Sleeps while `word` is `value`, for at most `micros`. Works between processes.
+pub fn wait_on(word: &AtomicU32, value: u32, micros: u64) {
+    let _ = futex::wait(word, futex::Flags::empty(), value, Some(&timespec(micros)));
+}
+
+pub fn wake_all(word: &AtomicU32) {
+    let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+}
+
+/// Waits for another thread's short critical section. It ends in sleeps, because spinning and
+/// yielding never let a thread of lower real-time priority run.
+#[derive(Default)]
+pub struct Backoff(u32);
+
+impl Backoff {
+    pub fn wait(&mut self) {
+        self.0 = self.0.saturating_add(1);
+        match self.0 {
+            ..64 => core::hint::spin_loop(),
+            64..128 => rustix::thread::sched_yield(),
+            _ => sleep_micros(50),
+        }
+    }
+}
+
+pub fn complain(parts: &[&[u8]]) {
+    for part in parts {
+        // SAFETY: writes `part`, which is readable, to standard error.
+        unsafe { arch::syscall(libc::SYS_write, [2, part.as_ptr() as usize, part.len(), 0]) };
+    }
+}
+
+pub fn exit(status: i32) -> ! {
+    loop {
+        // SAFETY: ending the process has no preconditions.
+        unsafe { arch::syscall(libc::SYS_exit_group, [status as usize, 0, 0, 0]) };
+    }
+}
+
+/// The status for "atomsan could not do its job".
+pub const FAILURE: i32 = 2;
+
+#[cfg(not(test))]
+#[panic_handler]
+fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
+    use core::fmt::Write;
+
+    struct Stderr;
+    impl Write for Stderr {
+        fn write_str(&mut self, text: &str) -> core::fmt::Result {
+            complain(&[text.as_bytes()]);
+            Ok(())
+        }
+    }
+    let _ = writeln!(
+        Stderr,
+        "atomsan: the runtime failed, which is a bug in atomsan: {info}"
+    );
+    exit(FAILURE)
+}

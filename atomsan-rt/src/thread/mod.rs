@@ -1,0 +1,142 @@
+//! Each thread's own state.
+//!
+//! The fields that every access reads are in [`Thread`], where a signal handler may find them at
+//! any instant. The rest is in a [`Seat`], reached only through [`Thread::enter`], which holds
+//! signals back and turns away calls that the runtime itself causes.
+
+mod frames;
+mod functions;
+mod known;
+mod life;
+mod peers;
+mod presence;
+mod refine;
+mod scopes;
+mod seat;
+
+use core::cell::{Cell, UnsafeCell};
+use core::sync::atomic::Ordering;
+
+use atomsan_common::channel::Sites;
+
+pub use self::frames::Frames;
+pub use self::known::{Known, Standing};
+pub use self::life::{Birth, create_exit_key, disown, resume, suspend, unobserved};
+pub use self::peers::{Peer, Peers};
+pub use self::presence::{Presence, Registry};
+pub use self::scopes::{enter_function, exit_function};
+pub use self::seat::{Active, Seat};
+use crate::locations::Context;
+use crate::provoke::Provoker;
+use crate::shadow::Record;
+use crate::shadow::chunks::{self, Directory, Owner, Slot, Window};
+use crate::{arch, process, sys};
+
+/// In the thread word: this thread has no state and must not get any.
+const UNAVAILABLE: usize = 1 << 63 | 1;
+/// Set on top of a pointer to the state. Like `UNAVAILABLE`, it makes the word negative.
+const SUSPENDED: usize = 1 << 63;
+
+#[repr(C, align(64))]
+pub struct Thread {
+    pub presence: Presence,
+    directory: Cell<&'static Directory>,
+    pub sites: &'static Sites,
+    /// This thread's records below this are dead.
+    pub horizon: Cell<Record>,
+    /// The start of the block of stamps that it is using.
+    pub block: Cell<Record>,
+    pub context: Cell<Context>,
+    pub peer: Cell<Option<&'static Peer>>,
+    /// Stores left before the next goes the slow way, to do the housekeeping.
+    pub countdown: Cell<u32>,
+    pub owner: Owner,
+    /// Signals that arrived inside the runtime, and are blocked until it is left.
+    pub deferred: Cell<u64>,
+    pub provoker: Cell<Option<&'static Provoker>>,
+    pub frames: Frames,
+    pub known: Known,
+    /// The session and its generation that the function cache is good for.
+    cached_for: Cell<(u32, u32)>,
+    seat: UnsafeCell<Option<Seat>>,
+}
+
+impl Thread {
+    #[inline(always)]
+    pub fn existing() -> Option<&'static Self> {
+        let word = arch::thread_word();
+        // SAFETY: a positive word is a leaked `Thread` that only this thread is using.
+        (word.cast_signed() > 0).then(|| unsafe { &*(word as *const Self) })
+    }
+
+    /// This thread's state, made on first use. `None` while the runtime sleeps.
+    #[inline(always)]
+    pub fn current() -> Option<&'static Self> {
+        if !process::is_stirring() {
+            return None;
+        }
+        Self::existing().or_else(|| Self::adopt(None))
+    }
+
+    /// The stamp for new records; empty while this thread's accesses are not live.
+    #[inline(always)]
+    pub fn now(&self) -> Record {
+        Record(self.presence.now.load(Ordering::Relaxed))
+    }
+
+    /// Always an empty slot while accesses are ignored or must go the slow way.
+    #[inline(always)]
+    pub fn slot(&self, address: u64) -> &'static Slot {
+        chunks::slot(
+            self.directory.get(),
+            self.presence.slot_mask.load(Ordering::Relaxed),
+            address,
+        )
+    }
+
+    /// Runs `work` inside the runtime, unless the thread is there already or nothing is checked.
+    #[inline(always)]
+    pub fn enter<T>(&self, work: impl FnOnce(&mut Active<'_>) -> T) -> Option<T> {
+        if !self.presence.window.is_idle() {
+            return None;
+        }
+        self.presence.window.set(Window::BUSY);
+        // SAFETY: the window was idle, so no other borrow of the seat is live on this thread.
+        let seat = unsafe { &mut *self.seat.get() };
+        if !self.presence.is_up_to_date() {
+            self.catch_up(seat, None);
+        }
+        let result = seat.as_mut().map(|seat| {
+            let _turn = seat.session.take_turn();
+            work(&mut Active { thread: self, seat })
+        });
+        self.leave();
+        result
+    }
+
+    #[inline(always)]
+    pub fn leave(&self) {
+        self.presence.window.set(Window::IDLE);
+        if self.deferred.get() != 0 {
+            self.deliver_signals();
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn deliver_signals(&self) {
+        sys::signals::unblock(self.deferred.take());
+    }
+}
+
+/// Runs `work` for the calling thread, if it is being checked and its events are not ignored.
+#[inline(always)]
+pub fn observe<T>(work: impl FnOnce(&mut Active<'_>) -> T) -> Option<T> {
+    Thread::current()?.enter(|active| (!active.is_ignoring()).then(|| work(active)))?
+}
+
+/// Like [`observe`], for bookkeeping that goes on while events are ignored.
+#[inline(always)]
+pub fn inside<T>(work: impl FnOnce(&mut Active<'_>) -> T) -> Option<T> {
+    Thread::current()?.enter(work)
+}

@@ -1,0 +1,352 @@
+//! A thread's part in a session: its stamps and its transaction.
+
+use core::sync::atomic::Ordering;
+
+use atomsan_common::channel::{Message, Operation, flag};
+use atomsan_engine::concurrent::Runner;
+use atomsan_engine::{Echoes, Violation};
+
+use super::peers::Membership;
+use super::{Peer, Thread};
+use crate::check::atomics::Attempts;
+use crate::locations::Context;
+use crate::provoke::Prodding;
+use crate::session::Session;
+use crate::shadow::chunks::EVERY_SLOT;
+use crate::shadow::{Record, STAMP_BITS, STAMPS_PER_BLOCK};
+use crate::sys::lock::Linux;
+
+/// A floor above every stamp: no other thread's transaction reaches this one.
+const UNREACHED: u64 = (1 << STAMP_BITS) - 1;
+/// Coprime to the lengths of loops, so that every access gets its turn at the housekeeping.
+const STORES_BETWEEN_CHORES: u32 = 251;
+
+pub struct Seat {
+    pub session: &'static Session,
+    pub(super) member: Membership,
+    /// Changes when a transaction begins and when an edge brings news, and at no other time.
+    pub stamp: u64,
+    floor: u64,
+    /// Open scopes of every kind. The outermost is the transaction.
+    pub(super) scopes: u32,
+    /// Those among them that end at a mark instead of with a frame.
+    pub(super) regions: u32,
+    label: u32,
+    pub(super) scope_context: Context,
+    /// Depth of ignored functions and of annotations that hide a lock's internals.
+    ignoring: u32,
+    /// Depth of functions that the config calls locks.
+    pub own_locks: u32,
+    /// Whether every access must go the slow way.
+    diverted: bool,
+    chores: u32,
+    /// With the stamp at which their transaction began.
+    echoes: (u64, Echoes),
+    /// The cycle that the current event has closed, until it can be reported.
+    pub violation: Option<Violation>,
+    pub attempts: Attempts,
+    pub prodding: Prodding,
+}
+
+impl Seat {
+    pub(super) fn new(session: &'static Session, number: u32) -> Self {
+        Self {
+            session,
+            member: session.peers.join(&session.graph, number),
+            stamp: 0,
+            floor: UNREACHED,
+            scopes: 0,
+            regions: 0,
+            label: 0,
+            scope_context: Context::NONE,
+            ignoring: 0,
+            own_locks: 0,
+            diverted: false,
+            chores: 0,
+            echoes: Default::default(),
+            violation: None,
+            attempts: Attempts::default(),
+            prodding: Prodding::default(),
+        }
+    }
+}
+
+/// A thread that is inside the runtime.
+pub struct Active<'a> {
+    pub thread: &'a Thread,
+    pub seat: &'a mut Seat,
+}
+
+impl Active<'_> {
+    #[inline(always)]
+    pub fn session(&self) -> &'static Session {
+        self.seat.session
+    }
+
+    #[inline(always)]
+    pub fn peer(&self) -> &'static Peer {
+        self.seat.member.peer
+    }
+
+    #[inline(always)]
+    pub fn runner(&mut self) -> &mut Runner<Linux> {
+        &mut self.seat.member.runner
+    }
+
+    /// The open transaction's label and first stamp.
+    #[inline(always)]
+    pub fn transaction(&self) -> Option<(u32, u64)> {
+        self.seat
+            .member
+            .runner
+            .open_since()
+            .map(|since| (self.seat.label, since))
+    }
+
+    #[inline(always)]
+    pub fn label(&self) -> Option<u32> {
+        self.transaction().map(|(label, _)| label)
+    }
+
+    /// Whether another thread's open transaction may reach this thread.
+    #[inline(always)]
+    pub fn is_reached(&self) -> bool {
+        self.seat.floor != UNREACHED
+    }
+
+    #[inline(always)]
+    pub fn is_live(&self) -> bool {
+        self.transaction().is_some() || self.is_reached()
+    }
+
+    /// The stamp for new records, or empty if none are needed.
+    #[inline(always)]
+    pub fn now(&self) -> Record {
+        if self.is_live() {
+            Record::first_at(self.seat.stamp)
+        } else {
+            Record::EMPTY
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_ignoring(&self) -> bool {
+        self.seat.ignoring != 0
+    }
+
+    pub fn start_ignoring(&mut self) {
+        self.seat.ignoring += 1;
+        self.reroute();
+    }
+
+    /// Harmless without a start, which may have come before the session did.
+    pub fn stop_ignoring(&mut self) {
+        self.seat.ignoring = self.seat.ignoring.saturating_sub(1);
+        self.reroute();
+    }
+
+    /// Decides afresh which way plain accesses go.
+    pub fn reroute(&mut self) {
+        let special = self.session().has(flag::RECORD)
+            || self.seat.own_locks != 0
+            || self.seat.prodding.is_armed();
+        self.seat.diverted = special || self.is_ignoring();
+        self.thread.frames.allow_nesting(false);
+        let presence = &self.thread.presence;
+        presence.slot_mask.store(
+            if self.seat.diverted { 0 } else { EVERY_SLOT },
+            Ordering::Relaxed,
+        );
+        if self.is_ignoring() {
+            presence.now.store(0, Ordering::Relaxed);
+        } else if special {
+            presence.divert();
+        }
+        self.publish();
+    }
+
+    /// Shows the fast paths the stamp and the horizon.
+    #[inline(always)]
+    fn publish(&self) {
+        let since = self.transaction().map_or(UNREACHED, |(_, since)| since);
+        self.thread
+            .horizon
+            .set(Record::first_at(since.min(self.seat.floor)));
+        if !self.seat.diverted {
+            self.thread
+                .presence
+                .now
+                .store(self.now().0, Ordering::Relaxed);
+        }
+    }
+
+    /// The stamp that [`Self::advance`] will move to.
+    #[inline(always)]
+    pub fn fresh_stamp(&mut self) -> u64 {
+        if self.seat.member.fresh.is_multiple_of(STAMPS_PER_BLOCK) {
+            self.take_block();
+        }
+        self.seat.member.fresh
+    }
+
+    #[cold]
+    fn take_block(&mut self) {
+        // The first stamp of a block is skipped, since it is the sign that a block is needed.
+        let first = self
+            .session()
+            .peers
+            .take_block(self.peer())
+            .unwrap_or_else(|| {
+                self.session().give_up();
+                UNREACHED + 1 - STAMPS_PER_BLOCK
+            });
+        self.seat.member.fresh = first + 1;
+    }
+
+    #[inline(always)]
+    fn take_stamp(&mut self) {
+        self.seat.stamp = self.fresh_stamp();
+        self.seat.member.fresh += 1;
+        self.thread.block.set(Record::first_at(
+            self.seat.stamp - self.seat.stamp % STAMPS_PER_BLOCK,
+        ));
+    }
+
+    pub fn advance(&mut self) {
+        self.take_stamp();
+        self.seat.floor = self.runner().floor().min(UNREACHED);
+        self.publish();
+    }
+
+    /// Every so many stores: notice ended transactions and a dead host, and update the counts.
+    /// Returns how many times that has happened.
+    pub fn do_chores(&mut self) -> u32 {
+        self.thread.countdown.set(STORES_BETWEEN_CHORES);
+        if self.is_reached() {
+            self.runner().refresh();
+            self.seat.floor = self.runner().floor().min(UNREACHED);
+            self.publish();
+        }
+        self.seat.chores = self.seat.chores.wrapping_add(1);
+        if self.seat.chores.is_multiple_of(256) || self.seat.chores.is_power_of_two() {
+            self.report_progress();
+        }
+        self.seat.chores
+    }
+
+    pub fn report_progress(&self) {
+        self.thread.presence.flush_events(self.session().channel());
+        self.session().end_if_host_died();
+    }
+
+    #[inline(always)]
+    pub fn open_scope(&mut self, label: u32, context: Context, pc: u64) {
+        self.seat.scopes += 1;
+        if self.seat.scopes == 1 {
+            self.begin(label, context);
+        }
+        self.log_scope(Operation::Begin, label, pc);
+    }
+
+    #[inline(always)]
+    pub fn close_scope(&mut self, pc: u64) {
+        self.log_scope(Operation::End, 0, pc);
+        self.seat.scopes -= 1;
+        if self.seat.scopes == 0 {
+            self.end();
+        }
+    }
+
+    /// Ends the open transaction and begins another of the same name.
+    pub fn split(&mut self, pc: u64) {
+        if self.transaction().is_some() {
+            let (label, context) = (self.seat.label, self.seat.scope_context);
+            self.end();
+            self.begin(label, context);
+            self.log_scope(Operation::Split, 0, pc);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn begin(&mut self, label: u32, context: Context) {
+        self.take_stamp();
+        let stamp = self.seat.stamp;
+        self.runner().begin(stamp);
+        self.seat.label = label;
+        self.set_scope_context(context);
+        self.publish();
+    }
+
+    #[inline(always)]
+    pub(super) fn end(&mut self) {
+        if self.runner().is_overlapped() {
+            self.session().channel().labels[self.seat.label as usize]
+                .overlapped
+                .fetch_add(1, Ordering::Relaxed);
+        }
+        self.runner().end();
+        self.set_scope_context(Context::NONE);
+        self.publish();
+    }
+
+    #[inline(always)]
+    fn set_scope_context(&mut self, context: Context) {
+        self.seat.scope_context = context;
+        self.thread
+            .context
+            .set(if self.thread.frames.library_call() == 0 {
+                context
+            } else {
+                Context::PENDING
+            });
+    }
+
+    /// The location of a plain access.
+    pub fn locate(&self, pc: u64) -> u32 {
+        let locations = &self.session().process.locations;
+        if self.thread.context.get() == Context::PENDING {
+            self.thread
+                .context
+                .set(match self.thread.frames.library_call() {
+                    0 => self.seat.scope_context,
+                    call => locations.context(self.label(), call),
+                });
+        }
+        locations.plain(self.thread.context.get(), pc)
+    }
+
+    pub fn echoes(&mut self) -> &mut Echoes {
+        let since = self.transaction().map_or(0, |(_, since)| since);
+        if self.seat.echoes.0 != since {
+            self.seat.echoes = (since, Echoes::default());
+        }
+        &mut self.seat.echoes.1
+    }
+
+    #[inline(always)]
+    fn log_scope(&self, operation: Operation, label: u32, pc: u64) {
+        self.thread.presence.count_event();
+        if self.session().has(flag::RECORD) {
+            self.log(
+                operation,
+                u64::from(label),
+                0,
+                if pc == 0 { 0 } else { self.locate(pc) },
+            );
+        }
+    }
+
+    /// Sends an event to the recording, if there is one.
+    #[inline(never)]
+    pub fn log(&self, operation: Operation, target: u64, len: u64, location: u32) {
+        if self.session().has(flag::RECORD) {
+            self.session().tell(&Message::Event {
+                thread: self.peer().number(),
+                operation,
+                target,
+                len,
+                location,
+            });
+        }
+    }
+}
