@@ -1,6 +1,5 @@
 //! Reading a config file, with the line of everything in it.
 
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::suggest::near_matches;
 use super::{Access, AccessKind, Config, Error, Lock, Origin, Pattern, Region, Target, Waits};
 
-const MAX_BYTES: u64 = 16 << 20;
+const MAX_MEBIBYTES: u64 = 16;
 const TOP_KEYS: &[&str] = &[
     "atomic",
     "not_atomic",
@@ -35,45 +34,23 @@ const ARGUMENTS: &[(&str, u8)] = &[
 type Value<'a> = Spanned<DeValue<'a>>;
 
 pub(super) fn read(path: &Path) -> Result<Config, Error> {
-    let unreadable = |cause| Error::Unreadable {
-        path: path.into(),
-        cause,
-    };
-    let mut bytes = Vec::new();
-    let file = std::fs::File::open(path).map_err(unreadable)?;
-    file.take(MAX_BYTES + 1)
-        .read_to_end(&mut bytes)
-        .map_err(unreadable)?;
-    if bytes.len() as u64 > MAX_BYTES {
-        return Err(unreadable(std::io::Error::other(
-            "it is larger than 16 MiB",
-        )));
-    }
-    parse(&bytes, path)
+    let text = crate::report::read_text(path, MAX_MEBIBYTES);
+    parse(
+        &text.map_err(|cause| Error::Unreadable {
+            path: path.into(),
+            cause,
+        })?,
+        path,
+    )
 }
 
-/// UTF-8, or UTF-16 by its byte-order mark or its zero bytes. A comment may hold any bytes.
-fn decode(bytes: &[u8]) -> String {
-    let encoding = match bytes {
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        _ => encoding_rs::UTF_8,
-    };
-    encoding
-        .decode(bytes)
-        .0
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
-}
-
-fn parse(bytes: &[u8], path: &Path) -> Result<Config, Error> {
-    let text = decode(bytes);
+fn parse(text: &str, path: &Path) -> Result<Config, Error> {
     let line_starts = text.match_indices('\n').map(|(at, _)| at + 1).collect();
     let file = File {
         path: path.into(),
         line_starts,
     };
-    let root = DeTable::parse(&text).map_err(|error| {
+    let root = DeTable::parse(text).map_err(|error| {
         let at = error
             .span()
             .map_or(0, |span| span.start)
@@ -326,13 +303,13 @@ mod tests {
 
     const VERSION_1: &str = include_str!("fixtures/version-1.toml");
 
-    fn load(bytes: &[u8]) -> Result<Config, Error> {
-        parse(bytes, Path::new("a.toml"))
+    fn load(text: &str) -> Result<Config, Error> {
+        parse(text, Path::new("a.toml"))
     }
 
     #[test]
     fn reads_version_1() {
-        let config = load(VERSION_1.as_bytes()).unwrap();
+        let config = load(VERSION_1).unwrap();
         let patterns: Vec<_> = config
             .patterns()
             .map(|p| format!("{} {p}", p.origin()))
@@ -365,7 +342,8 @@ mod tests {
 
     #[test]
     fn reads_files_as_editors_save_them() {
-        let expected = format!("{:?}", load(VERSION_1.as_bytes()).unwrap());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let expected = format!("{:?}", parse(VERSION_1, file.path()).unwrap());
         let marked = format!("\u{feff}{VERSION_1}");
         let variants: [Vec<u8>; 6] = [
             marked.clone().into(),
@@ -379,7 +357,8 @@ mod tests {
             [VERSION_1.as_bytes(), b"# caf\xe9"].concat(),
         ];
         for bytes in variants {
-            assert_eq!(format!("{:?}", load(&bytes).unwrap()), expected);
+            std::fs::write(&file, bytes).unwrap();
+            assert_eq!(format!("{:?}", read(file.path()).unwrap()), expected);
         }
     }
 
@@ -413,7 +392,7 @@ mod tests {
                 "a.toml:1: this atomsan reads only `version = 1`",
             ),
         ] {
-            let error = load(text.as_bytes()).unwrap_err().to_string();
+            let error = load(text).unwrap_err().to_string();
             assert!(error.starts_with(expected), "{error}");
         }
     }

@@ -11,6 +11,7 @@ use crate::symbols::{
 /// Code that the linker adds, which no glob is meant for.
 const STARTUP_CODE: &str = "_start _init _fini frame_dummy register_tm_clones deregister_tm_clones \
     __do_global_dtors_aux _dl_relocate_static_pie";
+const INLINED_FUNCTIONS_SHOWN: usize = 8;
 const INLINED_PLACES_SHOWN: usize = 3;
 
 /// An entry point whose every call is a transaction.
@@ -109,6 +110,21 @@ impl Resolution {
         search.found.watches = search.variables(&config.watch);
         search.found.ignored_objects = search.variables(&config.ignore.objects);
         search.found
+    }
+
+    /// The warnings about inlined functions, cut short where a glob matched very many.
+    pub fn inlining_warnings(&self) -> Vec<String> {
+        let (shown, rest) = self
+            .inlined
+            .split_at(self.inlined.len().min(INLINED_FUNCTIONS_SHOWN));
+        let names: Vec<_> = rest.iter().map(|inlined| inlined.name.as_str()).collect();
+        let others =
+            (!rest.is_empty()).then(|| format!("these were inlined too: {}", names.join(", ")));
+        shown
+            .iter()
+            .map(|inlined| inlined.warning.clone())
+            .chain(others)
+            .collect()
     }
 
     /// Whether a transaction can begin in this module.

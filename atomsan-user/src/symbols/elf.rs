@@ -176,6 +176,26 @@ impl Elf {
         symbols.any(|symbol| symbol.is_undefined() && symbol.name_bytes() == Ok(name.as_bytes()))
     }
 
+    /// The GOT slots that hold one of the file's own `vaddrs`, relocated or not.
+    pub fn slots_holding(&self, vaddrs: &[u64]) -> Vec<u64> {
+        let relocations = self.parsed().dynamic_relocations().into_iter().flatten();
+        let relocated = relocations.map(|(slot, relocation)| (slot, relocation.addend() as u64));
+        let (start, table) = self.section(".got").unwrap_or_default();
+        let values = table
+            .as_chunks()
+            .0
+            .iter()
+            .map(|bytes| u64::from_le_bytes(*bytes));
+        let fixed = values
+            .zip(0..)
+            .map(|(value, index)| (start.wrapping_add(8 * index), value));
+        relocated
+            .chain(fixed)
+            .filter(|(_, value)| vaddrs.contains(value))
+            .map(|(slot, _)| slot)
+            .collect()
+    }
+
     pub fn dependencies(&self) -> Dependencies {
         let Ok(table) = self.parsed().elf_dynamic_table() else {
             return Dependencies::default();

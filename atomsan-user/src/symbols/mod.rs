@@ -3,6 +3,7 @@
 //! A [`Module`] speaks in `vaddr`s, the addresses that the linker wrote into one ELF file.
 //! An [`AddressSpace`] speaks in the addresses of a process: a `vaddr` plus its module's bias.
 
+mod calls;
 mod debug_file;
 mod dwarf;
 mod elf;

@@ -14,7 +14,7 @@ use super::dwarf::{Dwarf, EntryId};
 use super::elf::{Dependencies, Elf, Error, open_regular};
 use super::layout::{self, FieldError, Type};
 use super::table::{self, Export, Function, FunctionKind, Global, Table};
-use super::{InlinedFunction, Marks, inlined, is_library_function, marks};
+use super::{InlinedFunction, Marks, calls, inlined, is_library_function, marks};
 use crate::names::Frame;
 
 /// A test runner starts thousands of programs, and each module holds a file open.
@@ -280,6 +280,11 @@ impl Module {
     /// By address.
     pub fn globals(&self) -> &[Global] {
         &self.table().globals
+    }
+
+    /// The vaddr after each call or tail call to one of `symbols`, in order.
+    pub fn calls_to(&self, symbols: &[&str]) -> Vec<u64> {
+        calls::find(self, &self.binary, symbols)
     }
 
     pub fn marks(&self) -> &Marks {

@@ -47,6 +47,7 @@ impl PartialEq for Loaded {
 pub struct AddressSpace {
     /// Oldest first. Unloaded ones stay, because a report may still name their code.
     modules: Vec<Loaded>,
+    mapped: Vec<Loaded>,
     unreadable: Vec<PathBuf>,
 }
 
@@ -69,21 +70,24 @@ impl AddressSpace {
     /// Reads the mappings of `pid` and returns the modules that are new.
     pub fn refresh(&mut self, pid: u32) -> io::Result<Vec<Loaded>> {
         let (directory, maps) = read_maps(pid)?;
-        let mut new = Vec::new();
+        let mut mapped = Vec::new();
         for mapping in maps.split(|&byte| byte == b'\n').filter_map(Mapping::parse) {
             match mapping.load(&directory) {
-                Ok(Some(loaded)) => new.extend(self.insert(loaded.clone()).then_some(loaded)),
-                Ok(None) => {}
-                Err(_) if self.unreadable.contains(&mapping.path) => {}
-                Err(_)
-                    if self
-                        .modules
-                        .iter()
-                        .any(|known| known.module.path() == mapping.path) => {}
-                Err(_) => self.unreadable.push(mapping.path),
+                Ok(loaded) => mapped.extend(loaded),
+                // A library that was deleted since we opened it is still the same library.
+                Err(_) => match self.module_at(mapping.addresses.start) {
+                    Some(known) if known.module.path() == mapping.path => {
+                        mapped.push(known.clone())
+                    }
+                    _ if self.unreadable.contains(&mapping.path) => {}
+                    _ => self.unreadable.push(mapping.path),
+                },
             }
         }
-        Ok(new)
+        mapped.dedup();
+        self.mapped.clone_from(&mapped);
+        mapped.retain(|loaded| self.insert(loaded.clone()));
+        Ok(mapped)
     }
 
     /// Returns whether the module is new at this place.
@@ -97,6 +101,12 @@ impl AddressSpace {
         true
     }
 
+    /// The modules that the last refresh found, by address.
+    pub fn mapped(&self) -> &[Loaded] {
+        &self.mapped
+    }
+
+    /// Every module that was ever seen.
     pub fn modules(&self) -> &[Loaded] {
         &self.modules
     }
