@@ -1,6 +1,24 @@
-pub fn execute(_: crate::cli::CompilerArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+//! `atomsan cc` and `atomsan c++`: the compiler, building for the runtime.
+
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+use crate::cli::CompilerArgs;
+use crate::toolchain::{Compiler, Language};
+
+pub fn execute(args: CompilerArgs) -> Result<ExitCode> {
+    compile(Language::C, &args)
 }
-pub fn execute_cxx(_: crate::cli::CompilerArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+
+pub fn execute_cxx(args: CompilerArgs) -> Result<ExitCode> {
+    compile(Language::Cxx, &args)
+}
+
+/// Becomes the compiler, whose output, status and signals are then the build system's to see.
+fn compile(language: Language, args: &CompilerArgs) -> Result<ExitCode> {
+    let mut command = Compiler::find(language)?.command(&args.args)?;
+    log::debug!("{command:?}");
+    Err(command.exec()).with_context(|| format!("cannot run {}", command.get_program().display()))
 }

@@ -1,1 +1,11 @@
 //! Building programs against the runtime.
+
+mod arguments;
+pub mod cargo;
+mod compiler;
+mod embedded;
+mod store;
+
+pub use compiler::{Compiler, Language};
+pub use embedded::{is_runtime_symbol, shared_runtime};
+pub use store::Store;

@@ -1,0 +1,199 @@
+//! Turning a compiler's command line into one that builds an instrumented program.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::Store;
+use super::arguments::{Arguments, Goal};
+
+/// Set for the compiler, so that we notice if it is really atomsan again.
+const NESTED: &str = "ATOMSAN_WRAPPING";
+
+const GCC_FLAGS: &[&str] = &[
+    // The runtime does handle the fences that this warns of, and -Werror would stop the build.
+    "-Wno-tsan",
+    // A function that is merged with its twin, or cut in two, cannot be atomic by itself.
+    "-fno-ipa-icf",
+    "-fno-partial-inlining",
+];
+const CLANG_FLAGS: &[&str] = &[
+    // ThreadSanitizer can do without the read in `x++`, but a lost update cannot.
+    "-mllvm",
+    "-tsan-instrument-read-before-write",
+    "-fno-sanitize-link-runtime",
+    // Ours are unused when it only assembles or links.
+    "-Qunused-arguments",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Language {
+    C,
+    Cxx,
+}
+
+impl Language {
+    /// The variable that picks the compiler. `CC` cannot, since it is what names atomsan.
+    fn variable(self) -> &'static str {
+        match self {
+            Self::C => "ATOMSAN_CC",
+            Self::Cxx => "ATOMSAN_CXX",
+        }
+    }
+
+    fn defaults(self) -> [&'static str; 3] {
+        match self {
+            Self::C => ["cc", "gcc", "clang"],
+            Self::Cxx => ["c++", "g++", "clang++"],
+        }
+    }
+}
+
+/// The real compiler: gcc or clang, perhaps behind a launcher such as ccache.
+pub struct Compiler {
+    /// Never empty.
+    words: Vec<OsString>,
+}
+
+impl Compiler {
+    pub fn find(language: Language) -> Result<Self> {
+        let variable = language.variable();
+        let [_, gcc, clang] = language.defaults();
+        ensure!(
+            std::env::var_os(NESTED).is_none(),
+            "the compiler that atomsan started is atomsan again; set {variable} to a real one, such as {gcc}"
+        );
+        let chosen = std::env::var_os(variable).unwrap_or_default();
+        let mut words = match Path::new(&chosen).is_file() {
+            true => vec![chosen],
+            false => shlex::bytes::Shlex::new(chosen.as_bytes())
+                .map(OsString::from_vec)
+                .collect(),
+        };
+        if words.is_empty() {
+            let installed = language
+                .defaults()
+                .into_iter()
+                .find(|name| locate(name.as_ref()).is_some());
+            let missing =
+                || format!("no compiler found: install {gcc} or {clang}, or set {variable}");
+            words.push(installed.with_context(missing)?.into());
+        }
+        ensure!(
+            locate(&words[0]).is_some(),
+            "{variable} names {}, which is not installed; set it to a compiler such as {gcc}, or unset it",
+            words[0].display()
+        );
+        Ok(Self { words })
+    }
+
+    /// The command that does what `given` asks, instrumented and linked to the runtime.
+    pub fn command(&self, given: &[OsString]) -> Result<Command> {
+        let arguments = Arguments::new(given);
+        let goal = arguments.goal();
+        let mut command = self.plain();
+        if goal == Goal::Information {
+            command.args(given);
+            return Ok(command);
+        }
+        refuse_unsupported(&arguments, goal)?;
+
+        // Ours come first, so that the user's can override them.
+        let store = Store::open()?;
+        command.arg("-fsanitize=thread").args(if self.is_clang() {
+            CLANG_FLAGS
+        } else {
+            GCC_FLAGS
+        });
+        // Reports need lines, and only debug information shows that a function was inlined.
+        command.args((!arguments.chooses_debug_level()).then_some("-g"));
+        command.arg("-idirafter").arg(store.include_directory()?);
+        match goal {
+            Goal::Information | Goal::Compilation => command.args(given),
+            Goal::Executable => command
+                .args(link_runtime(&store)?)
+                .args(given)
+                .args(["-lpthread", "-ldl"]),
+            Goal::SharedLibrary => {
+                // One runtime serves the process, so a library leaves its calls to the executable.
+                command.arg(joined("-L", &store.runtime()?.directory));
+                command.args(
+                    arguments
+                        .allowing_undefined_symbols()
+                        .as_deref()
+                        .unwrap_or(given),
+                )
+            }
+        };
+        Ok(command)
+    }
+
+    fn plain(&self) -> Command {
+        let mut command = Command::new(&self.words[0]);
+        command.args(&self.words[1..]).env(NESTED, "1");
+        command
+    }
+
+    /// Asking costs a process for every file compiled, so the name decides where it can.
+    fn is_clang(&self) -> bool {
+        let programs = self
+            .words
+            .iter()
+            .filter_map(|word| locate(word)?.canonicalize().ok());
+        for program in programs {
+            let name = program.file_name().unwrap_or_default().to_string_lossy();
+            if ["clang", "gcc", "g++"]
+                .iter()
+                .any(|family| name.contains(family))
+            {
+                return name.contains("clang");
+            }
+        }
+        let version = self.plain().arg("--version").output();
+        version.is_ok_and(|output| String::from_utf8_lossy(&output.stdout).contains("clang"))
+    }
+}
+
+/// The compiler arguments that put the runtime into an executable, in place of ThreadSanitizer's.
+fn link_runtime(store: &Store) -> Result<Vec<OsString>> {
+    let runtime = store.runtime()?;
+    Ok(vec![
+        joined("-B", &runtime.directory),
+        joined("-L", &runtime.directory),
+        // Unlike a plain input, this is safe from `-x`.
+        "-Xlinker".into(),
+        runtime.object.into(),
+        "-Xlinker".into(),
+        joined("--dynamic-list=", &runtime.exports),
+    ])
+}
+
+fn refuse_unsupported(arguments: &Arguments, goal: Goal) -> Result<()> {
+    if let Some(flag) = arguments.any_of("-m32 -mx32 -m16") {
+        bail!("{flag} is not supported: atomsan checks x86-64 programs only");
+    }
+    if let Some(flag) = arguments
+        .any_of("-static --static -static-pie")
+        .filter(|_| goal == Goal::Executable)
+    {
+        bail!(
+            "{flag} is not supported: the runtime needs the shared C library, to intercept threads and locks\n\
+             remove {flag} (-static-libgcc and -static-libstdc++ are fine), or build with the plain compiler \
+             and trace the program with `sudo atomsan run`"
+        );
+    }
+    Ok(())
+}
+
+fn joined(flag: &str, path: &Path) -> OsString {
+    OsString::from_iter([flag.as_ref(), path.as_os_str()])
+}
+
+fn locate(program: &OsStr) -> Option<PathBuf> {
+    crate::process::Program::find(&[program.into()])
+        .ok()
+        .map(|program| program.path)
+}

@@ -1,0 +1,72 @@
+//! The runtime and the header, which travel inside the `atomsan` binary.
+
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::LazyLock;
+
+use atomsan_common::channel::{HOST_PATH_CAPACITY, HOST_PATH_MARKER};
+use object::{Object, ObjectSymbol, SymbolScope};
+
+pub(super) const HEADER: &str = include_str!("../../../include/atomsan.h");
+static OBJECT: &Aligned<[u8]> =
+    &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/atomsan_rt.o")));
+static SHARED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libatomsan_rt.so"));
+
+/// ELF headers are read in place.
+#[repr(C, align(8))]
+struct Aligned<T: ?Sized>(T);
+
+/// The object file that executables link.
+pub(super) fn static_runtime() -> Vec<u8> {
+    with_our_path(&OBJECT.0)
+}
+
+/// The library that stands in for gcc's `libtsan.so`.
+pub fn shared_runtime() -> Vec<u8> {
+    with_our_path(SHARED)
+}
+
+/// Tells the runtime which binary to start for `ATOMSAN_OPTIONS`. Without it, it searches `PATH`.
+fn with_our_path(runtime: &[u8]) -> Vec<u8> {
+    let mut runtime = runtime.to_vec();
+    let binary = std::env::current_exe().unwrap_or_default();
+    let path = binary.as_os_str().as_bytes();
+    if let Some(marker) = memchr::memmem::find(&runtime, HOST_PATH_MARKER)
+        && path.len() < HOST_PATH_CAPACITY
+    {
+        runtime[marker + HOST_PATH_MARKER.len()..][..path.len()].copy_from_slice(path);
+    }
+    runtime
+}
+
+fn defined_symbols() -> Vec<(&'static str, SymbolScope)> {
+    let Ok(file) = object::File::parse(&OBJECT.0) else {
+        return Vec::new();
+    };
+    let defined = file.symbols().filter(|symbol| symbol.is_definition());
+    defined
+        .filter_map(|symbol| Some((symbol.name().ok()?, symbol.scope())))
+        .collect()
+}
+
+/// A `--dynamic-list` with which libraries, even those loaded later, find the runtime.
+pub(super) fn export_list() -> String {
+    let exported = defined_symbols()
+        .into_iter()
+        .filter(|(_, scope)| *scope == SymbolScope::Dynamic);
+    let lines: String = exported
+        .map(|(name, _)| format!("  \"{name}\";\n"))
+        .collect();
+    format!("{{\n{lines}}};\n")
+}
+
+/// Whether a function in an executable is the runtime's and not the user's.
+pub fn is_runtime_symbol(symbol: &str) -> bool {
+    static SYMBOLS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+        let names = defined_symbols()
+            .into_iter()
+            .map(|(name, _)| crate::symbols::Name::from_symbol(name));
+        names.map(|name| name.symbol().to_owned()).collect()
+    });
+    SYMBOLS.contains(symbol)
+}
