@@ -10,6 +10,7 @@ use crate::cli::AttachArgs;
 use crate::config::{Config, Resolver};
 use crate::process::signals;
 use crate::report::Session;
+use crate::runtime;
 use crate::tracer::{Attached, Tracer, kernel, threads};
 
 /// How often to look for a reason to detach.
@@ -21,8 +22,26 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let target = Target::find(args.pid)?;
     let (resolver, session) = (Resolver::new(config), Session::new(options)?);
     signals::catch();
-    let outcome = trace(&target, &args, &resolver, &session).and_then(|()| Ok(resolver.verify()?));
+    let outcome = check(&target, &args, &resolver, &session).and_then(|()| Ok(resolver.verify()?));
     super::run::conclude(&session, outcome.map(|()| None))
+}
+
+/// Wakes the process's own runtime if it has one, and traces it otherwise.
+fn check(target: &Target, args: &AttachArgs, resolver: &Resolver, session: &Session) -> Result<()> {
+    let woken = runtime::attach(
+        args.pid as u32,
+        resolver.clone(),
+        &args.options,
+        session.clone(),
+    )?;
+    let Some(attached) = woken else {
+        return trace(target, args, resolver, session);
+    };
+    session.note(format!(
+        "attached to {target}: it is instrumented, so every memory access is checked"
+    ));
+    wait(args.duration, session, || !attached.ended());
+    attached.detach()
 }
 
 fn trace(target: &Target, args: &AttachArgs, resolver: &Resolver, session: &Session) -> Result<()> {

@@ -10,6 +10,7 @@ use crate::cli::{Options, RunArgs};
 use crate::config::{Config, Resolver};
 use crate::process::{Child, Launch, Program, signals};
 use crate::report::Session;
+use crate::runtime::Host;
 use crate::symbols::Module;
 use crate::tracer::{Escort, Refinement};
 
@@ -17,10 +18,16 @@ use crate::tracer::{Escort, Refinement};
 const POLL: Duration = Duration::from_millis(50);
 
 pub fn execute(args: RunArgs) -> Result<ExitCode> {
+    check(&args, true)
+}
+
+/// Without `tracing`, only instrumented processes are checked.
+pub(super) fn check(args: &RunArgs, tracing: bool) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let session = Session::new(options)?;
     let mut runner = Runner::new(Resolver::new(config), options, session.clone())?;
+    runner.tracing = tracing;
     let ended = runner.run(&args.program, options.seed.unwrap_or_default());
     conclude(
         &session,
@@ -51,11 +58,16 @@ pub struct Runner {
     options: Options,
     session: Session,
     refinement: Option<Refinement>,
+    host: Host,
+    /// Whether programs that are not instrumented are traced.
+    tracing: bool,
 }
 
 impl Runner {
     pub fn new(resolver: Resolver, options: &Options, session: Session) -> Result<Self> {
         Ok(Self {
+            host: Host::listen(resolver.clone(), options, session.clone())?,
+            tracing: true,
             resolver,
             options: options.clone(),
             session,
@@ -63,18 +75,25 @@ impl Runner {
         })
     }
 
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
     /// Has the tracer check only what `refinement` keeps of the functions that globs match.
     pub fn narrow(&mut self, refinement: Refinement) {
         self.refinement = Some(refinement);
     }
 
-    pub fn run(&mut self, command: &[OsString], _seed: u64) -> Result<Ended> {
+    pub fn run(&mut self, command: &[OsString], seed: u64) -> Result<Ended> {
         let program = Program::find(command)?;
         let module = Module::open(&program.path).ok();
+        let environment = self.host.begin_run(module.as_deref(), seed)?;
         let mut escort = self.escort(module.as_deref())?;
-        let child = Child::spawn(Launch::new(&program, [])?, escort.observer())?;
+        let child = Child::spawn(Launch::new(&program, environment)?, escort.observer())?;
         let status = self.wait(child, &mut escort)?;
-        if escort.finish(0)? == 0 && self.resolver.has_atomic_blocks() && self.refinement.is_none()
+        if escort.finish(self.host.end_run()?)? == 0
+            && self.resolver.has_atomic_blocks()
+            && self.refinement.is_none()
         {
             self.session
                 .incomplete("the program ended before any of it could be checked");
@@ -86,6 +105,9 @@ impl Runner {
     }
 
     fn escort(&self, program: Option<&Module>) -> Result<Escort> {
+        if !self.tracing {
+            return Ok(Escort::Needless);
+        }
         let refinement = self.refinement.clone();
         Escort::new(
             program,
@@ -102,7 +124,7 @@ impl Runner {
             if let Some(status) = child.wait_timeout(POLL)? {
                 return Ok((!stopped).then_some(status));
             }
-            if !escort.poll() || self.session.should_halt() {
+            if !escort.poll() || self.host.failed() || self.session.should_halt() {
                 child.kill();
                 stopped = true;
             }
@@ -111,6 +133,7 @@ impl Runner {
 
     /// Fails if a pattern matched nothing in any process of any run.
     pub fn finish(self) -> Result<()> {
+        self.host.finish();
         Ok(self.resolver.verify()?)
     }
 }

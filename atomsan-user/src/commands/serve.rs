@@ -1,3 +1,16 @@
-pub fn execute(_: crate::cli::ServeArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+//! `atomsan serve`: what an instrumented program starts when it finds `ATOMSAN_OPTIONS`.
+
+use std::os::fd::AsFd;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::cli::ServeArgs;
+use crate::process::signals;
+use crate::runtime;
+
+pub fn execute(_: ServeArgs) -> Result<ExitCode> {
+    // Ctrl-C is for the program. We end when it does, with its report.
+    signals::catch();
+    runtime::serve(std::io::stdin().as_fd())
 }

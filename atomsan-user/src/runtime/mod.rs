@@ -1,1 +1,24 @@
 //! The command line's side of an instrumented process.
+//!
+//! There are three ways to meet one: [`Host`] for the descendants of `atomsan run`, [`attach`] for
+//! a dormant one, and [`serve`] for one started with `ATOMSAN_OPTIONS`. From then on all are the
+//! same `Process`, which speaks the protocol of [`atomsan_common::channel`].
+
+mod attach;
+mod context;
+mod direct;
+mod host;
+mod libtsan;
+mod memory;
+mod names;
+mod options;
+mod plan;
+mod process;
+mod rust_std;
+mod socket;
+mod translate;
+
+pub use attach::{Attached, attach};
+pub use context::Lessons;
+pub use direct::serve;
+pub use host::Host;

@@ -1,0 +1,78 @@
+//! Waking the runtime of a process that was started without atomsan.
+
+use std::fs::File;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow};
+
+use super::context::Context;
+use super::memory;
+use super::process::Process;
+use crate::cli::Options;
+use crate::config::Resolver;
+use crate::report::Session;
+
+/// If we are stopped or slow for longer than this, the process goes on without us.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A session with a running process.
+pub struct Attached {
+    stop: Arc<AtomicBool>,
+    worker: JoinHandle<()>,
+}
+
+/// Switches checking on. `None` if the process does not have atomsan's runtime.
+pub fn attach(
+    pid: u32,
+    resolver: Resolver,
+    options: &Options,
+    session: Session,
+) -> Result<Option<Attached>> {
+    let Some(memfd) = memory::find(pid) else {
+        return Ok(None);
+    };
+    let context = Context::new(resolver, options, session);
+    let stop = Arc::new(AtomicBool::new(false));
+    let (started, outcome) = mpsc::channel();
+    let stopping = stop.clone();
+    let worker = thread::Builder::new()
+        .name("runtime".into())
+        .spawn(move || {
+            let mut process = match wake(&context, pid, &memfd) {
+                Ok(process) => process,
+                Err(error) => return drop(started.send(Err(error))),
+            };
+            let _ = started.send(Ok(()));
+            process.serve(|| stopping.load(SeqCst) || context.session.should_halt());
+            process.settle();
+            context.conclude();
+        })?;
+    outcome.recv()??;
+    Ok(Some(Attached { stop, worker }))
+}
+
+fn wake<'a>(context: &'a Context, pid: u32, memfd: &File) -> Result<Process<'a>> {
+    let mut process = Process::meet(context, pid, memfd)
+        .with_context(|| format!("cannot check process {pid}"))?;
+    process.verify_config()?;
+    process.start(0, Some(PATIENCE));
+    Ok(process)
+}
+
+impl Attached {
+    /// Whether the process has exited, or `--halt-on-first` has its violation.
+    pub fn ended(&self) -> bool {
+        self.worker.is_finished()
+    }
+
+    /// Collects the totals and sends the runtime back to sleep.
+    pub fn detach(self) -> Result<()> {
+        self.stop.store(true, SeqCst);
+        self.worker
+            .join()
+            .map_err(|_| anyhow!("atomsan itself failed while it served the process"))
+    }
+}

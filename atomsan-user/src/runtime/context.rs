@@ -1,0 +1,202 @@
+//! What all the processes of one command have in common.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use anyhow::{Result, ensure};
+use atomsan_common::channel::{MAX_LABELS, flag};
+use atomsan_engine::Mode;
+
+use super::plan::Plan;
+use crate::cli::Options;
+use crate::config::{Resolver, Waits};
+use crate::report::Session;
+use crate::symbols::Module;
+
+/// What runs have found out, for later runs to start from.
+#[derive(Clone, Debug, Default)]
+pub struct Lessons {
+    /// The functions that refining has stopped treating as atomic.
+    pub dropped: BTreeSet<String>,
+    /// What provoking has learned about each executable.
+    pub learned: HashMap<PathBuf, Vec<u64>>,
+}
+
+pub(super) struct Context {
+    pub resolver: Resolver,
+    pub session: Session,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// Bits from [`flag`].
+    pub flags: u32,
+    pub seed: u64,
+    pub lessons: Lessons,
+    pub labels: Labels,
+    /// The transactions that ran in any process.
+    pub ran: HashSet<String>,
+    plans: Vec<(Weak<Module>, Arc<Plan>)>,
+    /// By pattern, or by name where there is none.
+    requests: BTreeMap<String, Request>,
+}
+
+/// All the transactions that one pattern or annotation asks for.
+#[derive(Default)]
+struct Request {
+    names: HashSet<String>,
+    /// Why some of them cannot be seen.
+    unseen: Option<String>,
+}
+
+/// One numbering serves every process, since a forked child carries on in its parent's transaction.
+#[derive(Default)]
+pub(super) struct Labels {
+    /// The highest label that belongs to earlier sessions.
+    pub base: u32,
+    numbers: HashMap<String, u32>,
+    names: Vec<String>,
+}
+
+impl Labels {
+    pub fn number(&mut self, name: &str) -> Result<u32> {
+        if let Some(&known) = self.numbers.get(name) {
+            return Ok(known);
+        }
+        let label = self.next();
+        ensure!(
+            (label as usize) < MAX_LABELS,
+            "there are more than {MAX_LABELS} atomic functions; narrow the patterns"
+        );
+        self.numbers.insert(name.into(), label);
+        self.names.push(name.into());
+        Ok(label)
+    }
+
+    pub fn next(&self) -> u32 {
+        self.base.saturating_add(self.names.len() as u32 + 1)
+    }
+
+    pub fn name(&self, label: u32) -> &str {
+        let index = label
+            .checked_sub(self.base)
+            .and_then(|past| past.checked_sub(1));
+        index
+            .and_then(|index| self.names.get(index as usize))
+            .map_or("an atomic block", String::as_str)
+    }
+}
+
+impl Context {
+    pub fn new(resolver: Resolver, options: &Options, session: Session) -> Self {
+        let config = resolver.config();
+        let flags = [
+            (flag::BLAME, options.mode == Mode::Blame),
+            (flag::LOCK_CONFLICTS, config.lock_conflicts),
+            (flag::SPLIT_AT_WAITS, config.waits == Waits::Split),
+            (flag::RECORD, options.record.is_some()),
+            (flag::PROVOKE, options.provoke),
+        ];
+        let flags = flags
+            .iter()
+            .filter(|(_, set)| *set)
+            .map(|(flag, _)| flag)
+            .sum();
+        let state = State {
+            flags,
+            seed: options.seed.unwrap_or_default(),
+            ..State::default()
+        };
+        Self {
+            resolver,
+            session,
+            state: Mutex::new(state),
+        }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The first time, this also tells the user what the module hides.
+    pub fn plan(&self, module: &Arc<Module>) -> Arc<Plan> {
+        let mut state = self.state();
+        state.plans.retain(|(known, _)| known.strong_count() > 0);
+        if let Some((_, plan)) = state
+            .plans
+            .iter()
+            .find(|(known, _)| known.as_ptr() == Arc::as_ptr(module))
+        {
+            return plan.clone();
+        }
+        let plan = Arc::new(Plan::new(module, &self.resolver.resolve(module)));
+        state.plans.push((Arc::downgrade(module), plan.clone()));
+        // Refining starts from every function, and the user asked for none of them.
+        if state.flags & flag::REFINE == 0 {
+            plan.warnings
+                .iter()
+                .for_each(|warning| self.session.warn(warning));
+            state.note_requests(&plan);
+        }
+        for declared in plan
+            .declared
+            .iter()
+            .filter(|declared| declared.unseen.is_none())
+        {
+            self.session.add_coverage(&declared.name, 0, 0);
+        }
+        plan
+    }
+
+    /// Says which keys mean nothing to the runtime.
+    pub fn warn_of_unused_keys(&self) {
+        let config = self.resolver.config();
+        if let Some(access) = config.accesses.first() {
+            self.session.warn(format!(
+                "{}: [[access]] has no effect on an instrumented program, whose own loads and stores are checked",
+                access.function.origin()
+            ));
+        }
+        if let Some(watch) = config.watch.first() {
+            self.session.warn(format!(
+                "{}: watching is not needed in an instrumented program, where every variable is checked",
+                watch.origin()
+            ));
+        }
+    }
+
+    /// Rules out an all-clear if all that a pattern names may have run without being seen.
+    pub fn conclude(&self) {
+        let state = self.state();
+        for request in state
+            .requests
+            .values()
+            .filter(|request| request.names.is_disjoint(&state.ran))
+        {
+            if let Some(reason) = &request.unseen {
+                self.session.incomplete(reason);
+            }
+        }
+    }
+}
+
+impl State {
+    fn note_requests(&mut self, plan: &Plan) {
+        for declared in &plan.declared {
+            let name = &declared.name;
+            let key = declared
+                .pattern
+                .as_ref()
+                .map_or(&**name, |pattern| pattern.text());
+            let request = self.requests.entry(key.into()).or_default();
+            request.names.insert(name.clone());
+            if let Some(cause) = declared.unseen {
+                request.unseen.get_or_insert_with(|| {
+                    format!("`{name}` {cause}, and no run of `{key}` was checked")
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! What the runtime must be told about one module, and what it will not be able to see there.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+
+use atomsan_common::channel::role;
+
+use super::rust_std;
+use crate::config::{Pattern, Resolution, Role};
+use crate::symbols::{Function, MarkKind, Module, is_library_function};
+use crate::toolchain::is_runtime_symbol;
+
+/// With one of these, a pattern may yet match in a library or a child process.
+const BRINGS_MORE_CODE: &[&str] = &[
+    "dlopen",
+    "dlmopen",
+    "system",
+    "popen",
+    "posix_spawn",
+    "posix_spawnp",
+    "execl",
+    "execle",
+    "execlp",
+    "execv",
+    "execve",
+    "execvp",
+    "execvpe",
+    "execveat",
+    "fexecve",
+];
+
+/// Vaddrs with their roles.
+#[derive(Clone)]
+pub(super) struct Code {
+    pub range: Range<u64>,
+    pub roles: u32,
+    /// The name of the transactions that open here.
+    pub label: Option<String>,
+}
+
+/// A transaction that the user asked for.
+pub(super) struct Declared {
+    pub name: String,
+    /// `None` if `atomsan.h` asked.
+    pub pattern: Option<Pattern>,
+    /// Why the runtime cannot see it, or some copies of it.
+    pub unseen: Option<&'static str>,
+}
+
+#[derive(Default)]
+pub(super) struct Plan {
+    /// Sorted and disjoint.
+    pub code: Vec<Code>,
+    pub ignored_objects: Vec<Range<u64>>,
+    pub declared: Vec<Declared>,
+    pub warnings: Vec<String>,
+}
+
+struct Planner<'a> {
+    module: &'a Module,
+    /// The functions that tell the runtime when they are entered, by entry point.
+    instrumented: HashSet<u64>,
+    /// Whether instrumented code was found at all. The large code model hides its calls.
+    recognised: bool,
+    code: BTreeMap<u64, Code>,
+    plan: Plan,
+}
+
+const INLINED: &str = "was inlined";
+const UNINSTRUMENTED: &str = "is not instrumented";
+
+impl Plan {
+    pub fn new(module: &Module, resolution: &Resolution) -> Self {
+        let calls = module.calls_to(&["__tsan_func_entry"]);
+        let start = |call: &u64| Some(bounds(module, call - 1)?.start);
+        let mut planner = Planner {
+            module,
+            instrumented: calls.iter().filter_map(start).collect(),
+            recognised: !calls.is_empty() || !module.is_instrumented(),
+            code: BTreeMap::new(),
+            plan: Self::default(),
+        };
+        planner.atomic(resolution);
+        planner.special(resolution);
+        planner.library();
+        planner.marks(resolution);
+        planner.inlined(resolution);
+        let mut plan = planner.plan;
+        plan.code = planner.code.into_values().collect();
+        plan.ignored_objects = merged(resolution.ignored_objects.iter().map(|it| it.range.clone()));
+        plan.warnings.extend_from_slice(&resolution.warnings);
+        plan
+    }
+}
+
+/// The body of the function around `vaddr`, even in a stripped file.
+fn bounds(module: &Module, vaddr: u64) -> Option<Range<u64>> {
+    let marked = || {
+        module
+            .marks()
+            .functions
+            .iter()
+            .find(|function| function.contains(vaddr))
+    };
+    let function = module.function_at(vaddr).or_else(marked);
+    function
+        .map(|function| function.body.clone())
+        .or_else(|| module.unwind_range(vaddr))
+}
+
+impl Planner<'_> {
+    fn sees(&self, entry: u64) -> bool {
+        !self.recognised || self.instrumented.contains(&entry)
+    }
+
+    fn assign<'r>(
+        &mut self,
+        pieces: impl Iterator<Item = &'r Range<u64>>,
+        roles: u32,
+        label: Option<&str>,
+    ) {
+        for piece in pieces.filter(|piece| !piece.is_empty()) {
+            let blank = Code {
+                range: piece.clone(),
+                roles: 0,
+                label: None,
+            };
+            let code = self.code.entry(piece.start).or_insert(blank);
+            code.roles |= roles;
+            code.label = code.label.take().or(label.map(String::from));
+        }
+    }
+
+    fn declare(&mut self, name: &str, pattern: Option<&Pattern>, unseen: Option<&'static str>) {
+        self.plan.declared.push(Declared {
+            name: name.into(),
+            pattern: pattern.cloned(),
+            unseen,
+        });
+    }
+
+    fn warn_uninstrumented(&mut self, name: &str, effect: &str) {
+        let file = self.module.file_name();
+        self.plan.warnings.push(format!(
+            "`{name}` in {file} is not instrumented, so {effect}: either it touches no memory, or \
+             it was not compiled by `atomsan cc`"
+        ));
+    }
+
+    fn atomic(&mut self, resolution: &Resolution) {
+        for atomic in &resolution.atomic {
+            let (name, pattern) = (&atomic.name, atomic.pattern.as_ref());
+            if self.sees(atomic.function.entry()) {
+                self.assign(atomic.function.pieces(), role::ATOMIC, Some(name));
+                self.declare(name, pattern, None);
+            } else if !is_runtime(&atomic.function) {
+                self.declare(name, pattern, Some(UNINSTRUMENTED));
+                if pattern.is_none_or(|pattern| !pattern.is_glob()) {
+                    self.warn_uninstrumented(name, "it is not checked");
+                }
+            }
+        }
+    }
+
+    fn special(&mut self, resolution: &Resolution) {
+        for special in resolution
+            .special
+            .iter()
+            .filter(|special| !is_runtime(&special.function))
+        {
+            let (name, seen) = (&special.name, self.sees(special.function.entry()));
+            let (roles, label, effect) = match special.role {
+                Role::RegionBegin { .. } => {
+                    (role::REGION_BEGIN, Some(&**name), "it begins no region")
+                }
+                Role::RegionEnd { .. } => (role::REGION_END, None, "it ends no region"),
+                Role::Acquire { .. } | Role::Release { .. } => {
+                    (role::LOCK, None, "it does not count as a lock")
+                }
+                Role::Ignored => (role::IGNORED, None, "what it calls is not ignored"),
+                Role::Access { .. } => continue,
+            };
+            if label.is_some() {
+                self.declare(name, None, (!seen).then_some(UNINSTRUMENTED));
+            }
+            if seen {
+                self.assign(special.function.pieces(), roles, label);
+            } else if self.module.is_instrumented() || special.role != Role::Ignored {
+                self.warn_uninstrumented(name, effect);
+            }
+        }
+    }
+
+    fn library(&mut self) {
+        if self.instrumented.is_empty() {
+            return;
+        }
+        for function in self.module.functions() {
+            if self.instrumented.contains(&function.entry()) {
+                let library = if is_library_function(function.name()) {
+                    role::LIBRARY
+                } else {
+                    0
+                };
+                if let roles @ 1.. = library | rust_std::role_of(function.name()) {
+                    self.assign(function.pieces(), roles, None);
+                }
+            }
+        }
+    }
+
+    fn marks(&mut self, resolution: &Resolution) {
+        const HOOK: &str = "__atomsan_begin";
+        let linked = self.module.imports(HOOK) || !self.module.lookup(HOOK).is_empty();
+        for mark in resolution
+            .marks
+            .iter()
+            .filter(|mark| mark.kind == MarkKind::Begin)
+        {
+            let body =
+                bounds(self.module, mark.vaddr).filter(|body| linked && self.sees(body.start));
+            self.declare(&mark.name, None, body.is_none().then_some(UNINSTRUMENTED));
+            if body.is_none() {
+                self.warn_uninstrumented(&mark.name, "its marks are not seen");
+            }
+            self.assign(body.iter(), 0, Some(&mark.name));
+        }
+        if resolution.marks.is_empty() {
+            return;
+        }
+        // After inlining, one function can hold the marks of several.
+        for call in self.module.calls_to(&[HOOK]) {
+            let next = resolution.marks.iter().find(|mark| mark.vaddr == call);
+            let name = next.map_or_else(
+                || self.module.enclosing_name(call - 1),
+                |mark| mark.name.clone(),
+            );
+            self.relabel(call - 1..call + 1, name);
+        }
+    }
+
+    /// Gives a few bytes a label of their own.
+    fn relabel(&mut self, range: Range<u64>, label: String) {
+        let around = self
+            .code
+            .range(..=range.start)
+            .next_back()
+            .map(|(_, code)| code.clone());
+        let around = around.filter(|code| range.start < code.range.end);
+        let around = around.unwrap_or(Code {
+            range: range.clone(),
+            roles: 0,
+            label: None,
+        });
+        let parts = [
+            Code {
+                range: around.range.start..range.start,
+                ..around.clone()
+            },
+            Code {
+                range: range.end..around.range.end,
+                ..around.clone()
+            },
+            Code {
+                range,
+                roles: around.roles,
+                label: Some(label),
+            },
+        ];
+        let parts = parts.into_iter().filter(|part| !part.range.is_empty());
+        self.code.extend(parts.map(|part| (part.range.start, part)));
+    }
+
+    fn inlined(&mut self, resolution: &Resolution) {
+        for inlined in &resolution.inlined {
+            match inlined.role {
+                None => self.declare(&inlined.name, Some(&inlined.pattern), Some(INLINED)),
+                Some(Role::RegionBegin { .. }) => self.declare(&inlined.name, None, Some(INLINED)),
+                Some(_) => {}
+            }
+        }
+        self.plan.warnings.extend(resolution.inlining_warnings());
+    }
+}
+
+fn is_runtime(function: &Function) -> bool {
+    function
+        .names
+        .iter()
+        .any(|name| is_runtime_symbol(name.symbol()))
+}
+
+/// Joins those of `ranges`, which are sorted, that overlap.
+fn merged(ranges: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+    let mut merged: Vec<Range<u64>> = Vec::new();
+    for range in ranges {
+        match merged.last_mut() {
+            Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+            _ => merged.push(range),
+        }
+    }
+    merged
+}
+
+/// Whether the module's own code can load a library or start another program.
+pub(super) fn may_bring_more_code(module: &Module) -> bool {
+    let by_user = |call: &u64| {
+        module
+            .function_at(call - 1)
+            .is_none_or(|caller| !is_runtime(caller))
+    };
+    !module.is_toolchain_library() && module.calls_to(BRINGS_MORE_CODE).iter().any(by_user)
+}

@@ -1,0 +1,417 @@
+//! One session with one instrumented process.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow};
+use atomsan_common::channel::{Message, Operation, Range, Words, flag, note, role};
+use atomsan_engine::{Event, Location, ThreadId};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+
+use super::context::Context;
+use super::memory::Memory;
+use super::names::{CLOSING, Heap, ProcessNames};
+use super::{libtsan, plan, translate};
+use crate::report::{EXIT_VIOLATION, Handle};
+use crate::symbols::AddressSpace;
+use crate::trace::Recorder;
+
+/// Recorded events and a process's death wake nobody.
+const TICK: Duration = Duration::from_millis(5);
+/// Messages between two looks at whether to stop.
+const BATCH: usize = 1 << 18;
+
+const NOTES: [(u32, &str); 3] = [
+    (
+        note::SITES_FULL,
+        "the program has more code locations than the runtime can number, so some events have no line",
+    ),
+    (
+        note::STACK_SWITCH,
+        "a thread switched stacks (a coroutine or fiber) inside a transaction, which ended it there",
+    ),
+    (
+        note::OWN_ALLOCATOR,
+        "the program has its own malloc, so reused heap memory may look like a conflict; build with the C library's to be sure",
+    ),
+];
+
+/// Why [`Process::serve`] returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum End {
+    Gone,
+    /// It waits for [`Process::answer`].
+    Exiting,
+    Stopped,
+}
+
+pub(super) struct Process<'a> {
+    context: &'a Context,
+    pid: u32,
+    pidfd: OwnedFd,
+    executable: PathBuf,
+    memory: Memory,
+    space: AddressSpace,
+    /// Whether `--halt-on-first` ends the process, and not just the checking.
+    may_halt: bool,
+    labels: BTreeSet<u32>,
+    violations: HashMap<u32, Handle>,
+    recorder: Option<Recorder>,
+    heap: Heap,
+    counted_events: u64,
+    counted_losses: u64,
+}
+
+impl<'a> Process<'a> {
+    /// Takes over the channel and applies the config. Nothing is checked until [`Self::start`].
+    pub fn meet(context: &'a Context, pid: u32, memfd: &File) -> Result<Self> {
+        let id = Pid::from_raw(pid as i32).context("it has no process id in this namespace")?;
+        let mut process = Self {
+            context,
+            pid,
+            pidfd: pidfd_open(id, PidfdFlags::empty())?,
+            executable: std::fs::read_link(format!("/proc/{pid}/exe")).unwrap_or_default(),
+            memory: Memory::claim(memfd)?,
+            space: AddressSpace::default(),
+            may_halt: false,
+            labels: BTreeSet::new(),
+            violations: HashMap::new(),
+            recorder: None,
+            heap: Heap::default(),
+            counted_events: 0,
+            counted_losses: 0,
+        };
+        process.forget_earlier_sessions();
+        process.load_modules()?;
+        libtsan::check_link_order(&process.space, &process.executable, &context.session);
+        context.warn_of_unused_keys();
+        Ok(process)
+    }
+
+    fn forget_earlier_sessions(&self) {
+        let header = &self.memory.header;
+        self.memory.ring.discard();
+        if let Some(last) = header.next_label.load(Relaxed).checked_sub(1) {
+            self.context.state().labels.base = last;
+            let counters = [&header.events, &header.lost, &header.pauses];
+            counters
+                .into_iter()
+                .chain(&self.memory.repeats)
+                .for_each(|counter| counter.store(0, Relaxed));
+        }
+    }
+
+    pub fn executable(&self) -> &std::path::Path {
+        &self.executable
+    }
+
+    /// Fails if the config matches nothing, and no code can turn up later that it would match.
+    pub fn verify_config(&self) -> Result<()> {
+        let mut modules = self.space.mapped().iter();
+        match self.context.resolver.verify() {
+            Err(error) if !modules.any(|loaded| plan::may_bring_more_code(&loaded.module)) => {
+                Err(error.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Switches checking on. `patience` is how long the process may be kept waiting for us.
+    pub fn start(&mut self, extra_flags: u32, patience: Option<Duration>) {
+        let state = self.context.state();
+        let settings = &self.memory.settings;
+        settings.flags.store(state.flags | extra_flags, Relaxed);
+        settings.seed.store(state.seed, Relaxed);
+        settings
+            .patience_ms
+            .store(patience.map_or(0, |time| time.as_millis() as u32), Relaxed);
+        let learned = state
+            .lessons
+            .learned
+            .get(&self.executable)
+            .into_iter()
+            .flatten();
+        self.memory
+            .learned
+            .iter()
+            .zip(learned)
+            .for_each(|(cell, word)| cell.store(*word, Relaxed));
+        self.may_halt = extra_flags & flag::ASK_ON_VIOLATION != 0;
+        self.recorder = self.context.session.recorder();
+        self.memory.header.start();
+    }
+
+    fn load_modules(&mut self) -> Result<()> {
+        self.space
+            .refresh(self.pid)
+            .context("cannot read its memory map")?;
+        for path in self
+            .space
+            .unreadable()
+            .iter()
+            .filter(|path| !path.to_string_lossy().starts_with("/memfd:"))
+        {
+            self.context.session.warn(format!(
+                "cannot open {}, so no pattern matches in it; if it was deleted, only root can",
+                path.display()
+            ));
+        }
+        let (mut code, mut ignored, mut modules) = (Vec::new(), Vec::new(), Vec::new());
+        for loaded in self.space.mapped() {
+            let place = |vaddrs: &std::ops::Range<u64>| {
+                let addresses = loaded.addresses(vaddrs);
+                Range {
+                    start: addresses.start,
+                    end: addresses.end,
+                    ..Range::default()
+                }
+            };
+            let plan = self.context.plan(&loaded.module);
+            let mut state = self.context.state();
+            for part in &plan.code {
+                let name = part.label.as_deref();
+                let label = name.map(|name| state.labels.number(name)).transpose()?;
+                let dropped = name.is_some_and(|name| state.lessons.dropped.contains(name));
+                let roles = if dropped {
+                    part.roles & !role::ATOMIC
+                } else {
+                    part.roles
+                };
+                self.labels.extend(label);
+                code.push(Range {
+                    roles,
+                    label: label.unwrap_or(0),
+                    ..place(&part.range)
+                });
+            }
+            ignored.extend(plan.ignored_objects.iter().map(place));
+            modules.push(place(&loaded.module.extent()));
+        }
+        self.memory
+            .header
+            .next_label
+            .store(self.context.state().labels.next(), Relaxed);
+        let too_many = |what| move |limit| anyhow!("it has more than {limit} {what}");
+        let ranges = &self.memory.ranges;
+        ranges
+            .code
+            .write(&code)
+            .map_err(too_many("functions to watch"))?;
+        ranges
+            .ignored_objects
+            .write(&ignored)
+            .map_err(too_many("ignored objects"))?;
+        ranges
+            .modules
+            .write(&modules)
+            .map_err(too_many("libraries"))
+    }
+
+    /// Handles messages until the process ends or `stop` says so.
+    pub fn serve(&mut self, stop: impl Fn() -> bool) -> End {
+        let mut words = Vec::new();
+        loop {
+            // Asked before reading, so that the last messages of a process that died are read too.
+            let end = if self.is_gone() {
+                Some(End::Gone)
+            } else {
+                stop().then_some(End::Stopped)
+            };
+            for _ in 0..BATCH {
+                words.clear();
+                if !self.memory.ring.pop(&mut words) {
+                    break;
+                }
+                match Message::decode(&words) {
+                    Some(Message::Exiting) => return End::Exiting,
+                    Some(message) => self.handle(message),
+                    None => self.damaged(),
+                }
+            }
+            self.count_events();
+            match end {
+                Some(end) => return end,
+                None => self.memory.wait(TICK),
+            }
+        }
+    }
+
+    fn is_gone(&self) -> bool {
+        poll(
+            &mut [PollFd::new(&self.pidfd, PollFlags::IN)],
+            Some(&Timespec::default()),
+        ) == Ok(1)
+    }
+
+    pub fn answer(&self, exit_status: Option<u8>) {
+        self.memory.answer(exit_status);
+    }
+
+    /// For a process that we started, and that still waits for its session.
+    pub fn kill(&self) {
+        let _ = pidfd_send_signal(&self.pidfd, Signal::KILL);
+    }
+
+    fn damaged(&self) {
+        self.context
+            .session
+            .incomplete("the program overwrote the memory that it shares with atomsan");
+    }
+
+    fn handle(&mut self, message: Message) {
+        match message {
+            Message::ModulesChanged => {
+                if let Err(error) = self.load_modules()
+                    && !self.is_gone()
+                {
+                    self.context.session.incomplete(format!(
+                        "a library of process {} is not checked: {error:#}",
+                        self.pid
+                    ));
+                }
+                self.answer(None);
+            }
+            Message::Violation {
+                id,
+                blamed,
+                cycle,
+                stack,
+                dropped,
+            } => {
+                self.report(id, blamed, cycle, stack);
+                let mut state = self.context.state();
+                for &label in dropped {
+                    let name = state.labels.name(label as u32).to_owned();
+                    state.lessons.dropped.insert(name);
+                }
+                if self.may_halt {
+                    self.answer(self.context.session.should_halt().then_some(EXIT_VIOLATION));
+                }
+            }
+            Message::Event {
+                thread,
+                operation,
+                target,
+                len,
+                location,
+            } => {
+                match operation {
+                    Operation::Allocate => {
+                        self.heap
+                            .allocate(target, target.saturating_add(len), location)
+                    }
+                    Operation::Forget => self.heap.forget(target, target.saturating_add(len)),
+                    _ => {}
+                }
+                let op = translate::op(operation, target, len);
+                self.record(Event {
+                    thread: ThreadId(thread),
+                    op,
+                    location: Location(location.into()),
+                });
+            }
+            Message::Exiting => {}
+        }
+    }
+
+    fn record(&mut self, event: Event) {
+        if let Some(recorder) = &mut self.recorder {
+            let (context, space, sites) = (self.context, &self.space, &self.memory.sites);
+            recorder.event(
+                event,
+                &mut ProcessNames {
+                    context,
+                    space,
+                    sites,
+                    heap: &self.heap,
+                    closing_stack: &[],
+                },
+            );
+        }
+    }
+
+    fn report(&mut self, id: u32, blamed: bool, cycle: Words, closing_stack: &[u64]) {
+        let Some((mut violation, heap)) = translate::violation(cycle, blamed) else {
+            return self.damaged();
+        };
+        if let Some(last) = violation
+            .cycle
+            .last_mut()
+            .filter(|_| !closing_stack.is_empty())
+        {
+            last.to.location = CLOSING;
+        }
+        let (context, space, sites) = (self.context, &self.space, &self.memory.sites);
+        let mut names = ProcessNames {
+            context,
+            space,
+            sites,
+            heap: &heap,
+            closing_stack,
+        };
+        self.violations
+            .insert(id, context.session.violation(&violation, &mut names));
+    }
+
+    fn count_events(&mut self) {
+        let newly =
+            |counted: &mut u64, now: u64| now.saturating_sub(std::mem::replace(counted, now));
+        let (header, session) = (&self.memory.header, &self.context.session);
+        session.add_events(newly(&mut self.counted_events, header.events.load(Relaxed)));
+        let lost = newly(&mut self.counted_losses, header.lost.load(Relaxed));
+        session.add_lost(lost);
+        if let Some(recorder) = self.recorder.as_mut().filter(|_| lost > 0) {
+            recorder.gap(lost);
+        }
+    }
+
+    /// Hands the session this process's totals, once.
+    pub fn settle(&mut self) {
+        self.count_events();
+        self.recorder = None;
+        let session = &self.context.session;
+        for (id, handle) in self.violations.drain() {
+            session.repeat(
+                handle,
+                self.memory
+                    .repeats
+                    .get(id as usize)
+                    .map_or(0, |n| n.load(Relaxed)),
+            );
+        }
+        let notes = self.memory.header.notes.load(Relaxed);
+        NOTES
+            .iter()
+            .filter(|(note, _)| notes & note != 0)
+            .for_each(|(_, text)| session.warn(*text));
+        if notes & note::EXHAUSTED != 0 {
+            session.incomplete("the runtime ran out of memory and stopped checking");
+        }
+        let mut state = self.context.state();
+        for label in std::mem::take(&mut self.labels) {
+            let counters = &self.memory.labels[label as usize];
+            if let runs @ 1.. = counters.runs.load(Relaxed) {
+                let name = state.labels.name(label).to_owned();
+                session.add_coverage(&name, runs, counters.overlapped.load(Relaxed));
+                state.ran.insert(name);
+            }
+        }
+        if state.flags & flag::PROVOKE != 0 {
+            let learned = self
+                .memory
+                .learned
+                .iter()
+                .map(|word| word.load(Relaxed))
+                .collect();
+            state
+                .lessons
+                .learned
+                .insert(self.executable.clone(), learned);
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Rust's locks are atomics in generic code, so the runtime sees their insides. Taken at face
+//! value, a thread that merely waits for a mutex would conflict with the one that holds it.
+
+use atomsan_common::channel::role;
+
+use crate::symbols::plain_spellings;
+
+/// By type and method. The modules between the crate and the type change from release to release.
+const ROLES: &[(&str, &[&str], u32)] = &[
+    ("Mutex", &["lock", "try_lock", "unlock"], role::LOCK),
+    ("MutexGuard", &["drop"], role::LOCK),
+    ("RawMutex", &["lock", "try_lock", "unlock"], role::LOCK),
+    ("Condvar", &["wait", "wait_timeout"], role::LOCK),
+    ("RwLock", &["write", "try_write"], role::LOCK),
+    ("RwLockWriteGuard", &["drop"], role::LOCK),
+    (
+        "RawRwLock",
+        &["lock_exclusive", "try_lock_exclusive", "unlock_exclusive"],
+        role::LOCK,
+    ),
+    // Readers all write the count of readers, and owners the count of owners, without conflict.
+    ("RwLock", &["read", "try_read"], role::IGNORED),
+    ("RwLockReadGuard", &["drop"], role::IGNORED),
+    (
+        "RawRwLock",
+        &["lock_shared", "try_lock_shared", "unlock_shared"],
+        role::IGNORED,
+    ),
+    ("Arc", &["clone", "drop"], role::IGNORED),
+];
+const MODULES: [&str; 4] = [
+    "std::sync::",
+    "std::sys::",
+    "alloc::sync::",
+    "parking_lot::",
+];
+
+/// The bits from [`role`] that a function has whatever the config says.
+pub(super) fn role_of(name: &str) -> u32 {
+    if !MODULES
+        .iter()
+        .any(|module| name.trim_start_matches('<').starts_with(module))
+    {
+        return 0;
+    }
+    let path = plain_spellings(name).swap_remove(0);
+    let mut parts = path.rsplit("::");
+    let (method, owner) = (
+        parts.next().unwrap_or_default(),
+        parts.next().unwrap_or_default(),
+    );
+    let known = ROLES
+        .iter()
+        .find(|(type_, methods, _)| *type_ == owner && methods.contains(&method));
+    known.map_or(0, |&(.., role)| role)
+}

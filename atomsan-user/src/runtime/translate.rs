@@ -1,0 +1,81 @@
+//! From the runtime's messages to the engine's events and violations.
+
+use atomsan_common::channel::{Operation, ReportedEvent, Words};
+use atomsan_engine::{
+    Action, Edge, Label, Location, ObjectId, Op, Site, ThreadId, Transaction, Violation,
+};
+
+use super::names::Heap;
+
+/// The violation, and the heap blocks that it touches. `None` if the message is damaged.
+pub(super) fn violation(cycle: Words, blamed: bool) -> Option<(Violation, Heap)> {
+    let edges: Vec<_> = cycle.edges().collect::<Option<_>>()?;
+    let mut events: Vec<_> = edges.iter().flat_map(|edge| [edge.from, edge.to]).collect();
+    // A block's size is not sent, so it is taken to end after the last byte that was touched.
+    events.sort_by_key(|event| event.target);
+    let mut heap = Heap::default();
+    for event in events.iter().filter(|event| event.allocated_at != 0) {
+        heap.allocate(
+            event.block,
+            event.target.saturating_add(1),
+            event.allocated_at,
+        );
+    }
+    let cycle = edges
+        .iter()
+        .map(|edge| Edge {
+            from: site(edge.from),
+            to: site(edge.to),
+        })
+        .collect();
+    Some((Violation { cycle, blamed }, heap))
+}
+
+fn site(event: ReportedEvent) -> Site {
+    let (object, thread) = (ObjectId(event.target), ThreadId(event.target as u32));
+    let action = match event.operation {
+        Operation::Read => Action::Read(object),
+        Operation::Write => Action::Write(object),
+        Operation::Acquire => Action::Acquire(object),
+        Operation::Release => Action::Release(object),
+        Operation::AcquireShared => Action::AcquireShared(object),
+        Operation::ReleaseShared => Action::ReleaseShared(object),
+        Operation::Fork => Action::Fork(thread),
+        Operation::Join => Action::Join(thread),
+        Operation::Begin | Operation::Split => Action::Begin,
+        Operation::End => Action::End,
+        Operation::Exit => Action::Exit,
+        Operation::Forget | Operation::Allocate | Operation::Other => Action::Other,
+    };
+    Site {
+        event: None,
+        thread: ThreadId(event.thread),
+        action,
+        transaction: event.transaction.map(|(label, begin)| Transaction {
+            label: Label(label),
+            begin,
+        }),
+        location: Location(event.location.into()),
+    }
+}
+
+pub(super) fn op(operation: Operation, target: u64, len: u64) -> Op {
+    let (first, thread) = (ObjectId(target), ThreadId(target as u32));
+    let bytes = u32::try_from(len).unwrap_or(u32::MAX);
+    match operation {
+        Operation::Read => Op::ReadRange { first, len: bytes },
+        Operation::Write => Op::WriteRange { first, len: bytes },
+        Operation::Acquire => Op::Acquire(first),
+        Operation::Release => Op::Release(first),
+        Operation::AcquireShared => Op::AcquireShared(first),
+        Operation::ReleaseShared => Op::ReleaseShared(first),
+        Operation::Fork => Op::Fork(thread),
+        Operation::Join => Op::Join(thread),
+        Operation::Begin => Op::Begin(Label(target as u32)),
+        Operation::End => Op::End,
+        Operation::Split => Op::Split,
+        Operation::Exit => Op::Exit,
+        Operation::Forget | Operation::Allocate => Op::Forget { first, len },
+        Operation::Other => Op::Other,
+    }
+}
