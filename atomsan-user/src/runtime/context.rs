@@ -17,10 +17,20 @@ use crate::symbols::Module;
 /// What runs have found out, for later runs to start from.
 #[derive(Clone, Debug, Default)]
 pub struct Lessons {
-    /// The functions that refining has stopped treating as atomic.
+    /// The functions that refining has dropped because a violation blamed them.
     pub dropped: BTreeSet<String>,
+    /// Those that it has dropped because they wait for other threads.
+    pub waiting: BTreeSet<String>,
+    /// `main` and the functions that threads start in.
+    pub entry_points: BTreeSet<String>,
     /// What provoking has learned about each executable.
     pub learned: HashMap<PathBuf, Vec<u64>>,
+}
+
+impl Lessons {
+    pub(super) fn has_dropped(&self, function: &str) -> bool {
+        self.dropped.contains(function) || self.waiting.contains(function)
+    }
 }
 
 pub(super) struct Context {

@@ -5,6 +5,7 @@
 //! same `Process`, which speaks the protocol of [`atomsan_common::channel`].
 
 mod attach;
+mod built_in;
 mod context;
 mod direct;
 mod host;
@@ -14,8 +15,8 @@ mod names;
 mod options;
 mod plan;
 mod process;
-mod rust_std;
 mod socket;
+mod totals;
 mod translate;
 
 pub use attach::{Attached, attach};

@@ -8,7 +8,7 @@ use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 use super::context::Context;
 use crate::names::{Frame, Names, Object};
 use crate::symbols::AddressSpace;
-use crate::toolchain::is_runtime_symbol;
+use crate::toolchain::is_runtime_function;
 
 /// Stands for [`ProcessNames::closing_stack`]. The runtime's own locations are far smaller.
 pub(super) const CLOSING: Location = Location(u64::MAX);
@@ -46,20 +46,20 @@ pub(super) struct ProcessNames<'a> {
 
 impl ProcessNames<'_> {
     fn frames(&self, return_addresses: impl Iterator<Item = u64>) -> Vec<Frame> {
-        let own = return_addresses.filter(|&address| !self.in_runtime(address.wrapping_sub(1)));
+        let own = return_addresses.filter(|&address| !in_runtime(self.space, address));
         own.flat_map(|address| self.space.call_frames(address))
             .collect()
     }
+}
 
-    /// The runtime calls each thread's start function, and is no part of the user's stack.
-    fn in_runtime(&self, address: u64) -> bool {
-        let Some(loaded) = self.space.module_at(address) else {
-            return false;
-        };
-        let function = loaded.module.function_at(loaded.vaddr(address));
+/// The runtime calls each thread's start function, and is no part of the user's stack.
+pub(super) fn in_runtime(space: &AddressSpace, return_address: u64) -> bool {
+    let call = return_address.wrapping_sub(1);
+    space.module_at(call).is_some_and(|loaded| {
+        let function = loaded.module.function_at(loaded.vaddr(call));
         loaded.module.file_name().starts_with("libtsan.so")
-            || function.is_some_and(|function| is_runtime_symbol(function.names[0].symbol()))
-    }
+            || function.is_some_and(is_runtime_function)
+    })
 }
 
 impl Names for ProcessNames<'_> {

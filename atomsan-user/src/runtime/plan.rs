@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use atomsan_common::channel::role;
 
-use super::rust_std;
+use super::built_in;
 use crate::config::{Pattern, Resolution, Role};
-use crate::symbols::{Function, MarkKind, Module, is_library_function};
-use crate::toolchain::is_runtime_symbol;
+use crate::symbols::{MarkKind, Module, is_library_function};
+use crate::toolchain::is_runtime_function;
 
 /// With one of these, a pattern may yet match in a library or a child process.
 const BRINGS_MORE_CODE: &[&str] = &[
@@ -153,7 +153,7 @@ impl Planner<'_> {
             if self.sees(atomic.function.entry()) {
                 self.assign(atomic.function.pieces(), role::ATOMIC, Some(name));
                 self.declare(name, pattern, None);
-            } else if !is_runtime(&atomic.function) {
+            } else if !is_runtime_function(&atomic.function) {
                 self.declare(name, pattern, Some(UNINSTRUMENTED));
                 if pattern.is_none_or(|pattern| !pattern.is_glob()) {
                     self.warn_uninstrumented(name, "it is not checked");
@@ -166,7 +166,7 @@ impl Planner<'_> {
         for special in resolution
             .special
             .iter()
-            .filter(|special| !is_runtime(&special.function))
+            .filter(|special| !is_runtime_function(&special.function))
         {
             let (name, seen) = (&special.name, self.sees(special.function.entry()));
             let (roles, label, effect) = match special.role {
@@ -202,7 +202,7 @@ impl Planner<'_> {
                 } else {
                     0
                 };
-                if let roles @ 1.. = library | rust_std::role_of(function.name()) {
+                if let roles @ 1.. = library | built_in::role_of(function.name()) {
                     self.assign(function.pieces(), roles, None);
                 }
             }
@@ -283,13 +283,6 @@ impl Planner<'_> {
     }
 }
 
-fn is_runtime(function: &Function) -> bool {
-    function
-        .names
-        .iter()
-        .any(|name| is_runtime_symbol(name.symbol()))
-}
-
 /// Joins those of `ranges`, which are sorted, that overlap.
 fn merged(ranges: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
     let mut merged: Vec<Range<u64>> = Vec::new();
@@ -307,7 +300,7 @@ pub(super) fn may_bring_more_code(module: &Module) -> bool {
     let by_user = |call: &u64| {
         module
             .function_at(call - 1)
-            .is_none_or(|caller| !is_runtime(caller))
+            .is_none_or(|caller| !is_runtime_function(caller))
     };
     !module.is_toolchain_library() && module.calls_to(BRINGS_MORE_CODE).iter().any(by_user)
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
-use atomsan_common::channel::{Message, Operation, Range, Words, flag, note, role};
+use atomsan_common::channel::{Message, Operation, Range, Words, flag, role};
 use atomsan_engine::{Event, Location, ThreadId};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
@@ -16,6 +16,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use super::context::Context;
 use super::memory::Memory;
 use super::names::{CLOSING, Heap, ProcessNames};
+use super::totals::Totals;
 use super::{libtsan, plan, translate};
 use crate::report::{EXIT_VIOLATION, Handle};
 use crate::symbols::AddressSpace;
@@ -25,21 +26,6 @@ use crate::trace::Recorder;
 const TICK: Duration = Duration::from_millis(5);
 /// Messages between two looks at whether to stop.
 const BATCH: usize = 1 << 18;
-
-const NOTES: [(u32, &str); 3] = [
-    (
-        note::SITES_FULL,
-        "the program has more code locations than the runtime can number, so some events have no line",
-    ),
-    (
-        note::STACK_SWITCH,
-        "a thread switched stacks (a coroutine or fiber) inside a transaction, which ended it there",
-    ),
-    (
-        note::OWN_ALLOCATOR,
-        "the program has its own malloc, so reused heap memory may look like a conflict; build with the C library's to be sure",
-    ),
-];
 
 /// Why [`Process::serve`] returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -176,7 +162,7 @@ impl<'a> Process<'a> {
             for part in &plan.code {
                 let name = part.label.as_deref();
                 let label = name.map(|name| state.labels.number(name)).transpose()?;
-                let dropped = name.is_some_and(|name| state.lessons.dropped.contains(name));
+                let dropped = name.is_some_and(|name| state.lessons.has_dropped(name));
                 let roles = if dropped {
                     part.roles & !role::ATOMIC
                 } else {
@@ -374,44 +360,21 @@ impl<'a> Process<'a> {
     pub fn settle(&mut self) {
         self.count_events();
         self.recorder = None;
-        let session = &self.context.session;
         for (id, handle) in self.violations.drain() {
-            session.repeat(
-                handle,
-                self.memory
-                    .repeats
-                    .get(id as usize)
-                    .map_or(0, |n| n.load(Relaxed)),
-            );
+            let repeats = self.memory.repeats.get(id as usize);
+            self.context
+                .session
+                .repeat(handle, repeats.map_or(0, |count| count.load(Relaxed)));
         }
-        let notes = self.memory.header.notes.load(Relaxed);
-        NOTES
-            .iter()
-            .filter(|(note, _)| notes & note != 0)
-            .for_each(|(_, text)| session.warn(*text));
-        if notes & note::EXHAUSTED != 0 {
-            session.incomplete("the runtime ran out of memory and stopped checking");
-        }
-        let mut state = self.context.state();
-        for label in std::mem::take(&mut self.labels) {
-            let counters = &self.memory.labels[label as usize];
-            if let runs @ 1.. = counters.runs.load(Relaxed) {
-                let name = state.labels.name(label).to_owned();
-                session.add_coverage(&name, runs, counters.overlapped.load(Relaxed));
-                state.ran.insert(name);
-            }
-        }
-        if state.flags & flag::PROVOKE != 0 {
-            let learned = self
-                .memory
-                .learned
-                .iter()
-                .map(|word| word.load(Relaxed))
-                .collect();
-            state
-                .lessons
-                .learned
-                .insert(self.executable.clone(), learned);
-        }
+        let totals = Totals {
+            context: self.context,
+            channel: &self.memory,
+            space: &self.space,
+        };
+        totals.notes();
+        std::mem::take(&mut self.labels)
+            .into_iter()
+            .for_each(|label| totals.label(label));
+        totals.learned(&self.executable);
     }
 }

@@ -7,6 +7,8 @@ use std::sync::LazyLock;
 use atomsan_common::channel::{HOST_PATH_CAPACITY, HOST_PATH_MARKER};
 use object::{Object, ObjectSymbol, SymbolScope};
 
+use crate::symbols::{Function, Name};
+
 pub(super) const HEADER: &str = include_str!("../../../include/atomsan.h");
 static OBJECT: &Aligned<[u8]> =
     &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/atomsan_rt.o")));
@@ -61,12 +63,15 @@ pub(super) fn export_list() -> String {
 }
 
 /// Whether a function in an executable is the runtime's and not the user's.
-pub fn is_runtime_symbol(symbol: &str) -> bool {
+pub fn is_runtime_function(function: &Function) -> bool {
     static SYMBOLS: LazyLock<HashSet<String>> = LazyLock::new(|| {
         let names = defined_symbols()
             .into_iter()
-            .map(|(name, _)| crate::symbols::Name::from_symbol(name));
+            .map(|(name, _)| Name::from_symbol(name));
         names.map(|name| name.symbol().to_owned()).collect()
     });
-    SYMBOLS.contains(symbol)
+    function
+        .names
+        .iter()
+        .any(|name| SYMBOLS.contains(name.symbol()))
 }

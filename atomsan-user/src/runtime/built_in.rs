@@ -1,10 +1,15 @@
-//! Rust's locks are atomics in generic code, so the runtime sees their insides. Taken at face
-//! value, a thread that merely waits for a mutex would conflict with the one that holds it.
+//! Functions that have a role whatever the config says.
 
 use atomsan_common::channel::role;
 
 use crate::symbols::plain_spellings;
 
+/// A program's own allocator: its free lists would make any two threads that allocate conflict.
+const ALLOCATOR: &str = "malloc,calloc,realloc,free,memalign,posix_memalign,aligned_alloc,\
+    operator new,operator new[],operator delete,operator delete[]";
+
+/// Rust's locks are atomics in generic code, whose insides the runtime sees.
+///
 /// By type and method. The modules between the crate and the type change from release to release.
 const ROLES: &[(&str, &[&str], u32)] = &[
     ("Mutex", &["lock", "try_lock", "unlock"], role::LOCK),
@@ -35,8 +40,11 @@ const MODULES: [&str; 4] = [
     "parking_lot::",
 ];
 
-/// The bits from [`role`] that a function has whatever the config says.
+/// Bits from [`role`].
 pub(super) fn role_of(name: &str) -> u32 {
+    if ALLOCATOR.split(',').any(|known| known == name) {
+        return role::IGNORED;
+    }
     if !MODULES
         .iter()
         .any(|module| name.trim_start_matches('<').starts_with(module))

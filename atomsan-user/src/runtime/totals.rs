@@ -1,0 +1,92 @@
+//! Reading the counters that a process leaves in its channel.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use atomsan_common::channel::{Channel, dropped, flag, note};
+
+use super::context::Context;
+use super::names::in_runtime;
+use crate::symbols::{AddressSpace, is_library_function};
+
+const NOTES: [(u32, &str); 3] = [
+    (
+        note::SITES_FULL,
+        "the program has more code locations than the runtime can number, so some events have no line",
+    ),
+    (
+        note::STACK_SWITCH,
+        "a thread switched stacks (a coroutine or fiber) inside a transaction, which ended it there",
+    ),
+    (
+        note::OWN_ALLOCATOR,
+        "the program has its own malloc, so reused heap memory may look like a conflict; build with the C library's to be sure",
+    ),
+];
+
+pub(super) struct Totals<'a> {
+    pub context: &'a Context,
+    pub channel: &'a Channel,
+    pub space: &'a AddressSpace,
+}
+
+impl Totals<'_> {
+    pub fn notes(&self) {
+        let (session, notes) = (
+            &self.context.session,
+            self.channel.header.notes.load(Relaxed),
+        );
+        for (_, text) in NOTES.iter().filter(|(note, _)| notes & note != 0) {
+            session.warn(*text);
+        }
+        if notes & note::EXHAUSTED != 0 {
+            session.incomplete("the runtime ran out of memory and stopped checking");
+        }
+    }
+
+    pub fn label(&self, label: u32) {
+        let counters = &self.channel.labels[label as usize];
+        let (runs, root_caller) = (
+            counters.runs.load(Relaxed),
+            counters.root_caller.load(Relaxed),
+        );
+        let mut state = self.context.state();
+        let name = state.labels.name(label).to_owned();
+        if counters.dropped.load(Relaxed) == dropped::WAITS {
+            state.lessons.waiting.insert(name.clone());
+        }
+        if root_caller != 0 && self.starts_threads(root_caller) {
+            state.lessons.entry_points.insert(name.clone());
+        }
+        if runs > 0 {
+            self.context
+                .session
+                .add_coverage(&name, runs, counters.overlapped.load(Relaxed));
+            state.ran.insert(name);
+        }
+    }
+
+    /// Whether the call that returns to `address` is in none of the user's functions.
+    fn starts_threads(&self, address: u64) -> bool {
+        let module = self.space.module_at(address);
+        let is_library = |name: Option<String>| name.is_some_and(|name| is_library_function(&name));
+        module.is_some_and(|loaded| loaded.module.is_toolchain_library())
+            || in_runtime(self.space, address)
+            || self
+                .space
+                .call_frames(address)
+                .into_iter()
+                .all(|frame| is_library(frame.function))
+    }
+
+    pub fn learned(&self, executable: &Path) {
+        let mut state = self.context.state();
+        if state.flags & flag::PROVOKE != 0 {
+            let learned = self.channel.learned.iter().map(|word| word.load(Relaxed));
+            state
+                .lessons
+                .learned
+                .insert(executable.into(), learned.collect());
+        }
+    }
+}
