@@ -38,6 +38,9 @@ pub enum Command {
     /// Check a trace file or a recording
     Check(CheckArgs),
     /// Find which functions are atomic, and rank those that are not
+    ///
+    /// Starts with every function atomic and drops those that a run blames, until two runs in a
+    /// row are clean. Here --runs says how many.
     Infer(InferArgs),
     /// Compile and link C with instrumentation (ATOMSAN_CC picks the compiler)
     Cc(CompilerArgs),

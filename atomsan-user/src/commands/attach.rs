@@ -23,7 +23,7 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let (resolver, session) = (Resolver::new(config), Session::new(options)?);
     signals::catch();
     let outcome = check(&target, &args, &resolver, &session).and_then(|()| Ok(resolver.verify()?));
-    super::run::conclude(&session, outcome.map(|()| None))
+    session.conclude(outcome.map(|()| None))
 }
 
 /// Wakes the process's own runtime if it has one, and traces it otherwise.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::runs::Series;
 use crate::cli::{Options, RunArgs};
 use crate::config::{Config, Resolver};
 use crate::process::{Child, Launch, Program, signals};
@@ -28,19 +29,8 @@ pub(super) fn check(args: &RunArgs, tracing: bool) -> Result<ExitCode> {
     let session = Session::new(options)?;
     let mut runner = Runner::new(Resolver::new(config), options, session.clone())?;
     runner.tracing = tracing;
-    let ended = runner.run(&args.program, options.seed.unwrap_or_default());
-    conclude(
-        &session,
-        ended.and_then(|ended| runner.finish().map(|()| ended.status)),
-    )
-}
-
-/// Ends the session. Violations that were found before an error are still reported.
-pub(super) fn conclude(session: &Session, outcome: Result<Option<ExitStatus>>) -> Result<ExitCode> {
-    if outcome.is_err() && session.violations() > 0 {
-        session.finish(None)?;
-    }
-    session.finish(outcome?)
+    let ended = Series::new(&args.program, options).until_failure(&mut runner, options, &session);
+    session.conclude(ended.and_then(|status| runner.finish().map(|()| status)))
 }
 
 /// How one run of a program ended.

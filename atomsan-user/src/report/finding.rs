@@ -21,6 +21,9 @@ pub struct Finding {
     /// The same for this bug in another run, even when its lines have moved.
     #[serde(default)]
     pub fingerprint: String,
+    /// What `infer` makes of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub assessment: Option<String>,
     pub cycle: Vec<Edge>,
 }
 
@@ -95,6 +98,7 @@ impl Finding {
             blamed: closing.transaction.clone().filter(|_| violation.blamed),
             summary: String::new(),
             fingerprint: String::new(),
+            assessment: None,
             cycle,
         }
     }
@@ -258,6 +262,13 @@ impl From<Frame> for StackFrame {
             address,
             source: None,
         }
+    }
+}
+
+impl Op {
+    /// Whether it touches data, and not a lock or a thread.
+    pub fn is_access(self) -> bool {
+        matches!(self, Self::Read | Self::Write)
     }
 }
 

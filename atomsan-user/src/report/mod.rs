@@ -25,6 +25,7 @@ pub use files::{Destination, Owner, give_to_invoking_user, read_text};
 pub use finding::{Edge, Finding, Op, Site, StackFrame};
 pub use ledger::Handle;
 pub use model::{Covered, Report, Verdict};
+pub use sentence::{counted, list};
 pub use session::Session;
 
 /// A violation was found. ThreadSanitizer uses the same status.

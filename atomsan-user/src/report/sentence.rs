@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::finding::{Finding, Op, Site, StackFrame};
+use crate::trace::UNNAMED;
 
 /// How many names a sentence lists before it counts the rest.
 const MAX_LISTED: usize = 4;
@@ -48,7 +49,12 @@ fn deed(site: &Site, previous: Option<&Site>) -> String {
 /// ``T2 (in `deposit`)``.
 fn actor(site: &Site) -> String {
     let function = site.headline().and_then(|frame| frame.function.as_ref());
-    match site.transaction.as_ref().or(function) {
+    match site
+        .transaction
+        .as_ref()
+        .filter(|name| *name != UNNAMED)
+        .or(function)
+    {
         Some(name) => format!("{} (in `{name}`)", site.thread),
         None => site.thread.clone(),
     }
@@ -86,7 +92,10 @@ pub fn summary(finding: &Finding) -> String {
             format!("{thread} {first}, then {others} got in before {thread} {then}")
         }
     };
-    format!("`{}` is not atomic: {detail}.", finding.name())
+    match finding.name() {
+        UNNAMED => format!("A transaction of {thread} is not atomic: {detail}."),
+        name => format!("`{name}` is not atomic: {detail}."),
+    }
 }
 
 /// ``withdraw at bank.c:31``: the transaction, and where it was caught.

@@ -52,7 +52,7 @@ impl Session {
         Self::create(options, Some(Stream::Stdout))
     }
 
-    /// Prints only warnings.
+    /// Prints nothing, for a run whose results go into another session.
     pub fn quiet(options: &Options) -> Result<Self> {
         Self::create(options, None)
     }
@@ -138,7 +138,7 @@ impl Session {
 
     fn warn_unrecorded(&self, text: String) {
         let line = format!("{CAUTION}warning:{CAUTION:#} {}\n", printable_lines(&text));
-        if push_new(&mut lock(&self.0.ledger).warnings, text) {
+        if push_new(&mut lock(&self.0.ledger).warnings, text) && self.0.stream.is_some() {
             lock(&self.0.console).print(Stream::Stderr, &line);
         }
     }
@@ -177,6 +177,20 @@ impl Session {
         covered.transaction = name.to_owned();
         covered.runs += runs;
         covered.overlapped += overlapped;
+    }
+
+    /// Takes over all of another session's results but its violations and what never ran.
+    pub fn absorb(&self, report: &Report) {
+        self.add_events(report.events);
+        self.add_lost(report.lost_events);
+        report.warnings.iter().for_each(|text| self.warn(text));
+        report
+            .incomplete
+            .iter()
+            .for_each(|reason| self.incomplete(reason));
+        for covered in report.coverage.iter().filter(|covered| covered.runs > 0) {
+            self.add_coverage(&covered.transaction, covered.runs, covered.overlapped);
+        }
     }
 
     /// Shows or replaces the live status line, on a terminal only.

@@ -95,18 +95,15 @@ fn titles(report: &Report) -> Vec<String> {
     let more = numbered.split_off(numbered.len().min(MAX_TITLES)).len() as u64;
     numbered.sort_by_key(|&(number, _)| number);
     let lines = numbered.iter().map(|(number, finding)| {
-        format!(
-            "{number}. {}, seen {}",
-            sentence::title(finding),
-            if finding.count == 1 {
-                "once".into()
-            } else {
-                counted(finding.count, "time")
-            }
-        )
+        let title = sentence::title(finding);
+        match (&finding.assessment, finding.count) {
+            (Some(assessment), _) => format!("{number}. {title} {assessment}"),
+            (None, 1) => format!("{number}. {title}, seen once"),
+            (None, count) => format!("{number}. {title}, seen {}", counted(count, "time")),
+        }
     });
     lines
-        .chain((more > 0).then(|| format!("and {} more, seen no more often", grouped(more))))
+        .chain((more > 0).then(|| format!("and {} more", grouped(more))))
         .collect()
 }
 

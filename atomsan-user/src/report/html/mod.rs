@@ -166,7 +166,11 @@ fn violation(
     sources: &mut Sources,
 ) -> fmt::Result {
     let open = if number == 1 { " open" } else { "" };
-    let (count, title) = (grouped(finding.count), sentence::title(finding));
+    let title = [Some(sentence::title(finding)), finding.assessment.clone()];
+    let (count, title) = (
+        grouped(finding.count),
+        title.into_iter().flatten().collect::<Vec<_>>().join(" "),
+    );
     writeln!(
         f,
         r#"<details class="violation" id="v{number}"{open}><summary><span class="count">{count}×</span>"#
