@@ -71,9 +71,28 @@ fn real_calloc() -> Option<unsafe extern "C" fn(usize, usize) -> Pointer> {
     Some(next)
 }
 
-pub fn install() {
-    real_calloc();
+#[inline(always)]
+fn real_free() -> unsafe extern "C" fn(Pointer) {
+    real!(free, fn(Pointer))
 }
+
+/// Comes before every other lookup: `dlsym` frees its last error, and would look `free` up for ever.
+pub fn look_up_allocator() {
+    static STARTED: AtomicBool = AtomicBool::new(false);
+    if !STARTED.swap(true, Ordering::Relaxed) {
+        real_free();
+        real_calloc();
+    }
+}
+
+unsafe extern "C" fn free(block: Pointer) {
+    if !block.is_null() && !bootstrap::owns(block) {
+        thread::inside(|active| active.freeing(block as u64));
+        // SAFETY: the program's own call.
+        hidden(|| unsafe { real_free()(block) });
+    }
+}
+export!("free" => free);
 
 unsafe extern "C" fn calloc(count: usize, size: usize, caller: Caller<'_>) -> Pointer {
     let Some(next) = real_calloc() else {
@@ -143,12 +162,6 @@ intercept! {
         result
     };
     fn [realloc](block: Pointer, len: usize) -> Pointer = |real, caller| resize(block, len, caller, real);
-    fn [free](block: Pointer) -> () = |real, _| {
-        if !block.is_null() && !bootstrap::owns(block) {
-            thread::inside(|active| active.freeing(block as u64));
-            hidden(real);
-        }
-    };
     fn [munmap](start: Pointer, len: usize) -> c_int = |real, _| {
         if start.addr().is_multiple_of(PAGE) {
             forget_pages(start, len);

@@ -17,7 +17,6 @@ mod waits;
 
 /// Run once, before `main`.
 pub fn install() {
-    memory::install();
     real::resolve_all();
     crate::thread::create_exit_key();
     process::install();

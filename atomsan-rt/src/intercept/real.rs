@@ -82,6 +82,7 @@ impl Real {
     }
 
     fn resolve(&self) -> *mut c_void {
+        super::memory::look_up_allocator();
         // Compared by hand: `starts_with` would call the intercepted `memcmp`, which may be unresolved.
         let is_condition = matches!(
             self.name.as_bytes(),
