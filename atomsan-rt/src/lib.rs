@@ -30,6 +30,7 @@ mod heap_blocks;
 mod host;
 mod intercept;
 mod locations;
+mod markers;
 mod process;
 mod provoke;
 mod roles;

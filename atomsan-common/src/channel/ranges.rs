@@ -15,6 +15,9 @@ pub mod role {
     pub const LOCK: u32 = 16;
     /// Standard-library internals: events inside also remember the call that led there.
     pub const LIBRARY: u32 = 32;
+    /// Six bytes of a function that does nothing, for the runtime to overwrite so that it sees the
+    /// calls. Either the process has one thread, or one store replaces them as one instruction.
+    pub const EMPTY: u32 = 64;
 }
 
 /// Addresses `start..end` of the running process.

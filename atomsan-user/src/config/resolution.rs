@@ -7,6 +7,7 @@ use super::{AccessKind, Config, Pattern};
 use crate::symbols::{
     Function, FunctionKind, InlinedCopy, Mark, MarkKind, Module, Name, is_library_function,
 };
+use crate::toolchain::{has_runtime, is_runtime_function};
 
 /// Code that the linker adds, which no glob is meant for.
 const STARTUP_CODE: &str = "_start _init _fini frame_dummy register_tm_clones deregister_tm_clones \
@@ -102,8 +103,11 @@ impl Resolution {
             toolchain: module.is_toolchain_library(),
             found: Self::default(),
         };
+        let runtime = has_runtime(module);
         for function in module.functions() {
-            search.function(function);
+            if !(runtime && is_runtime_function(function)) {
+                search.function(function);
+            }
         }
         search.header();
         search.inlined();

@@ -10,7 +10,7 @@ use anyhow::{Context as _, Result, anyhow};
 
 use super::context::Context;
 use super::memory;
-use super::process::Process;
+use super::process::{Moment, Process};
 use crate::cli::Options;
 use crate::config::Resolver;
 use crate::report::Session;
@@ -55,7 +55,7 @@ pub fn attach(
 }
 
 fn wake<'a>(context: &'a Context, pid: u32, memfd: &File) -> Result<Process<'a>> {
-    let mut process = Process::meet(context, pid, memfd)
+    let mut process = Process::meet(context, pid, memfd, Moment::Running)
         .with_context(|| format!("cannot check process {pid}"))?;
     process.verify_config()?;
     process.start(0, Some(PATIENCE));

@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result};
 use atomsan_common::channel::{OPTIONS_VARIABLE, flag};
 
 use super::context::Context;
-use super::process::{End, Process};
+use super::process::{End, Moment, Process};
 use super::{memory, options, socket};
 use crate::config::{Config, Resolver};
 use crate::report::{EXIT_ERROR, Session, Verdict, print_error};
@@ -31,7 +31,8 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
     let options = &options.common;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let context = Context::new(Resolver::new(config), options, Session::new(options)?);
-    let mut process = Process::meet(&context, pid, &memfd).context("cannot check this program")?;
+    let mut process = Process::meet(&context, pid, &memfd, Moment::Waiting)
+        .context("cannot check this program")?;
     if strict {
         process.verify_config()?;
     }

@@ -17,7 +17,7 @@ use rustix::fs::{StatVfsMountFlags, statvfs};
 use tempfile::TempDir;
 
 use super::context::{Context, Lessons};
-use super::process::{End, Process};
+use super::process::{End, Moment, Process};
 use super::{libtsan, socket};
 use crate::cli::Options;
 use crate::config::Resolver;
@@ -216,7 +216,9 @@ impl Shared {
         }
         let session = &self.context.session;
         let met = socket::receive_channel(stream.as_fd()).map_err(Error::from);
-        let mut process = match met.and_then(|memfd| Process::meet(&self.context, pid, &memfd)) {
+        let mut process = match met
+            .and_then(|memfd| Process::meet(&self.context, pid, &memfd, Moment::Waiting))
+        {
             Ok(process) => process,
             Err(error) => return self.missed(pid, error),
         };

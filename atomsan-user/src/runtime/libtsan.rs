@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 use crate::report::Session;
 use crate::symbols::{AddressSpace, Module};
-use crate::toolchain::shared_runtime;
+use crate::toolchain::{has_runtime, shared_runtime};
 
 /// The first is that of gcc 12 and later, and the runtime's own.
 const SONAMES: [&str; 2] = ["libtsan.so.2", "libtsan.so.0"];
@@ -69,7 +69,7 @@ fn finds_its_own(program: &Module) -> bool {
 /// Refuses an instrumented program whose runtime cannot be replaced by ours.
 pub(super) fn check_replaceable(program: &Module) -> Result<()> {
     ensure!(
-        !program.lookup("__atomsan_begin").is_empty() || needed(program).is_some(),
+        has_runtime(program) || needed(program).is_some(),
         "{} is linked to ThreadSanitizer's own runtime in a way that atomsan cannot replace\n\
          link it with `atomsan cc` or `atomsan c++` in place of the compiler; its object files can stay as they are",
         program.path().display()

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use atomsan_common::channel::role;
 
-use super::built_in;
-use crate::config::{Pattern, Resolution, Role};
+use super::{built_in, markers};
+use crate::config::{Pattern, Resolution, Role, Special};
 use crate::symbols::{MarkKind, Module, is_library_function};
 use crate::toolchain::is_runtime_function;
 
@@ -54,6 +54,8 @@ pub(super) struct Plan {
     pub ignored_objects: Vec<Range<u64>>,
     pub declared: Vec<Declared>,
     pub warnings: Vec<String>,
+    /// Whether its regions can be set up only before the program starts.
+    pub needs_one_thread: bool,
 }
 
 struct Planner<'a> {
@@ -67,6 +69,7 @@ struct Planner<'a> {
 }
 
 const INLINED: &str = "was inlined";
+const UNSEEN_REGION: &str = "begins a region whose ends cannot all be seen";
 const UNINSTRUMENTED: &str = "is not instrumented";
 
 impl Plan {
@@ -82,6 +85,7 @@ impl Plan {
         };
         planner.atomic(resolution);
         planner.special(resolution);
+        planner.regions(resolution);
         planner.library();
         planner.marks(resolution);
         planner.inlined(resolution);
@@ -153,7 +157,7 @@ impl Planner<'_> {
             if self.sees(atomic.function.entry()) {
                 self.assign(atomic.function.pieces(), role::ATOMIC, Some(name));
                 self.declare(name, pattern, None);
-            } else if !is_runtime_function(&atomic.function) {
+            } else {
                 self.declare(name, pattern, Some(UNINSTRUMENTED));
                 if pattern.is_none_or(|pattern| !pattern.is_glob()) {
                     self.warn_uninstrumented(name, "it is not checked");
@@ -163,30 +167,62 @@ impl Planner<'_> {
     }
 
     fn special(&mut self, resolution: &Resolution) {
-        for special in resolution
+        for special in &resolution.special {
+            let roles = match special.role {
+                Role::Acquire { .. } | Role::Release { .. } => role::LOCK,
+                Role::Ignored => role::IGNORED,
+                _ => continue,
+            };
+            if self.sees(special.function.entry()) {
+                self.assign(special.function.pieces(), roles, None);
+            } else if roles == role::LOCK {
+                self.warn_uninstrumented(&special.name, "it does not count as a lock");
+            }
+        }
+    }
+
+    /// A region with an end that goes unseen would run on and raise false alarms, so it is left out.
+    fn regions(&mut self, resolution: &Resolution) {
+        let patch = |special: &Special| markers::patch(self.module, &special.function);
+        let ends = resolution
             .special
             .iter()
-            .filter(|special| !is_runtime_function(&special.function))
-        {
-            let (name, seen) = (&special.name, self.sees(special.function.entry()));
-            let (roles, label, effect) = match special.role {
-                Role::RegionBegin { .. } => {
-                    (role::REGION_BEGIN, Some(&**name), "it begins no region")
-                }
-                Role::RegionEnd { .. } => (role::REGION_END, None, "it ends no region"),
-                Role::Acquire { .. } | Role::Release { .. } => {
-                    (role::LOCK, None, "it does not count as a lock")
-                }
-                Role::Ignored => (role::IGNORED, None, "what it calls is not ignored"),
-                Role::Access { .. } => continue,
-            };
-            if label.is_some() {
-                self.declare(name, None, (!seen).then_some(UNINSTRUMENTED));
+            .filter_map(|special| Some((region_of(special.role)?, special)));
+        let ends: Vec<_> = ends
+            .map(|(region, special)| (region, special, patch(special)))
+            .collect();
+        let inlined = resolution
+            .inlined
+            .iter()
+            .filter(|it| matches!(it.role, Some(Role::RegionEnd { .. })));
+        let mut broken: HashSet<_> = inlined.filter_map(|it| region_of(it.role?)).collect();
+        for (region, special, patch) in &ends {
+            if patch.is_none() && !self.sees(special.function.entry()) {
+                self.warn_uninstrumented(&special.name, "its region is not checked");
+                broken.insert(*region);
             }
-            if seen {
-                self.assign(special.function.pieces(), roles, label);
-            } else if self.module.is_instrumented() || special.role != Role::Ignored {
-                self.warn_uninstrumented(name, effect);
+        }
+        for (region, special, patch) in ends {
+            let label = matches!(special.role, Role::RegionBegin { .. }).then_some(&*special.name);
+            let roles = if label.is_some() {
+                role::REGION_BEGIN
+            } else {
+                role::REGION_END
+            };
+            if let Some(name) = label {
+                self.declare(
+                    name,
+                    None,
+                    broken.contains(&region).then_some(UNSEEN_REGION),
+                );
+            }
+            match patch {
+                _ if broken.contains(&region) => {}
+                Some(patch) => {
+                    self.plan.needs_one_thread |= !patch.atomic;
+                    self.assign([&patch.range].into_iter(), roles | role::EMPTY, label);
+                }
+                None => self.assign(special.function.pieces(), roles, label),
             }
         }
     }
@@ -280,6 +316,13 @@ impl Planner<'_> {
             }
         }
         self.plan.warnings.extend(resolution.inlining_warnings());
+    }
+}
+
+fn region_of(role: Role) -> Option<usize> {
+    match role {
+        Role::RegionBegin { region } | Role::RegionEnd { region } => Some(region),
+        _ => None,
     }
 }
 

@@ -7,25 +7,34 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow};
-use atomsan_common::channel::{Message, Operation, Range, Words, flag, role};
+use anyhow::{Context as _, Result};
+use atomsan_common::channel::{Message, Operation, Words, flag};
 use atomsan_engine::{Event, Location, ThreadId};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
 use super::context::Context;
+use super::layout::Layout;
 use super::memory::Memory;
 use super::names::{CLOSING, Heap, ProcessNames};
 use super::totals::Totals;
 use super::{libtsan, plan, translate};
 use crate::report::{EXIT_VIOLATION, Handle};
-use crate::symbols::AddressSpace;
+use crate::symbols::{AddressSpace, Loaded};
 use crate::trace::Recorder;
 
 /// Recorded events and a process's death wake nobody.
 const TICK: Duration = Duration::from_millis(5);
 /// Messages between two looks at whether to stop.
 const BATCH: usize = 1 << 18;
+
+/// What a process is doing when we meet it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Moment {
+    /// It has just started or forked, and waits for us.
+    Waiting,
+    Running,
+}
 
 /// Why [`Process::serve`] returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +52,8 @@ pub(super) struct Process<'a> {
     executable: PathBuf,
     memory: Memory,
     space: AddressSpace,
+    /// The modules that were loaded while the process waited for us with its one thread.
+    before_main: Option<Vec<Loaded>>,
     /// Whether `--halt-on-first` ends the process, and not just the checking.
     may_halt: bool,
     labels: BTreeSet<u32>,
@@ -55,7 +66,7 @@ pub(super) struct Process<'a> {
 
 impl<'a> Process<'a> {
     /// Takes over the channel and applies the config. Nothing is checked until [`Self::start`].
-    pub fn meet(context: &'a Context, pid: u32, memfd: &File) -> Result<Self> {
+    pub fn meet(context: &'a Context, pid: u32, memfd: &File, moment: Moment) -> Result<Self> {
         let id = Pid::from_raw(pid as i32).context("it has no process id in this namespace")?;
         let mut process = Self {
             context,
@@ -64,6 +75,7 @@ impl<'a> Process<'a> {
             executable: std::fs::read_link(format!("/proc/{pid}/exe")).unwrap_or_default(),
             memory: Memory::claim(memfd)?,
             space: AddressSpace::default(),
+            before_main: (moment == Moment::Running).then(Vec::new),
             may_halt: false,
             labels: BTreeSet::new(),
             violations: HashMap::new(),
@@ -136,66 +148,16 @@ impl<'a> Process<'a> {
         self.space
             .refresh(self.pid)
             .context("cannot read its memory map")?;
-        for path in self
-            .space
-            .unreadable()
-            .iter()
-            .filter(|path| !path.to_string_lossy().starts_with("/memfd:"))
-        {
-            self.context.session.warn(format!(
-                "cannot open {}, so no pattern matches in it; if it was deleted, only root can",
-                path.display()
-            ));
-        }
-        let (mut code, mut ignored, mut modules) = (Vec::new(), Vec::new(), Vec::new());
+        let mut layout = Layout::new(self.context);
+        layout.warn_of_unreadable(&self.space);
+        let before_main = self
+            .before_main
+            .get_or_insert_with(|| self.space.mapped().to_vec());
         for loaded in self.space.mapped() {
-            let place = |vaddrs: &std::ops::Range<u64>| {
-                let addresses = loaded.addresses(vaddrs);
-                Range {
-                    start: addresses.start,
-                    end: addresses.end,
-                    ..Range::default()
-                }
-            };
-            let plan = self.context.plan(&loaded.module);
-            let mut state = self.context.state();
-            for part in &plan.code {
-                let name = part.label.as_deref();
-                let label = name.map(|name| state.labels.number(name)).transpose()?;
-                let dropped = name.is_some_and(|name| state.lessons.has_dropped(name));
-                let roles = if dropped {
-                    part.roles & !role::ATOMIC
-                } else {
-                    part.roles
-                };
-                self.labels.extend(label);
-                code.push(Range {
-                    roles,
-                    label: label.unwrap_or(0),
-                    ..place(&part.range)
-                });
-            }
-            ignored.extend(plan.ignored_objects.iter().map(place));
-            modules.push(place(&loaded.module.extent()));
+            layout.add(loaded, before_main.contains(loaded))?;
         }
-        self.memory
-            .header
-            .next_label
-            .store(self.context.state().labels.next(), Relaxed);
-        let too_many = |what| move |limit| anyhow!("it has more than {limit} {what}");
-        let ranges = &self.memory.ranges;
-        ranges
-            .code
-            .write(&code)
-            .map_err(too_many("functions to watch"))?;
-        ranges
-            .ignored_objects
-            .write(&ignored)
-            .map_err(too_many("ignored objects"))?;
-        ranges
-            .modules
-            .write(&modules)
-            .map_err(too_many("libraries"))
+        self.labels.extend(layout.labels());
+        layout.publish(&self.memory)
     }
 
     /// Handles messages until the process ends or `stop` says so.

@@ -117,5 +117,6 @@ fn function(module: &Module, entry: u64) -> Option<Function> {
         body: entry..unwound.end,
         cold: Vec::new(),
         exported: false,
+        weak: false,
     })
 }

@@ -32,6 +32,8 @@ pub struct Function {
     pub cold: Vec<Range<u64>>,
     /// Whether other modules can call it.
     pub exported: bool,
+    /// Whether another definition would have replaced it at link time.
+    pub weak: bool,
 }
 
 impl Function {
@@ -88,6 +90,7 @@ struct Symbol<'a> {
     /// The source file of a local symbol, which tells static functions of one name apart.
     file: Option<usize>,
     exported: bool,
+    weak: bool,
 }
 
 impl Table {
@@ -167,6 +170,7 @@ fn defined<'a: 'b, 'b>(
                 range: symbol.address()..symbol.address().saturating_add(symbol.size()),
                 kind,
                 file: symbol.is_local().then_some(file),
+                weak: symbol.is_weak(),
                 exported,
             });
         }
@@ -233,6 +237,7 @@ fn function(aliases: &[&Symbol]) -> Function {
         names,
         kind,
         body: first.range.start..end,
+        weak: first.weak,
         cold: Vec::new(),
         exported,
     }

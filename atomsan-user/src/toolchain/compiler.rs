@@ -19,6 +19,8 @@ const GCC_FLAGS: &[&str] = &[
     // A function that is merged with its twin, or cut in two, cannot be atomic by itself.
     "-fno-ipa-icf",
     "-fno-partial-inlining",
+    // As at -O2. The runtime needs room to overwrite the empty markers of a `[[region]]`.
+    "-falign-functions=16",
 ];
 const CLANG_FLAGS: &[&str] = &[
     // ThreadSanitizer can do without the read in `x++`, but a lost update cannot.

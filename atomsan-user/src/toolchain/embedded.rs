@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use atomsan_common::channel::{HOST_PATH_CAPACITY, HOST_PATH_MARKER};
 use object::{Object, ObjectSymbol, SymbolScope};
 
-use crate::symbols::{Function, Name};
+use crate::symbols::{Function, Module, Name};
 
 pub(super) const HEADER: &str = include_str!("../../../include/atomsan.h");
 static OBJECT: &Aligned<[u8]> =
@@ -62,6 +62,11 @@ pub(super) fn export_list() -> String {
     format!("{{\n{lines}}};\n")
 }
 
+/// Whether the runtime is part of this module.
+pub fn has_runtime(module: &Module) -> bool {
+    !module.lookup("__atomsan_begin").is_empty()
+}
+
 /// Whether a function in an executable is the runtime's and not the user's.
 pub fn is_runtime_function(function: &Function) -> bool {
     static SYMBOLS: LazyLock<HashSet<String>> = LazyLock::new(|| {
@@ -70,8 +75,8 @@ pub fn is_runtime_function(function: &Function) -> bool {
             .map(|(name, _)| Name::from_symbol(name));
         names.map(|name| name.symbol().to_owned()).collect()
     });
-    function
-        .names
-        .iter()
-        .any(|name| SYMBOLS.contains(name.symbol()))
+    // A program may have its own `malloc` or `call_once`, which then replaces our weak one.
+    let is_ours =
+        |symbol: &str| SYMBOLS.contains(symbol) && (function.weak || symbol.starts_with('_'));
+    function.names.iter().any(|name| is_ours(name.symbol()))
 }

@@ -7,5 +7,5 @@ mod embedded;
 mod store;
 
 pub use compiler::{Compiler, Language};
-pub use embedded::{is_runtime_function, shared_runtime};
+pub use embedded::{has_runtime, is_runtime_function, shared_runtime};
 pub use store::Store;
