@@ -62,10 +62,10 @@ impl Active<'_> {
         if !Chunks::covers(event.target) {
             return;
         }
-        let was_live = self.is_live();
+        let stamp = self.seat.stamp;
         self.check_words(event);
-        // If a later word made the event live, the earlier ones have yet to be stored.
-        if !was_live && self.is_live() && words(event.target, event.len).nth(1).is_some() {
+        // If a later word brought news, the earlier ones were stored without it, or not at all.
+        if self.seat.stamp != stamp && words(event.target, event.len).nth(1).is_some() {
             self.check_words(event);
         }
         self.conclude(event);

@@ -1,0 +1,152 @@
+//! What the runtime sees, and how it describes it.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+
+use atomsan_tests::{Atomsan, Build, Compiler, Process, repository, require_tool};
+use serde_json::Value;
+
+fn line_of(source: &str, comment: &str) -> usize {
+    let text = std::fs::read_to_string(repository("tests/programs").join(source)).unwrap();
+    text.lines()
+        .position(|line| line.contains(&format!("/* {comment} */")))
+        .unwrap()
+        + 1
+}
+
+#[test]
+fn the_papers_example_is_reported_line_by_line_although_it_crashes() {
+    let source = "runtime/session.c";
+    for build in Build::new(source).instrumented().matrix() {
+        let program = build.compile();
+        let outcome = Atomsan::new("run")
+            .args(["--atomic", "print_status"])
+            .program(&program)
+            .run();
+        outcome.assert_violation("print_status");
+        let cycle = &outcome.violations()[0]["cycle"];
+        let line = |site: &Value, frame: usize| site["stack"][frame]["line"].clone();
+        assert_eq!(line(&cycle[0]["from"], 0), line_of(source, "tested"));
+        assert_eq!(line(&cycle[0]["to"], 0), line_of(source, "cleared"));
+        assert_eq!(line(&cycle[1]["from"], 0), line_of(source, "cleared"));
+        assert_eq!(line(&cycle[1]["to"], 0), line_of(source, "used"));
+        assert_eq!(line(&cycle[1]["to"], 1), line_of(source, "called"));
+        outcome.assert_says(&format!("session.c:{}", line_of(source, "allocated")));
+    }
+}
+
+#[test]
+fn each_kind_of_access_and_lock_conflicts_as_it_should() {
+    for build in Build::new("runtime/conflicts.cpp").instrumented().matrix() {
+        let program = build.compile();
+        let listing = program.spawn().finish().stdout;
+        assert!(listing.lines().count() > 30);
+        for (case, verdict) in listing.lines().filter_map(|line| line.split_once(' ')) {
+            let outcome = Atomsan::new("run")
+                .args(["--atomic", "victim"])
+                .program(&program)
+                .program_args([case])
+                .run();
+            assert_eq!(outcome.report()["verdict"], verdict, "{outcome}");
+            outcome.assert_code(if verdict == "violation" { 66 } else { 0 });
+        }
+    }
+}
+
+#[test]
+fn config_narrows_what_counts() {
+    let program = Build::new("runtime/conflicts.cpp").instrumented().compile();
+    let run = |settings: &str, case: &str| {
+        let config = format!("atomic = ['victim']\n{settings}");
+        Atomsan::new("run")
+            .config(&config)
+            .program(&program)
+            .program_args([case])
+            .run()
+    };
+    run("lock_conflicts = false", "mutex").assert_clean();
+    run("lock_conflicts = false", "read-write-read").assert_violation("victim");
+    run("[ignore]\nobjects = ['number']", "read-write-read").assert_clean();
+    run("[ignore]\nobjects = ['number']", "same-byte").assert_violation("victim");
+    run("[ignore]\nfunctions = ['use_mutex']", "mutex").assert_clean();
+}
+
+#[test]
+fn a_wait_splits_the_transaction_unless_told_to_report() {
+    let program = Build::new("runtime/waits.c")
+        .flag("-O1")
+        .instrumented()
+        .compile();
+    for wait in ["plain", "timed", "clock", "c11", "barrier", "spin"] {
+        let run = |waits: &str| {
+            let config = format!("atomic = ['consume']\nwaits = '{waits}'");
+            Atomsan::new("run")
+                .config(&config)
+                .program(&program)
+                .program_args([wait])
+                .run()
+        };
+        run("split").assert_clean();
+        run("report").assert_violation("consume");
+    }
+}
+
+#[test]
+fn atomic_operations_compute_the_right_values_awake_and_asleep() {
+    for compiler in Compiler::all() {
+        let program = Build::new("runtime/atomics.c")
+            .compiler(compiler)
+            .flags(["-mcx16", "-w"])
+            .instrumented()
+            .compile();
+        program.spawn().finish().assert_code(0);
+        Atomsan::new("run")
+            .args(["--atomic", "exercise"])
+            .program(&program)
+            .run()
+            .assert_clean();
+    }
+}
+
+#[test]
+fn every_hook_of_gccs_runtime_that_programs_call_is_there() {
+    require_tool!("nm");
+    let exported = |file: &std::ffi::OsStr| -> BTreeSet<String> {
+        let listing = Process::spawn(
+            Command::new("nm")
+                .args(["-D", "--defined-only", "-j"])
+                .arg(file),
+        )
+        .finish();
+        listing.stdout.lines().map(str::to_owned).collect()
+    };
+    let theirs = Process::spawn(Command::new("gcc").arg("-print-file-name=libtsan.so"))
+        .finish()
+        .stdout;
+    let ours = exported(
+        Build::new("runtime/atomics.c")
+            .instrumented()
+            .compile()
+            .as_ref(),
+    );
+    // The rest serve the JVM, debuggers and TSan's own tests, or are defined by programs.
+    let others = [
+        "java",
+        "_get_",
+        "testonly",
+        "symbolize",
+        "default_",
+        "on_report",
+        "locate_address",
+    ];
+    let is_hook = |name: &&String| {
+        (name.starts_with("__tsan_") || name.starts_with("Annotate"))
+            && !others.iter().any(|other| name.contains(other))
+    };
+    let hooks = exported(theirs.trim().as_ref());
+    assert!(hooks.iter().filter(is_hook).count() > 150);
+    assert_eq!(
+        hooks.difference(&ours).filter(is_hook).collect::<Vec<_>>(),
+        Vec::<&String>::new()
+    );
+}
