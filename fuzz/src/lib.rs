@@ -3,9 +3,8 @@
 use std::io::{self, Read};
 
 use atomsan::names::Names;
-use atomsan::report::Finding;
 use atomsan::trace::{self, Problem, Sink, TraceError};
-use atomsan_engine::{Engine, Event, Mode, Op};
+use atomsan_engine::{Action, Engine, Event, Mode, Op};
 
 /// A few compressed bytes, or one range, can rightly stand for minutes of work.
 const MAX_EVENTS: u64 = 2000;
@@ -59,7 +58,14 @@ impl Sink for Everything {
         names.thread(event.thread);
         names.stack(event.location);
         if let Some(violation) = engine.process(event) {
-            Finding::new(&violation, names);
+            for site in violation.cycle.iter().flat_map(|edge| [edge.from, edge.to]) {
+                if let Some(transaction) = site.transaction {
+                    names.transaction(transaction.label);
+                }
+                if let Action::Read(it) | Action::Write(it) | Action::Acquire(it) = site.action {
+                    names.object(it, site.location);
+                }
+            }
         }
         Ok(())
     }
