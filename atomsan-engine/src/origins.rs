@@ -35,10 +35,6 @@ impl OriginPool {
         })
     }
 
-    pub fn in_use(&self) -> usize {
-        self.issued as usize - self.free.len()
-    }
-
     /// Every origin ever taken, in order of index.
     pub fn all(&self) -> impl Iterator<Item = Origin> {
         (0..self.issued).map(Origin)

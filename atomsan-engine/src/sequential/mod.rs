@@ -2,17 +2,19 @@
 
 mod access;
 mod graph;
+mod index;
 mod objects;
+mod readers;
 mod table;
 mod threads;
 
 use alloc::vec::Vec;
 
-use self::access::{Access, Kind, LaneId};
+use self::access::{Access, Kind, LaneId, Step};
 use self::graph::Graph;
 use self::objects::Objects;
 use self::threads::Threads;
-use crate::{Echoes, Event, Label, Mode, ObjectId, Op, ThreadId, Violation};
+use crate::{Action, Event, Label, Location, Mode, ObjectId, Op, ThreadId, Violation};
 
 /// How much checking the transactions of one label got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,47 +49,37 @@ impl Engine {
         }
     }
 
-    /// Takes the next event, and returns the cycle it closes unless that is an [echo](Echoes).
-    #[inline]
+    /// Takes the next event, and returns the cycle it closes unless that is an [echo](crate::Echoes).
+    #[inline(always)]
     pub fn process(&mut self, event: Event) -> Option<Violation> {
         self.events += 1;
         let lane = self.threads.find_or_add(event.thread, &mut self.graph);
+        let (kind, location) = (Kind::of(&event.op), event.location);
         match event.op {
-            Op::Begin(label) => self.begin(lane, label),
-            Op::Split => self.split(lane),
-            _ => {}
+            // Mispredicted branches are most of the cost, so all of these take one path.
+            Op::Read(ObjectId(target))
+            | Op::Write(ObjectId(target))
+            | Op::Acquire(ObjectId(target))
+            | Op::Release(ObjectId(target))
+            | Op::AcquireShared(ObjectId(target))
+            | Op::ReleaseShared(ObjectId(target)) => {
+                let step = self.step(lane, kind, target, location);
+                self.objects.touch(&mut self.graph, step, target);
+                self.verdict(lane)
+            }
+            Op::Begin(label) => {
+                self.begin(lane, label);
+                self.step(lane, kind, 0, location);
+                self.verdict(lane)
+            }
+            Op::End => {
+                self.step(lane, kind, 0, location);
+                let violation = self.verdict(lane);
+                self.end(lane);
+                violation
+            }
+            op => self.process_rare(lane, op, location),
         }
-
-        let (kind, target) = kind_and_target(event.op);
-        let thread = &self.threads[lane];
-        let access = Access {
-            event: self.events,
-            location: event.location,
-            begin: thread.begin,
-            target,
-            lane,
-            label: thread.label,
-            kind,
-        };
-        if !thread.forks.is_empty() {
-            self.follow_forks(&access);
-        }
-        self.threads[lane].last = access;
-        self.find_conflicts(event.op, &access);
-        let violation = if self.graph.closed_a_cycle() {
-            self.report(&access)
-        } else {
-            None
-        };
-
-        match event.op {
-            Op::End => self.end(lane),
-            Op::Exit => self.exit(lane),
-            Op::Release(lock) | Op::ReleaseShared(lock) => self.threads[lane].echoes.released(lock),
-            Op::Fork(child) => self.fork(&access, child),
-            _ => {}
-        }
-        violation
     }
 
     /// Drops every open transaction. Call it where events were lost: a lost end would glue two
@@ -127,53 +119,85 @@ impl Engine {
         &self.coverage
     }
 
-    #[inline]
-    fn find_conflicts(&mut self, op: Op, access: &Access) {
-        let graph = &mut self.graph;
-        match op {
-            Op::Read(_) | Op::AcquireShared(_) | Op::ReleaseShared(_) => {
-                self.objects.read(graph, access)
-            }
-            Op::Write(_) | Op::Acquire(_) | Op::Release(_) => self.objects.write(graph, access),
-            Op::ReadRange { len, .. } => self.each_byte(access, len, Objects::read),
-            Op::WriteRange { len, .. } => self.each_byte(access, len, Objects::write),
-            Op::Forget { first, len } => self.objects.forget(first.0, len),
-            Op::Join(child) => self.join(access, child),
-            Op::Begin(_) | Op::End | Op::Split | Op::Fork(_) | Op::Exit | Op::Other => {}
+    /// Makes the current event the latest of its thread.
+    #[inline(always)]
+    fn step(&mut self, lane: LaneId, kind: Kind, target: u64, location: Location) -> Step {
+        let thread = &mut self.threads[lane];
+        let step = Step {
+            event: self.events,
+            location,
+            begin: thread.begin,
+            lane,
+            label: thread.label,
+            kind,
+        };
+        thread.last = Access { step, target };
+        if !thread.forks.is_empty() {
+            self.follow_forks(lane);
         }
+        step
     }
 
     #[inline(never)]
-    fn each_byte(
-        &mut self,
-        access: &Access,
-        len: u32,
-        touch: impl Fn(&mut Objects, &mut Graph, &Access),
-    ) {
+    fn process_rare(&mut self, lane: LaneId, op: Op, location: Location) -> Option<Violation> {
+        if op == Op::Split {
+            self.split(lane);
+        }
+        let target = match op {
+            Op::ReadRange { first, .. } | Op::WriteRange { first, .. } => first.0,
+            Op::Fork(child) | Op::Join(child) => child.0.into(),
+            _ => 0,
+        };
+        let step = self.step(lane, Kind::of(&op), target, location);
+        match op {
+            Op::ReadRange { len, .. } | Op::WriteRange { len, .. } => {
+                self.each_byte(step, target, len)
+            }
+            Op::Forget { first, len } => self.objects.forget(first.0, len),
+            Op::Join(child) => self.join(&Access { step, target }, child),
+            _ => {}
+        }
+        let violation = self.verdict(lane);
+        match op {
+            Op::Exit => self.exit(lane),
+            Op::Fork(child) => self.fork(&Access { step, target }, child),
+            _ => {}
+        }
+        violation
+    }
+
+    fn each_byte(&mut self, step: Step, first: u64, len: u32) {
         loop {
-            let was_live = self.graph.is_lane_live(access.lane);
+            let was_live = self.graph.is_lane_live(step.lane);
             for offset in 0..u64::from(len) {
-                let byte = Access {
-                    target: access.target.wrapping_add(offset),
-                    ..*access
-                };
-                touch(&mut self.objects, &mut self.graph, &byte);
+                self.objects
+                    .touch(&mut self.graph, step, first.wrapping_add(offset));
             }
             // If a later byte made the event live, the earlier ones have yet to be stored.
-            if was_live || !self.graph.is_lane_live(access.lane) {
+            if was_live || !self.graph.is_lane_live(step.lane) {
                 return;
             }
         }
     }
 
+    /// The cycle that the lane's latest event closed, unless it is an echo.
+    #[inline(always)]
+    fn verdict(&mut self, lane: LaneId) -> Option<Violation> {
+        if self.graph.closed_a_cycle() || self.threads[lane].echoes.is_some() {
+            return self.report(lane);
+        }
+        None
+    }
+
     #[cold]
-    fn report(&mut self, access: &Access) -> Option<Violation> {
-        if !self.threads[access.lane]
-            .echoes
-            .is_news(access.kind.on(access.target))
-        {
+    fn report(&mut self, lane: LaneId) -> Option<Violation> {
+        let thread = &mut self.threads[lane];
+        let (echoes, action) = (thread.echoes.get_or_insert_default(), thread.last.action());
+        if self.graph.closed_a_cycle() && !echoes.is_news(action) {
             self.graph.discard_cycle();
-            return None;
+        }
+        if let Action::Release(lock) | Action::ReleaseShared(lock) = action {
+            echoes.released(lock);
         }
         self.graph.take_cycle(|lane| self.threads[lane].id)
     }
@@ -213,7 +237,6 @@ impl Engine {
     fn open(&mut self, lane: LaneId) {
         let thread = &mut self.threads[lane];
         thread.begin = self.events;
-        thread.echoes = Echoes::default();
         self.graph.open(lane, self.events);
     }
 
@@ -221,6 +244,7 @@ impl Engine {
     fn close(&mut self, lane: LaneId) {
         let thread = &mut self.threads[lane];
         thread.begin = 0;
+        thread.echoes = None;
         if self.graph.close(lane) {
             self.coverage[thread.label.0 as usize].overlapped += 1;
         }
@@ -235,18 +259,19 @@ impl Engine {
 
     #[cold]
     fn fork(&mut self, fork: &Access, child: ThreadId) {
-        if self.graph.is_lane_live(fork.lane) {
+        if self.graph.is_lane_live(fork.step.lane) {
             let lane = self.threads.find_or_add(child, &mut self.graph);
             let forks = &mut self.threads[lane].forks;
-            forks.retain(|earlier| earlier.lane != fork.lane);
+            forks.retain(|earlier| earlier.step.lane != fork.step.lane);
             forks.push(*fork);
         }
     }
 
     #[cold]
-    fn follow_forks(&mut self, first: &Access) {
-        for fork in core::mem::take(&mut self.threads[first.lane].forks) {
-            self.graph.order(&fork, first);
+    fn follow_forks(&mut self, lane: LaneId) {
+        let thread = &mut self.threads[lane];
+        for fork in core::mem::take(&mut thread.forks) {
+            self.graph.order(&fork, &thread.last);
         }
     }
 
@@ -256,31 +281,5 @@ impl Engine {
             self.graph.order(&self.threads[lane].last, join);
             self.threads.finish(lane);
         }
-    }
-}
-
-#[inline]
-fn kind_and_target(op: Op) -> (Kind, u64) {
-    match op {
-        Op::Read(ObjectId(id))
-        | Op::ReadRange {
-            first: ObjectId(id),
-            ..
-        } => (Kind::Read, id),
-        Op::Write(ObjectId(id))
-        | Op::WriteRange {
-            first: ObjectId(id),
-            ..
-        } => (Kind::Write, id),
-        Op::Acquire(lock) => (Kind::Acquire, lock.0),
-        Op::Release(lock) => (Kind::Release, lock.0),
-        Op::AcquireShared(lock) => (Kind::AcquireShared, lock.0),
-        Op::ReleaseShared(lock) => (Kind::ReleaseShared, lock.0),
-        Op::Fork(child) => (Kind::Fork, u64::from(child.0)),
-        Op::Join(child) => (Kind::Join, u64::from(child.0)),
-        Op::Begin(_) | Op::Split => (Kind::Begin, 0),
-        Op::End => (Kind::End, 0),
-        Op::Exit => (Kind::Exit, 0),
-        Op::Forget { .. } | Op::Other => (Kind::Other, 0),
     }
 }

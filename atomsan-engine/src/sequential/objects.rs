@@ -1,126 +1,132 @@
 //! The latest accesses to each variable and lock: the paper's algorithm 1, for live accesses only.
 
-use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use super::access::{Access, LaneId};
+use super::access::{Access, Step};
 use super::graph::Graph;
-use super::table::Table;
+use super::index::Index;
+use super::readers::{ListId, Readers};
 
 /// Below this many objects, sweeping out dead ones costs more than it saves.
 const FIRST_SWEEP: usize = 1 << 15;
-/// Up to this many readers, a scan finds a thread's own faster than a hash.
-const SCANNED_READERS: usize = 8;
 
 #[derive(Default)]
 struct Object {
-    write: Access,
-    /// Each lane's latest read since `write`.
-    reads: Vec<Access>,
-    read_positions: Option<Box<Table<LaneId, u32>>>,
-}
-
-impl Object {
-    #[inline]
-    fn add_read(&mut self, read: &Access) {
-        let next = self.reads.len();
-        let position = match &mut self.read_positions {
-            Some(positions) => *positions.entry(read.lane).or_insert(next as u32) as usize,
-            None => self
-                .reads
-                .iter()
-                .position(|old| old.lane == read.lane)
-                .unwrap_or(next),
-        };
-        if position < next {
-            self.reads[position] = *read;
-            return;
-        }
-        self.reads.push(*read);
-        if next == SCANNED_READERS && self.read_positions.is_none() {
-            self.index_readers();
-        }
-    }
-
-    #[cold]
-    fn index_readers(&mut self) {
-        let lanes = self.reads.iter().map(|read| read.lane);
-        self.read_positions = Some(Box::new(lanes.zip(0..).collect()));
-    }
-
-    #[inline]
-    fn clear_reads(&mut self) {
-        self.reads.clear();
-        if let Some(positions) = &mut self.read_positions {
-            positions.clear();
-        }
-    }
+    /// The latest read and the latest write, so that `usize::from(is_write)` picks one. The read
+    /// may be older than the write, but only if it is dead or of the same thread.
+    latest: [Step; 2],
+    id: u64,
+    /// Other threads' reads since the write.
+    earlier_reads: Option<ListId>,
 }
 
 pub(super) struct Objects {
-    table: Table<u64, Object>,
+    objects: Vec<Object>,
+    index: Index,
+    readers: Readers,
     sweep_at: usize,
 }
 
 impl Objects {
     pub fn new() -> Self {
         Self {
-            table: Table::default(),
+            objects: Vec::new(),
+            index: Index::default(),
+            readers: Readers::default(),
             sweep_at: FIRST_SWEEP,
         }
     }
 
-    #[inline]
-    pub fn read(&mut self, graph: &mut Graph, read: &Access) {
-        let Some(object) = self.table.get_mut(&read.target) else {
-            if graph.is_lane_live(read.lane) {
-                self.create(graph, read.target).add_read(read);
+    /// Orders `step`, the current event, after all that it conflicts with on the object `id`.
+    #[inline(always)]
+    pub fn touch(&mut self, graph: &mut Graph, step: Step, id: u64) {
+        let Some(object) = self.objects.get_mut(self.index.position(id)) else {
+            if graph.is_lane_live(step.lane) {
+                self.create(graph, id).latest[usize::from(step.kind.is_exclusive())] = step;
             }
             return;
         };
-        graph.order(&object.write, read);
-        if graph.is_lane_live(read.lane) {
-            object.add_read(read);
+        let (is_write, [read, write]) = (step.kind.is_exclusive(), &object.latest);
+        if graph.may_reach(read, step.lane)
+            | graph.may_reach(write, step.lane)
+            | (is_write & object.earlier_reads.is_some())
+        {
+            object.follow_others(graph, &mut self.readers, &Access { step, target: id });
         }
-    }
-
-    #[inline]
-    pub fn write(&mut self, graph: &mut Graph, write: &Access) {
-        let Some(object) = self.table.get_mut(&write.target) else {
-            if graph.is_lane_live(write.lane) {
-                self.create(graph, write.target).write = *write;
-            }
-            return;
-        };
-        graph.order(&object.write, write);
-        if !object.reads.is_empty() {
-            for read in &object.reads {
-                graph.order(read, write);
-            }
-            object.clear_reads();
-        }
-        object.write = *write;
+        object.latest[usize::from(is_write)] = step;
     }
 
     pub fn forget(&mut self, first: u64, len: u64) {
-        if len < self.table.capacity() as u64 / 4 {
-            for offset in 0..len {
-                self.table.remove(&first.wrapping_add(offset));
+        if len > self.objects.len() as u64 {
+            return self.retain(|object, _| object.id.wrapping_sub(first) >= len);
+        }
+        for offset in 0..len {
+            let position = self.index.position(first.wrapping_add(offset));
+            if position < self.objects.len() {
+                self.remove(position);
             }
-        } else {
-            self.table.retain(|id, _| id.wrapping_sub(first) >= len);
         }
     }
 
-    /// Sweeps whenever the table has doubled, so that memory follows the live objects.
+    /// Sweeps whenever the objects have doubled, so that memory follows the live ones.
     #[inline(never)]
-    fn create(&mut self, graph: &Graph, id: u64) -> &mut Object {
-        if self.table.len() >= self.sweep_at {
-            self.table.retain(|_, object| {
-                graph.is_live(&object.write) || object.reads.iter().any(|read| graph.is_live(read))
+    fn create(&mut self, graph: &mut Graph, id: u64) -> &mut Object {
+        if self.objects.len() >= self.sweep_at {
+            graph.settle_horizons();
+            self.retain(|object, earlier_reads| {
+                object
+                    .latest
+                    .iter()
+                    .chain(earlier_reads)
+                    .any(|step| graph.may_be_live(step))
             });
-            self.sweep_at = FIRST_SWEEP.max(2 * self.table.len());
+            self.sweep_at = FIRST_SWEEP.max(2 * self.objects.len());
         }
-        self.table.entry(id).or_default()
+        self.index.insert(id, self.objects.len());
+        self.objects.push_mut(Object {
+            id,
+            ..Object::default()
+        })
+    }
+
+    /// From the back, so that few survivors have to move.
+    fn retain(&mut self, keep: impl Fn(&Object, &[Step]) -> bool) {
+        for position in (0..self.objects.len()).rev() {
+            let object = &self.objects[position];
+            if !keep(object, self.readers.reads(object.earlier_reads)) {
+                self.remove(position);
+            }
+        }
+    }
+
+    fn remove(&mut self, position: usize) {
+        let removed = self.objects.swap_remove(position);
+        self.readers.give_back(removed.earlier_reads);
+        self.index.remove(removed.id);
+        if let Some(moved) = self.objects.get(position) {
+            self.index.insert(moved.id, position);
+        }
+    }
+}
+
+impl Object {
+    /// Adds the edges into `access`, and makes room for it in `latest`.
+    #[inline(never)]
+    fn follow_others(&mut self, graph: &mut Graph, readers: &mut Readers, access: &Access) {
+        let [read, write] = &mut self.latest;
+        graph.order_step(write, access);
+        if !access.step.kind.is_exclusive() {
+            if graph.may_reach(read, access.step.lane) {
+                readers.push(&mut self.earlier_reads, *read, graph);
+            }
+            return;
+        }
+        graph.order_step(read, access);
+        read.event = 0;
+        // Newest first, so that a report shows a thread's latest read.
+        for earlier in readers.reads(self.earlier_reads).iter().rev() {
+            graph.order_step(earlier, access);
+        }
+        readers.give_back(self.earlier_reads.take());
     }
 }

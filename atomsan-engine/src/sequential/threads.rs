@@ -21,7 +21,8 @@ pub(super) struct Thread {
     /// The first event of the open transaction, or 0.
     pub begin: u64,
     pub label: Label,
-    pub echoes: Echoes,
+    /// `None` until the open transaction closes a cycle.
+    pub echoes: Option<Echoes>,
     /// The source of a later join.
     pub last: Access,
     /// Forks that the thread's next event comes after.
@@ -101,10 +102,16 @@ impl Threads {
     }
 
     /// Accesses that still name a freed lane are harmless: they predate all it will ever hold.
-    fn sweep(&mut self, graph: &Graph) {
+    fn sweep(&mut self, graph: &mut Graph) {
+        graph.settle_horizons();
         for lane in self.lane_ids() {
             let thread = &self.lanes[lane as usize];
-            if graph.is_lane_live(lane) || thread.forks.iter().any(|fork| graph.is_live(fork)) {
+            if graph.is_lane_live(lane)
+                || thread
+                    .forks
+                    .iter()
+                    .any(|fork| graph.may_be_live(&fork.step))
+            {
                 continue;
             }
             match self.indexed.get_mut(thread.id.0 as usize) {
