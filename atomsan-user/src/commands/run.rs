@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::process::{ExitCode, ExitStatus};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::runs::Series;
 use crate::cli::{Options, RunArgs};
@@ -81,10 +81,12 @@ impl Runner {
         let mut escort = self.escort(module.as_deref())?;
         let child = Child::spawn(Launch::new(&program, environment)?, escort.observer())?;
         let status = self.wait(child, &mut escort)?;
-        if escort.finish(self.host.end_run()?)? == 0
-            && self.resolver.has_atomic_blocks()
-            && self.refinement.is_none()
-        {
+        let checked = escort.finish(self.host.end_run()?)?;
+        ensure!(
+            self.tracing || checked > 0,
+            "no instrumented program was built and run, so nothing was checked"
+        );
+        if checked == 0 && self.resolver.has_atomic_blocks() && self.refinement.is_none() {
             self.session
                 .incomplete("the program ended before any of it could be checked");
         }

@@ -71,18 +71,18 @@ impl Store {
         })
     }
 
-    /// A program that is `atomsan cc`, for rustc, whose linker must be one word. It lies beside
-    /// the runtime, so Cargo sees a new path and links again when the runtime has changed.
+    /// A program that is `atomsan cc`, for rustc, whose linker is one word that tells its kind. It
+    /// lies beside the runtime, so Cargo sees a new path and links again when that has changed.
     pub fn linker_script(&self) -> Result<PathBuf> {
         let binary = std::env::current_exe()?;
         let quoted = shlex::bytes::try_quote(binary.as_os_str().as_bytes())?;
         let directory = self.runtime()?.directory;
         install(
             &directory,
-            "link",
+            "cc",
             &[b"#!/bin/sh\nexec ", &*quoted, b" cc \"$@\"\n"].concat(),
         )?;
-        let script = directory.join("link");
+        let script = directory.join("cc");
         fs::set_permissions(&script, fs::Permissions::from_mode(0o700))?;
         Ok(script)
     }
@@ -179,8 +179,8 @@ mod tests {
 
         create(&path("open")).unwrap();
         fs::set_permissions(path("open"), fs::Permissions::from_mode(0o777)).unwrap();
-        symlink(path("new/cache"), path("link")).unwrap();
-        for unsafe_place in ["open", "open/cache", "link"] {
+        symlink(path("new/cache"), path("cc")).unwrap();
+        for unsafe_place in ["open", "open/cache", "cc"] {
             assert!(
                 private_directory(&path(unsafe_place)).is_err(),
                 "{unsafe_place}"
