@@ -1,0 +1,16 @@
+cmake_minimum_required(VERSION 3.16)
+project(account C CXX)
+find_package(Threads REQUIRED)
+include_directories(../..)
+link_libraries(Threads::Threads)
+
+add_library(account SHARED ../account.c)
+target_compile_definitions(account PRIVATE LIBRARY)
+target_link_options(account PRIVATE LINKER:--no-undefined)
+add_executable(caller ../caller.c)
+target_link_libraries(caller account)
+add_executable(names ../names.cpp)
+
+enable_testing()
+add_test(NAME caller COMMAND caller)
+add_test(NAME names COMMAND names)

@@ -1,0 +1,108 @@
+//! `atomsan cargo` on a package with bugs over a mutex and an atomic, and their fixed twins.
+
+use std::process::Command;
+
+use atomsan_tests::{Atomsan, Process, available, repository};
+use tempfile::TempDir;
+
+/// A copy of the package, if there is a nightly toolchain to build it.
+fn package() -> Option<TempDir> {
+    let nightly = Command::new("rustup")
+        .args(["run", "nightly", "rustc", "-V"])
+        .output();
+    if !available(
+        nightly.is_ok_and(|output| output.status.success()),
+        "Rust nightly",
+    ) {
+        return None;
+    }
+    let copy = TempDir::new().unwrap();
+    let source = repository("tests/programs/building/package/.");
+    Process::spawn(Command::new("cp").arg("-r").arg(source).arg(copy.path()))
+        .finish()
+        .assert_code(0);
+    Some(copy)
+}
+
+fn cargo(package: &TempDir, line: &str) -> Atomsan {
+    let target = package.path().join("target");
+    Atomsan::new("cargo")
+        .args(line.split(' '))
+        .current_dir(package)
+        .env("CARGO_TARGET_DIR", target)
+}
+
+#[test]
+fn finds_the_bugs_and_spares_their_twins() {
+    let Some(package) = package() else { return };
+    for profile in ["test", "release"] {
+        let test = |filter| {
+            cargo(
+                &package,
+                &format!("test --profile {profile} --atomic bank::Account::* {filter}"),
+            )
+            .run()
+        };
+        let outcome = test("buggy");
+        outcome
+            .assert_violation("bank::Account::withdraw")
+            .assert_says("src/lib.rs:");
+        let trait_method = "<bank::Account as bank::Sell>::sell";
+        assert!(
+            outcome
+                .blamed()
+                .iter()
+                .any(|name| name.starts_with(trait_method)),
+            "{outcome}"
+        );
+        test("fixed").assert_clean();
+    }
+}
+
+#[test]
+fn links_documentation_tests() {
+    let Some(package) = package() else { return };
+    cargo(&package, "test --doc --atomic bank::Account::*")
+        .run()
+        .assert_says("1 passed");
+}
+
+#[test]
+fn run_passes_arguments_and_keeps_the_users_flags() {
+    let Some(package) = package() else { return };
+    let run = || {
+        cargo(
+            &package,
+            "run --verbose --atomic bank::Account::withdraw -- --seed 1",
+        )
+    };
+    std::fs::create_dir(package.path().join(".cargo")).unwrap();
+    std::fs::write(
+        package.path().join(".cargo/config.toml"),
+        "build.rustflags = '--cfg from_file'",
+    )
+    .unwrap();
+    let outcome = run().run();
+    outcome
+        .assert_violation("bank::Account::withdraw")
+        .assert_says("--cfg from_file");
+    assert_eq!(outcome.stdout, "arguments: [\"--seed\", \"1\"]\n");
+
+    let legacy_names = "-Zunstable-options -Csymbol-mangling-version=legacy";
+    run()
+        .env("RUSTFLAGS", legacy_names)
+        .run()
+        .assert_violation("bank::Account::withdraw")
+        .assert_says("=legacy");
+}
+
+#[test]
+fn a_failed_build_is_not_blamed_on_the_patterns() {
+    let Some(package) = package() else { return };
+    std::fs::write(package.path().join("src/lib.rs"), "not Rust").unwrap();
+    let outcome = cargo(&package, "test --atomic bank::*").run();
+    outcome
+        .assert_error("nothing was checked")
+        .assert_says("could not compile")
+        .assert_silent_on("matches no function");
+}
