@@ -1,3 +1,158 @@
-pub fn execute(_: crate::cli::DoctorArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+//! `atomsan doctor`: tries what each mode needs, and says how to get what is missing.
+
+use std::io::Write;
+use std::process::{Command, ExitCode, Stdio};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Context, Result, ensure};
+
+use crate::cli::DoctorArgs;
+use crate::report::{EXIT_ERROR, printable};
+use crate::tracer::kernel::{self, Kernel, Links};
+
+const GOOD: Style = AnsiColor::Green.on_default().bold();
+const GAP: Style = AnsiColor::Yellow.on_default().bold();
+const INDENT: &str = "        ";
+
+/// Succeeds if either mode works.
+pub fn execute(_: DoctorArgs) -> Result<ExitCode> {
+    let mut page = Page::default();
+    let (tracer, instrumented) = (tracer(&mut page), instrumented(&mut page));
+    let verdict = match (tracer, instrumented) {
+        (true, true) => "Both modes work here.",
+        (true, false) => "The tracer works here; the instrumented mode needs a compiler.",
+        (false, true) => "The instrumented mode works here; the tracer needs the fixes above.",
+        (false, false) => "Neither mode works here yet.",
+    };
+    writeln!(anstream::stdout(), "{}\n{verdict}", page.0)?;
+    Ok(if tracer || instrumented {
+        0
+    } else {
+        EXIT_ERROR
+    }
+    .into())
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// Returns whether the check passed.
+    fn check(&mut self, subject: &str, result: Result<String>) -> bool {
+        let (style, mark, text) = match &result {
+            Ok(finding) => (GOOD, "ok ", finding.clone()),
+            Err(gap) => (GAP, "gap", format!("{gap:#}")),
+        };
+        let text = Vec::from_iter(text.lines().map(printable)).join(&format!("\n{INDENT}"));
+        self.0 += &format!("  {style}{mark}{style:#}   {subject}: {text}\n");
+        result.is_ok()
+    }
+}
+
+fn tracer(page: &mut Page) -> bool {
+    page.0 += "Tracer, for programs as they are\n";
+    let version =
+        kernel::check_kernel().map(|(major, minor)| format!("Linux {major}.{minor}, with uprobes"));
+    let privileges = kernel::check_privileges().map(|()| "enough to load probes".into());
+    let ready = page.check("kernel", version) & page.check("privileges", privileges);
+    page.check("BTF", btf());
+    page.check("ptrace", ptrace());
+    ready
+        && match Kernel::load(Some(1)) {
+            Ok((kernel, _)) => {
+                page.check("probes", Ok(links(&kernel).into()));
+                page.check("watchpoints", watchpoints(&kernel));
+                true
+            }
+            Err(error) => page.check("probes", Err(error)),
+        }
+}
+
+fn links(kernel: &Kernel) -> &'static str {
+    match kernel.links() {
+        Links::Multi { .. } => "they load, and attach in bulk",
+        Links::Single => {
+            "they load, and attach one by one; detaching is much faster from Linux 6.10"
+        }
+    }
+}
+
+fn btf() -> Result<String> {
+    kernel::thread_pointer_offset()
+        .map(|_| "present".into())
+        .context("missing, so joins are not seen\nUse a kernel built with CONFIG_DEBUG_INFO_BTF=y, as distributions' are")
+}
+
+fn ptrace() -> Result<String> {
+    let scope = std::fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
+    ensure!(
+        scope.trim() != "3",
+        "kernel.yama.ptrace_scope is 3, and `run` needs 2 or less (`attach` works)\n\
+         Remove that setting from /etc/sysctl.d and reboot"
+    );
+    Ok("`run` can follow a program's children".into())
+}
+
+fn watchpoints(kernel: &Kernel) -> Result<String> {
+    static WATCHED: u64 = 0;
+    let tid = rustix::thread::gettid().as_raw_pid();
+    kernel.watch(tid, &raw const WATCHED as u64, size_of_val(&WATCHED) as u64, 0).context(
+        "--watch will not work\nGive this virtual machine debug registers, or rebuild with `atomsan cc`",
+    )?;
+    Ok("available for --watch".into())
+}
+
+fn instrumented(page: &mut Page) -> bool {
+    page.0 += "Instrumented mode, for programs that you rebuild\n";
+    let c = page.check("C compiler", compiler("cc", "c", "gcc"));
+    let cxx = page.check("C++ compiler", compiler("c++", "c++", "g++"));
+    page.check("Rust", nightly());
+    c || cxx
+}
+
+/// Builds a program through atomsan's own wrapper.
+fn compiler(wrapper: &str, language: &str, package: &str) -> Result<String> {
+    let directory = tempfile::tempdir()?;
+    let source = directory.path().join(format!("check.{language}"));
+    std::fs::write(&source, "int main(void) { return 0; }\n")?;
+    let atomsan = std::env::current_exe()?;
+    let mut build = Command::new(&atomsan);
+    build
+        .arg(wrapper)
+        .arg(&source)
+        .arg("-o")
+        .arg(directory.path().join("check"));
+    first_line(&mut build)
+        .and_then(|_| first_line(Command::new(&atomsan).args([wrapper, "--version"])))
+        .map_err(|error| {
+            anyhow::anyhow!("{error:#}\nOn Debian or Ubuntu: sudo apt-get install {package}")
+        })
+}
+
+fn nightly() -> Result<String> {
+    let active = first_line(Command::new("rustc").arg("--version"))
+        .ok()
+        .filter(|it| it.contains("-nightly"));
+    let installed =
+        || first_line(Command::new("rustup").args(["run", "nightly", "rustc", "--version"])).ok();
+    active
+        .or_else(installed)
+        .context("`atomsan cargo` needs a nightly toolchain\nRun: rustup toolchain install nightly")
+}
+
+fn first_line(command: &mut Command) -> Result<String> {
+    let output = command.stdin(Stdio::null()).output()?;
+    let line = |bytes| {
+        String::from_utf8_lossy(bytes)
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .to_owned()
+    };
+    ensure!(
+        output.status.success(),
+        "{}",
+        line(&output.stderr).trim_start_matches("error: ")
+    );
+    Ok(line(&output.stdout))
 }
