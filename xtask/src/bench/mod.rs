@@ -4,6 +4,7 @@ mod engines;
 mod process;
 mod programs;
 mod table;
+mod tracer;
 mod traces;
 
 use std::fs;
@@ -29,6 +30,10 @@ enum Benchmark {
     Length,
     /// Those programs on 2 to 64 threads
     Threads,
+    /// The tracer's cost for each lock, and its time to attach (needs root)
+    Tracer,
+    /// The throughput that memcached loses to the tracer (needs root)
+    Memcached,
 }
 
 #[derive(clap::Args)]
@@ -83,6 +88,8 @@ fn measure(benchmark: Benchmark, args: &Args) -> Result<Results> {
         Benchmark::Programs => programs(&programs::COMPARISON),
         Benchmark::Length => programs(&programs::LENGTH),
         Benchmark::Threads => programs(&programs::THREADS),
+        Benchmark::Tracer => tracer::run(args.runs),
+        Benchmark::Memcached => tracer::memcached::run(),
     }
 }
 
