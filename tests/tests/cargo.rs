@@ -47,14 +47,7 @@ fn finds_the_bugs_and_spares_their_twins() {
         outcome
             .assert_violation("bank::Account::withdraw")
             .assert_says("src/lib.rs:");
-        let trait_method = "<bank::Account as bank::Sell>::sell";
-        assert!(
-            outcome
-                .blamed()
-                .iter()
-                .any(|name| name.starts_with(trait_method)),
-            "{outcome}"
-        );
+        outcome.assert_violation("<bank::Account as bank::Sell>::sell");
         test("fixed").assert_clean();
     }
 }

@@ -4,6 +4,7 @@ mod parse;
 mod pattern;
 mod resolution;
 mod resolver;
+mod search;
 mod suggest;
 
 use std::path::{Path, PathBuf};

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::{Config, Error, Pattern, Resolution, Target, no_match};
+use super::{Config, Error, Pattern, Resolution, Target, no_match, search};
 use crate::symbols::{Module, is_library_function};
 
 /// How many modules are kept open for the sake of near matches.
@@ -52,7 +52,7 @@ impl Resolver {
         if let Some((_, known)) = known.find(|(known, _)| known.as_ptr() == Arc::as_ptr(module)) {
             return known.clone();
         }
-        let resolution = Arc::new(Resolution::new(&self.config, module));
+        let resolution = Arc::new(search::resolve(&self.config, module));
         seen.add(module, &resolution);
         resolution
     }

@@ -54,9 +54,9 @@ impl Name {
             return None;
         }
         let demangled = rustc_demangle::try_demangle(&self.symbol).ok()?;
-        Some(spelling::without_inherent_brackets(&format!(
-            "{demangled:#}"
-        )))
+        Some(spelling::without_inherent_brackets(
+            &spelling::without_turbofish(&format!("{demangled:#}")),
+        ))
     }
 
     fn cpp(&self, options: &DemangleOptions) -> Option<String> {

@@ -119,6 +119,23 @@ pub(super) fn without_inherent_brackets(name: &str) -> String {
     }
 }
 
+/// Drops the `::<T>` of Rust's v0 symbols, which closure types make unreadable.
+pub(super) fn without_turbofish(mut name: &str) -> String {
+    let mut short = String::new();
+    while let Some(open) = name.find("::<").map(|at| at + 2)
+        && let Some(close) = closing_bracket(&name[open..])
+    {
+        let (head, rest) = name.split_at(open + close + 1);
+        short += if head[open..].starts_with("<impl ") {
+            head
+        } else {
+            &head[..open - 2]
+        };
+        name = rest;
+    }
+    short + name
+}
+
 pub(super) fn without_abi_tags(name: &str) -> String {
     let mut parts = name.split("[abi:");
     let first = parts.next().unwrap_or_default();
@@ -129,6 +146,18 @@ pub(super) fn without_abi_tags(name: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn shortens_rust_names_but_keeps_impl_blocks() {
+        assert_eq!(
+            without_turbofish("a::f::<fn() -> b::G::<u8>>::{closure#0}"),
+            "a::f::{closure#0}"
+        );
+        assert_eq!(
+            without_turbofish("a::<impl b::T>::f::<u8>"),
+            "a::<impl b::T>::f"
+        );
+    }
 
     #[test]
     fn spells_names_plainly() {

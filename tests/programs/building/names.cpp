@@ -14,6 +14,9 @@ struct Account {
         UPDATE(total);
         return {};
     }
+    NOINLINE static auto job() {
+        return []() NOINLINE { UPDATE(total); };
+    }
     // Shares its name with an overload that the tests leave out.
     NOINLINE void pay(const char *) { total = 0; }
 };
@@ -36,4 +39,5 @@ int main() {
     INTRUDE(bank::total, account.label());
     INTRUDE(bank::total, bank::Box<int>().put('c'));
     INTRUDE(bank::total, bank::audit());
+    INTRUDE(bank::total, account.job()());
 }
