@@ -2,6 +2,7 @@
 
 mod bench;
 mod build_ebpf;
+mod corpus;
 mod demo;
 mod dist;
 mod shell;
@@ -21,6 +22,8 @@ enum Task {
     Test(test::Args),
     /// Measure speed and memory
     Bench(bench::Args),
+    /// Measure how often each bug of the corpus is found
+    Corpus(corpus::Args),
     /// Make a .deb and a tarball in target/dist
     Dist,
 }
@@ -31,6 +34,7 @@ fn main() -> anyhow::Result<()> {
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
         Task::Bench(args) => bench::run(args),
+        Task::Corpus(args) => corpus::run(args),
         Task::Dist => dist::run(),
     }
 }

@@ -1,3 +1,118 @@
-pub fn execute(_: crate::cli::InferArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("this command is not built yet")
+//! `atomsan infer`: finds which functions are atomic, and ranks those that are not.
+
+use std::path::Path;
+use std::process::{ExitCode, ExitStatus};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cli::InferArgs;
+use crate::config::Config;
+use crate::infer::{self, Inference};
+use crate::process::Program;
+use crate::report::{Destination, Session, counted, list};
+use crate::symbols::{Module, is_library_function};
+
+const MAX_NAMED: usize = 6;
+
+pub fn execute(args: InferArgs) -> Result<ExitCode> {
+    let options = &args.options;
+    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    if let Some(path) = &args.write {
+        destination(path, args.force)?;
+    }
+    let session = Session::new(options)?;
+    let mut inference = Inference::new(config, &args.program, options, &session)?;
+    let ran = inference.refine().and_then(|()| inference.look_again());
+    for finding in inference.findings.ranked() {
+        session.add(finding);
+    }
+    session.conclude(ran.and_then(|()| conclude(&args, &inference, &session)))
+}
+
+fn conclude(
+    args: &InferArgs,
+    inference: &Inference,
+    session: &Session,
+) -> Result<Option<ExitStatus>> {
+    let findings = &inference.findings;
+    if inference.interrupted {
+        session.incomplete("inference was interrupted, and no config was written");
+        return Ok(None);
+    }
+    ensure!(
+        findings.anything_ran(),
+        "no function of the program was seen running\n  \
+         without instrumentation, only functions that reach a pthread lock can be; build it with `atomsan cc`"
+    );
+    warn_of_inlining(&Program::find(&args.program)?.path, session);
+    for (why, names) in findings
+        .others()
+        .into_iter()
+        .filter(|(_, names)| !names.is_empty())
+    {
+        session.note(format!(
+            "{why}: {}",
+            list(names.into_iter().cloned().collect(), MAX_NAMED)
+        ));
+    }
+    let atomic = findings.atomic().count() as u64;
+    let runs = counted(inference.runs().into(), "run");
+    session.note(format!(
+        "{} stayed atomic through {runs}.",
+        counted(atomic, "function")
+    ));
+    if let Some(path) = &args.write {
+        let text = infer::render(findings, inference.config());
+        destination(path, args.force)?
+            .write(text.as_bytes())
+            .with_context(|| cannot_write(path))?;
+        session.note(format!("Wrote {}.", path.display()));
+        if atomic == 0 {
+            session.warn("the config has nothing to check until a function is moved to `atomic`");
+        }
+    }
+    Ok(inference.failure)
+}
+
+fn destination(path: &Path, force: bool) -> Result<Destination> {
+    let destination = Destination::check(path).with_context(|| cannot_write(path))?;
+    ensure!(
+        force || destination.is_stream() || path.symlink_metadata().is_err(),
+        "{} exists. Name another file, or add --force to replace it",
+        path.display()
+    );
+    Ok(destination)
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write the config {}", path.display())
+}
+
+/// An inlined copy has no frame of its own, so it is judged only as a part of its caller.
+fn warn_of_inlining(program: &Path, session: &Session) {
+    let Ok(module) = Module::open(program) else {
+        return;
+    };
+    let in_system_header = |vaddr| {
+        module.frames(vaddr)[0]
+            .file
+            .as_ref()
+            .is_some_and(|file| file.starts_with("/usr/"))
+    };
+    let own = module.inlined_functions().iter().filter(|inlined| {
+        !is_library_function(inlined.name.display())
+            && !inlined
+                .copies
+                .iter()
+                .all(|copy| in_system_header(copy.ranges[0].start))
+    });
+    let names: Vec<_> = own
+        .map(|inlined| format!("`{}`", inlined.name.display()))
+        .collect();
+    if !names.is_empty() {
+        session.warn(format!(
+            "inlined copies of {} were judged only as part of their callers; build with -fno-inline to judge each",
+            list(names, MAX_NAMED)
+        ));
+    }
 }

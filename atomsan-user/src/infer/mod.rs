@@ -1,1 +1,186 @@
-//! Finding which functions are atomic.
+//! Finding which functions are atomic, by refinement (Tunç, Dong and Pavlogiannis, section 6.2).
+//!
+//! Every function starts out atomic, and those that a run blames are dropped until runs are clean.
+//! The paper stops there. Where memory is visible, a second look at the dropped functions then
+//! finds cycles over data, which say more than those over locks about how likely a bug is.
+
+mod findings;
+mod rank;
+mod spec;
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::process::ExitStatus;
+
+use anyhow::Result;
+
+pub use self::findings::Findings;
+pub use self::spec::render;
+use crate::cli::Options;
+use crate::commands::run::Runner;
+use crate::commands::runs::Series;
+use crate::config::{Config, Origin, Pattern, Resolver, Target};
+use crate::report::{Session, counted};
+use crate::runtime::Lessons;
+use crate::tracer::Refinement;
+
+const CLEAN_RUNS: u32 = 2;
+/// Runs that drop something. The tracer peels one layer of calls in each.
+const MAX_REFINING_RUNS: u32 = 30;
+const MAX_SECOND_LOOKS: u32 = 3;
+
+pub struct Inference<'a> {
+    config: Config,
+    /// For the runs, which report to us and not to the user.
+    options: Options,
+    session: &'a Session,
+    series: Series<'a>,
+    lessons: Lessons,
+    /// Whether any process was instrumented.
+    sees_memory: bool,
+    pub findings: Findings,
+    /// The program's first failure, if it had one.
+    pub failure: Option<ExitStatus>,
+    pub interrupted: bool,
+}
+
+impl<'a> Inference<'a> {
+    /// `config` says where to start: from every function, unless it names some.
+    pub fn new(
+        mut config: Config,
+        program: &'a [OsString],
+        options: &Options,
+        session: &'a Session,
+    ) -> Result<Self> {
+        if config.atomic.is_empty() {
+            config.atomic.push(pattern("*", Target::Function)?);
+        }
+        Ok(Self {
+            config,
+            options: Options {
+                output: Vec::new(),
+                baseline: None,
+                suppressions: None,
+                ..options.clone()
+            },
+            session,
+            series: Series::new(program, options),
+            lessons: Lessons::default(),
+            sees_memory: false,
+            findings: Findings::default(),
+            failure: None,
+            interrupted: false,
+        })
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn runs(&self) -> u32 {
+        self.series.runs()
+    }
+
+    /// Drops blamed functions until enough runs in a row are clean.
+    pub fn refine(&mut self) -> Result<()> {
+        let (mut clean, mut refining) = (0, 0);
+        while clean < self.options.runs.unwrap_or(CLEAN_RUNS) && !self.interrupted {
+            if refining == MAX_REFINING_RUNS {
+                self.session.incomplete(format!(
+                    "each of {refining} runs found more functions that are not atomic"
+                ));
+                break;
+            }
+            let before = self.findings.dropped().count();
+            self.run(self.config_without(self.findings.dropped())?)?;
+            let outcome = match self.findings.dropped().count() - before {
+                0 => {
+                    clean += 1;
+                    "clean".into()
+                }
+                dropped => {
+                    (clean, refining) = (0, refining + 1);
+                    format!("dropped {}", counted(dropped as u64, "function"))
+                }
+            };
+            self.session.note(format!("run {}: {outcome}", self.runs()));
+        }
+        Ok(())
+    }
+
+    /// Tries the functions with weak evidence again, on data alone. A run shows only the first
+    /// interruption of each, so the counters and logs that came first are ignored in the next.
+    pub fn look_again(&mut self) -> Result<()> {
+        let mut ignored = BTreeSet::new();
+        for look in 0..MAX_SECOND_LOOKS {
+            let (doubtful, known) = (self.findings.doubtful(), ignored.len());
+            ignored.extend(self.findings.distractions());
+            let nothing_new = look > 1 && ignored.len() == known;
+            if !self.sees_memory || self.interrupted || doubtful.is_empty() || nothing_new {
+                break;
+            }
+            let mut config = self.config_without(
+                self.findings
+                    .dropped()
+                    .filter(|name| !doubtful.contains(*name)),
+            )?;
+            config.lock_conflicts = false;
+            for name in &ignored {
+                config.ignore.objects.push(pattern(name, Target::Variable)?);
+            }
+            // Provoking avoids what it has tried, and these interleavings are wanted once more.
+            self.lessons.learned.clear();
+            self.run(config)?;
+            let functions = counted(doubtful.len() as u64, "function");
+            self.session.note(format!(
+                "run {}: looked at the data of {functions}",
+                self.runs()
+            ));
+        }
+        Ok(())
+    }
+
+    fn config_without<'n>(&self, dropped: impl Iterator<Item = &'n String>) -> Result<Config> {
+        let mut config = self.config.clone();
+        for name in dropped {
+            config.not_atomic.push(pattern(name, Target::Function)?);
+        }
+        Ok(config)
+    }
+
+    fn run(&mut self, config: Config) -> Result<()> {
+        let session = Session::quiet(&self.options)?;
+        let refinement = Refinement::default();
+        let mut runner = Runner::new(Resolver::new(config), &self.options, session.clone())?;
+        runner.narrow(refinement.clone());
+        runner.host().refine();
+        runner.host().teach(&Lessons {
+            learned: std::mem::take(&mut self.lessons.learned),
+            ..Lessons::default()
+        });
+        let ended = self.series.run(&mut runner)?;
+        self.lessons = runner.host().lessons();
+        // Later runs add patterns of our own, which may name a library that they do not load.
+        if self.runs() == 1 {
+            runner.finish()?;
+        }
+
+        self.interrupted = ended.interrupted;
+        self.failure = self
+            .failure
+            .or(ended.status.filter(|status| !status.success()));
+        self.sees_memory |= !self.lessons.entry_points.is_empty();
+        let (report, traced, lessons) = (session.report(), refinement.left_out(), &self.lessons);
+        self.findings.leave_out(
+            lessons.entry_points.union(&traced.entry_points),
+            lessons.waiting.union(&traced.waiting),
+        );
+        self.session.absorb(&report);
+        self.findings.add(report, &lessons.dropped);
+        Ok(())
+    }
+}
+
+fn pattern(name: &str, target: Target) -> Result<Pattern> {
+    Ok(Pattern::new(name, Origin::Flag("infer"), target)?)
+}

@@ -1,0 +1,134 @@
+//! How likely a violation is to be a bug.
+//!
+//! Most functions that are not atomic are harmless: they count something, log something, or call
+//! two independent operations. The shape of the cycle tells these from a stale read fairly well.
+
+use crate::report::{Finding, Op, Site};
+
+/// Likeliest bug first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shape {
+    StaleValue,
+    StaleDecision,
+    OwnWriteChanged,
+    HalfDone,
+    Relocked,
+    Counters,
+    UnrelatedLocks,
+    Repeats,
+}
+
+impl Shape {
+    pub fn of(finding: &Finding) -> Self {
+        let (opening, closing) = (finding.opening(), finding.closing());
+        let same_object = opening.object == closing.object;
+        // An intruder that only reads is looking at the data, not adding to a tally.
+        let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Op::Write;
+        match opening.op {
+            _ if repeats(opening, closing) => Self::Repeats,
+            Op::Read if same_object => Self::StaleValue,
+            Op::Read | Op::Write if overwritten && is_tally(closing) => Self::Counters,
+            Op::Read => Self::StaleDecision,
+            Op::Write if same_object => Self::OwnWriteChanged,
+            Op::Write if overwritten && is_tally(opening) => Self::Counters,
+            Op::Write => Self::HalfDone,
+            _ if same_object => Self::Relocked,
+            _ => Self::UnrelatedLocks,
+        }
+    }
+
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::StaleValue => {
+                "reads data, and goes back to it after another thread has changed it"
+            }
+            Self::StaleDecision => "reads data, and goes on after another thread has changed it",
+            Self::OwnWriteChanged => "writes data, and goes back to it after another thread has",
+            Self::HalfDone => "lets another thread in between two related steps",
+            Self::Relocked => "releases a lock and takes it again",
+            Self::Counters => "shares a counter",
+            Self::UnrelatedLocks => "takes different locks in turn",
+            Self::Repeats => "does the same thing more than once",
+        }
+    }
+
+    /// Whether a better explanation of the same function is not worth looking for.
+    pub fn is_telling(self) -> bool {
+        self <= Self::StaleDecision
+    }
+}
+
+/// The variable that opened the cycle, if it may be bookkeeping that hides a more telling one.
+pub fn distraction(finding: &Finding) -> Option<&str> {
+    let opening = finding.opening();
+    let aside = opening.op == Op::Write && opening.object != finding.closing().object;
+    let name = opening
+        .stable_object()
+        .filter(|_| aside || is_tally(opening))?;
+    name.split(['[', '+']).next()
+}
+
+/// Whether both ends are in calls to one function, as in a loop or a wrapper.
+fn repeats(opening: &Site, closing: &Site) -> bool {
+    let inside = |site: &'_ Site| -> Vec<String> {
+        let names = site.own_stack().iter().filter(|frame| !frame.is_library());
+        let names = names.filter_map(|frame| frame.function.clone());
+        names
+            .take_while(|name| Some(name) != closing.transaction.as_ref())
+            .collect()
+    };
+    // A stack that stops short of the transaction shows only the innermost call.
+    let same_callee = inside(opening)
+        .last()
+        .is_some_and(|callee| inside(closing).last() == Some(callee));
+    let line = |site: &Site| {
+        site.headline()
+            .and_then(|frame| Some((frame.file.clone()?, frame.line?)))
+    };
+    let same_step =
+        opening.op == closing.op && line(opening).is_some() && line(opening) == line(closing);
+    let calls_differ = opening.transaction_frame().is_none() && inside(closing).len() > 1;
+    same_callee || same_step && !calls_differ
+}
+
+/// Whether the event's line only adds to something, and so does not care what was there.
+fn is_tally(site: &Site) -> bool {
+    site.headline()
+        .and_then(|frame| frame.source.as_deref())
+        .is_some_and(only_adds)
+}
+
+fn only_adds(line: &str) -> bool {
+    let adds = ["++", "--", "+=", "-=", "fetch_add", "fetch_sub"]
+        .iter()
+        .any(|operator| line.contains(operator));
+    let mut words = line.split(|c: char| !c.is_alphanumeric() && c != '_');
+    let uses_result = line.replace("+=", "").replace("-=", "").contains('=')
+        || words.any(|word| ["if", "while", "return"].contains(&word));
+    adds && !uses_result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tally_does_not_use_its_result() {
+        for line in [
+            "hits++;",
+            "*counter += amount;",
+            "lock(&m); ++stats.diff; unlock(&m);",
+            "n.fetch_add(1);",
+        ] {
+            assert!(only_adds(line), "{line}");
+        }
+        for line in [
+            "id = next++;",
+            "if (--refs) return;",
+            "return n.fetch_add(1);",
+            "x = 1;",
+        ] {
+            assert!(!only_adds(line), "{line}");
+        }
+    }
+}
