@@ -104,3 +104,17 @@ fn a_program_outlives_a_killed_run_even_while_it_loads_libraries() {
         assert!(finished, "the script was left stopped after {delay:?}");
     }
 }
+
+#[test]
+fn contention_never_puts_events_out_of_order() {
+    require_root!();
+    let config = "atomic = ['pass']\nwatch = ['shared']\n\
+        lock = [{ acquire = 'own_acquire', release = 'own_release', object = 'arg0' }]";
+    for build in build("contended.c").matrix() {
+        let outcome = run("two_phase")
+            .config(config)
+            .program(build.compile().path())
+            .run();
+        outcome.assert_clean();
+    }
+}
