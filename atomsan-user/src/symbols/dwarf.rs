@@ -8,8 +8,8 @@ use gimli::{AttributeValue, DwAt, Reader as _, UnitOffset};
 use memmap2::Mmap;
 use object::{CompressionFormat, Object, ObjectSection};
 
-use super::Name;
 use super::elf::Elf;
+use super::scopes::{self, Scope};
 use crate::names::Frame;
 
 pub(super) type Reader = gimli::EndianReader<gimli::LittleEndian, Bytes>;
@@ -51,8 +51,7 @@ struct Unit {
     supplementary: bool,
     header: gimli::UnitHeader<Reader>,
     parsed: OnceCell<Option<gimli::Unit<Reader>>>,
-    /// Namespaces and classes, outer before inner, with the entries that each spans.
-    scopes: OnceCell<Vec<(Range<UnitOffset>, String)>>,
+    scopes: OnceCell<Vec<Scope>>,
 }
 
 pub(super) struct Dwarf {
@@ -100,7 +99,7 @@ impl Dwarf {
             let location = frame.location.as_ref();
             frames.push(Frame {
                 function: id
-                    .and_then(|id| self.function_name(id))
+                    .and_then(|id| scopes::function_name(self, id))
                     .map(|name| name.display().into()),
                 file: location
                     .and_then(|location| location.file)
@@ -230,53 +229,10 @@ impl Dwarf {
         Some(text.to_string_lossy().ok()?.into_owned())
     }
 
-    pub fn function_name(&self, id: EntryId) -> Option<Name> {
-        let mut source_name = None;
-        for (id, entry) in self.declarations(id) {
-            let linkage = [gimli::DW_AT_linkage_name, gimli::DW_AT_MIPS_linkage_name];
-            if let Some(symbol) = linkage
-                .into_iter()
-                .find_map(|at| self.text(id.unit, &entry, at))
-            {
-                return Some(Name::from_symbol(&symbol));
-            }
-            let name = self.text(id.unit, &entry, gimli::DW_AT_name);
-            source_name = name.map(|name| (id, name)).or(source_name);
-        }
-        // gcc gives no linkage name to what is private to a file, such as a template on a lambda.
-        let (id, name) = source_name?;
-        let scopes = self.units[id.unit]
+    pub fn scopes(&self, unit: usize) -> &[Scope] {
+        self.units[unit]
             .scopes
-            .get_or_init(|| self.scopes(id.unit).unwrap_or_default());
-        let enclosing = scopes.iter().filter(|(span, _)| span.contains(&id.offset));
-        let path: Vec<&str> = enclosing
-            .map(|(_, name)| name.as_str())
-            .chain([&*name])
-            .collect();
-        Some(Name::from_source(&path.join("::")))
-    }
-
-    fn scopes(&self, index: usize) -> Option<Vec<(Range<UnitOffset>, String)>> {
-        let unit = self.unit(index)?;
-        let mut entries = unit.entries();
-        let mut scopes: Vec<(Range<UnitOffset>, String)> = Vec::new();
-        let mut open: Vec<(isize, usize)> = Vec::new();
-        while let Ok(Some(entry)) = entries.next_dfs() {
-            while let Some((_, scope)) = open.pop_if(|(depth, _)| *depth >= entry.depth) {
-                scopes[scope].0.end = entry.offset;
-            }
-            let unnamed = match entry.tag {
-                gimli::DW_TAG_namespace => "(anonymous namespace)",
-                gimli::DW_TAG_class_type | gimli::DW_TAG_structure_type => "{unnamed type}",
-                _ => continue,
-            };
-            let name = self
-                .text(index, entry, gimli::DW_AT_name)
-                .unwrap_or_else(|| unnamed.into());
-            open.push((entry.depth, scopes.len()));
-            scopes.push((entry.offset..UnitOffset(usize::MAX), name));
-        }
-        Some(scopes)
+            .get_or_init(|| scopes::read(self, unit).unwrap_or_default())
     }
 }
 

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use super::Name;
 use super::dwarf::{Dwarf, Entry, EntryId};
 use super::elf::Elf;
+use super::{Name, scopes};
 
 /// One place where a function was inlined.
 #[derive(Clone, Debug)]
@@ -33,7 +33,7 @@ pub(super) fn find(dwarf: &Dwarf, binary: &Elf) -> Vec<InlinedFunction> {
     // Each source file that inlines a function describes it anew.
     let mut by_symbol = BTreeMap::new();
     for (origin, copies) in by_origin {
-        if let Some(name) = dwarf.function_name(origin) {
+        if let Some(name) = scopes::function_name(dwarf, origin) {
             let key = name.symbol().to_owned();
             let function = by_symbol.entry(key).or_insert(InlinedFunction {
                 name,

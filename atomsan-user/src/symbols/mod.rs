@@ -12,6 +12,7 @@ mod layout;
 mod marks;
 mod module;
 mod name;
+mod scopes;
 mod space;
 mod spelling;
 mod table;

@@ -38,7 +38,9 @@ impl Name {
     pub fn display(&self) -> &str {
         self.display.get_or_init(|| {
             let options = DemangleOptions::new().no_params().no_return_type();
-            let demangled = self.rust().or_else(|| self.cpp(&options));
+            // The demangler keeps the qualifier of a lambda even without its parameters.
+            let cpp = || Some(self.cpp(&options)?.trim_end_matches(" const").into());
+            let demangled = self.rust().or_else(cpp);
             demangled.map_or_else(|| self.symbol.clone(), String::into_boxed_str)
         })
     }
@@ -136,6 +138,7 @@ mod tests {
             ),
             ("_ZNK4bank7Account4nameB5cxx11Ev", "bank::Account::name"),
             ("_Z3addIiET_S0_S0_", "add<int>"),
+            ("_ZZ4mainENKUlvE_clEv", "main::{lambda()#1}::operator()"),
             ("_ZN4bank5totalE", "bank::total"),
             (
                 "_ZN4bank7Account8withdraw17h0123456789abcdefE.llvm.77",

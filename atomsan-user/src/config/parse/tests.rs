@@ -1,4 +1,3 @@
-
 use super::*;
 
 const VERSION_1: &str = include_str!("version-1.toml");
