@@ -16,6 +16,8 @@ mod scopes;
 mod space;
 mod spelling;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use elf::{Dependencies, Error};
 pub use inlined::{InlinedCopy, InlinedFunction};
