@@ -188,6 +188,52 @@ fn a_program_that_never_registers_is_an_error() {
 }
 
 #[test]
+fn a_typo_under_a_runner_is_compared_with_the_programs_names() {
+    let program = account().compile();
+    let outcome = Atomsan::new("run")
+        .args(["--atomic", "withdarw"])
+        .program("env")
+        .program(&program)
+        .run();
+    outcome
+        .assert_error("matches no function in account")
+        .assert_says("did you mean: withdraw")
+        .assert_silent_on("stripped");
+}
+
+#[test]
+fn a_program_in_other_namespaces_is_checked_and_named() {
+    require_root!();
+    require_tool!("unshare");
+    let program = account().compile();
+    let script = r#"mount -t tmpfs none /mnt && cp "$0" /mnt/hidden && /mnt/hidden"#;
+    let isolated = ["unshare", "--mount", "--pid", "--fork", "sh", "-c", script];
+    run()
+        .program_args(isolated)
+        .program(&program)
+        .run()
+        .assert_violation("withdraw")
+        .assert_says("account.c:14");
+}
+
+#[test]
+fn a_forked_child_reports_for_itself() {
+    let program = Build::new("building/forking.c").instrumented().compile();
+    run().program(&program).run().assert_violation("withdraw");
+    let outcome = directly(&program, "atomic=withdraw:output=report.json", &[]);
+    outcome
+        .assert_says("`withdraw` is not atomic")
+        .assert_says("the child exited with 66");
+    let files = fs::read_dir(program.directory()).unwrap().flatten();
+    assert_eq!(
+        files
+            .filter(|file| file.file_name().to_string_lossy().starts_with("report"))
+            .count(),
+        2
+    );
+}
+
+#[test]
 fn under_sudo_the_invoking_user_reaches_the_runtime() {
     require_root!();
     for program in [account().compile(), with_libtsan().compile()] {

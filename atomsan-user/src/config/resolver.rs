@@ -100,8 +100,11 @@ impl Seen {
     fn add(&mut self, module: &Arc<Module>, resolution: &Arc<Resolution>) {
         self.resolutions
             .push((Arc::downgrade(module), resolution.clone()));
-        if self.modules.len() < REMEMBERED_MODULES && !module.is_toolchain_library() {
+        if !module.is_toolchain_library() {
             self.modules.push(module.clone());
+            // The shells and runners that start a program come first, but are not what is meant.
+            self.modules.sort_by_key(|module| module.is_installed());
+            self.modules.truncate(REMEMBERED_MODULES);
         }
         self.matched.extend(resolution.matched.iter().cloned());
         self.near_misses.extend(resolution.near_misses.clone());

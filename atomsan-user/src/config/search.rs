@@ -202,9 +202,7 @@ impl<'a> Search<'a> {
 
     fn inlined(&mut self) {
         // Reading the debug files of every system library would delay each start by seconds.
-        let system = ["/lib", "/lib64", "/usr/lib", "/usr/lib64"]
-            .iter()
-            .any(|directory| self.module.path().starts_with(directory));
+        let system = self.module.is_installed();
         let no_patterns = self.config.patterns().next().is_none();
         if self.toolchain || no_patterns || system && self.found.matched.is_empty() {
             return;

@@ -1,23 +1,21 @@
 //! Serving every instrumented process that descends from `atomsan run`.
 
 use std::ffi::OsString;
-use std::fs::{self, Permissions};
+use std::fs;
 use std::os::fd::AsFd;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Error, Result, bail};
+use anyhow::{Error, Result, bail};
 use atomsan_common::channel::{SOCKET_VARIABLE, flag};
-use rustix::fs::{StatVfsMountFlags, statvfs};
-use tempfile::TempDir;
 
 use super::context::{Context, Lessons};
 use super::process::{End, Moment, Process};
+use super::scratch::Scratch;
 use super::{libtsan, socket};
 use crate::cli::Options;
 use crate::config::Resolver;
@@ -27,13 +25,10 @@ use crate::symbols::Module;
 /// How long a descendant may take to end after the program has.
 const GRACE: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(1);
-/// A socket's whole path has room for 107 bytes.
-const MAX_PARENT_LENGTH: usize = 80;
 
 pub struct Host {
     shared: Arc<Shared>,
-    /// Holds the socket and the shared runtime. Only we can write it, and anyone can enter it.
-    directory: TempDir,
+    scratch: Scratch,
     listener: Arc<UnixListener>,
     acceptor: Option<JoinHandle<()>>,
 }
@@ -55,13 +50,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Host {
     pub fn listen(resolver: Resolver, options: &Options, session: Session) -> Result<Self> {
-        let directory = scratch_directory()?;
-        let listener = Arc::new(prepare(directory.path()).with_context(|| {
-            format!(
-                "cannot unpack the runtime into {}; set TMPDIR to a directory with room",
-                directory.path().display()
-            )
-        })?);
+        let (scratch, listener) = Scratch::create()?;
+        let listener = Arc::new(listener);
         let shared = Arc::new(Shared {
             context: Context::new(resolver, options, session),
             halt_on_first: options.halt_on_first,
@@ -77,7 +67,7 @@ impl Host {
             .spawn(move || serving.accept(&accepting))?;
         Ok(Self {
             shared,
-            directory,
+            scratch,
             listener,
             acceptor: Some(acceptor),
         })
@@ -106,8 +96,8 @@ impl Host {
         instrumented.map(libtsan::check_replaceable).transpose()?;
         *lock(&self.shared.program) = instrumented.map(|program| program.path().into());
         self.shared.context.state().seed = seed;
-        let mut variables = libtsan::environment(self.directory.path(), program);
-        let socket = socket_path(self.directory.path());
+        let mut variables = libtsan::environment(self.scratch.path(), program);
+        let socket = self.scratch.socket();
         variables.push((SOCKET_VARIABLE.to_str()?.into(), socket.into()));
         Ok(variables)
     }
@@ -263,41 +253,18 @@ fn is_ours(pid: u32, uid: u32) -> bool {
         || ancestors.any(|ancestor| ancestor == std::process::id())
 }
 
-fn socket_path(directory: &Path) -> PathBuf {
-    directory.join("socket")
-}
-
-fn scratch_directory() -> Result<TempDir> {
-    let parents = [
-        std::env::temp_dir(),
-        "/tmp".into(),
-        "/var/tmp".into(),
-        "/dev/shm".into(),
-    ];
-    let usable = |parent: &&PathBuf| {
-        let name = parent.to_string_lossy();
-        // Colons and spaces separate the entries of the dynamic linker's variables.
-        parent.is_absolute() && name.len() <= MAX_PARENT_LENGTH && !name.contains([':', ';', ' '])
-    };
-    let mut parents: Vec<_> = parents.iter().filter(usable).collect();
-    // Only a program linked to libtsan needs to run code from there.
-    parents.sort_by_key(|parent| {
-        statvfs(*parent).is_ok_and(|fs| fs.f_flag.contains(StatVfsMountFlags::NOEXEC))
-    });
-    let mut builder = tempfile::Builder::new();
-    builder
-        .prefix("atomsan-")
-        .permissions(Permissions::from_mode(0o700));
-    let created = parents
-        .into_iter()
-        .find_map(|parent| builder.tempdir_in(parent).ok());
-    created.context("cannot create a temporary directory; set TMPDIR to one that you can write")
-}
-
-fn prepare(directory: &Path) -> std::io::Result<UnixListener> {
-    libtsan::unpack(directory)?;
-    let listener = UnixListener::bind(socket_path(directory))?;
-    fs::set_permissions(socket_path(directory), Permissions::from_mode(0o666))?;
-    fs::set_permissions(directory, Permissions::from_mode(0o711))?;
-    Ok(listener)
+/// Why a descendant that has just started an instrumented `program` will never reach the host.
+pub fn why_unreachable(pid: u32, program: &Module) -> Option<String> {
+    if let Err(error) = libtsan::check_replaceable(program) {
+        return Some(error.to_string());
+    }
+    let environment = fs::read(format!("/proc/{pid}/environ")).ok()?;
+    let mut settings = environment.split(|&byte| byte == 0);
+    (!settings.any(|setting| setting.starts_with(SOCKET_VARIABLE.to_bytes()))).then(|| {
+        format!(
+            "{} is not checked, because it was started without {}; have what starts it pass that on",
+            program.path().display(),
+            SOCKET_VARIABLE.to_string_lossy()
+        )
+    })
 }

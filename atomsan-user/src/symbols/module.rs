@@ -214,6 +214,19 @@ impl Module {
         })
     }
 
+    /// Whether it lies where the system's packages put their programs and libraries.
+    pub fn is_installed(&self) -> bool {
+        let path = self
+            .path
+            .strip_prefix("/usr")
+            .or_else(|_| self.path.strip_prefix("/"));
+        path.is_ok_and(|path| {
+            ["bin", "sbin", "lib", "lib64"]
+                .iter()
+                .any(|top| path.starts_with(top))
+        })
+    }
+
     /// Whether it is the C or C++ library, the dynamic linker or a sanitizer's runtime.
     pub fn is_toolchain_library(&self) -> bool {
         const STEMS: &str = "libc libm libdl librt libpthread libgcc_s libstdc++ libc++ libc++abi \
