@@ -11,7 +11,7 @@ use crate::locations::Locations;
 use crate::session::Session;
 use crate::sys::lock::Mutex;
 use crate::thread::{self, Registry, Thread};
-use crate::{intercept, sys};
+use crate::{intercept, provoke, sys};
 
 static NEVER: AtomicU32 = AtomicU32::new(0);
 /// Points at the session that the host wants. Function entries and interceptors watch it.
@@ -137,7 +137,9 @@ pub extern "C" fn initialise() {
         Process::start(None);
     });
     // Now, so that the main thread is met first and a failure shows before `main`.
-    Thread::current();
+    if Thread::current().is_some_and(|thread| thread.provoker.get().is_some()) {
+        intercept::signals::linger_on_crashes();
+    }
 }
 
 #[cfg(not(test))]
@@ -164,6 +166,7 @@ pub fn exiting() -> Option<u8> {
     // A child of `vfork` shares all this with its parent, which is not exiting.
     let process =
         Process::get().filter(|process| process.pid == rustix::process::getpid().as_raw_pid())?;
+    provoke::let_victims_finish();
     let verdict = Thread::current()?.enter(|active| {
         process
             .threads

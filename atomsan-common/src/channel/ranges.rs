@@ -18,6 +18,8 @@ pub mod role {
     /// Six bytes of a function that does nothing, for the runtime to overwrite so that it sees the
     /// calls. Either the process has one thread, or one store replaces them as one instruction.
     pub const EMPTY: u32 = 64;
+    /// With [`LOCK`]: it releases the lock.
+    pub const UNLOCK: u32 = 128;
 }
 
 /// Addresses `start..end` of the running process.

@@ -33,9 +33,16 @@ impl Active<'_> {
     /// Inside the program's own lock, a write stands for the lock and a read for nothing, so that
     /// spinning is no conflict.
     pub(super) fn as_seen<'a>(&self, event: Event<'a>) -> Option<Event<'a>> {
-        let counts = self.seat.own_locks == 0
-            || (event.is_write() && self.session().has(flag::LOCK_CONFLICTS));
-        counts.then_some(event)
+        let Some(operation) = self.seat.own_lock else {
+            return Some(event);
+        };
+        let counts = event.is_write() && self.session().has(flag::LOCK_CONFLICTS);
+        counts.then_some(Event {
+            operation,
+            len: 1,
+            plain: false,
+            ..event
+        })
     }
 
     /// An operation on a lock, which the caller holds: the lock itself then orders the events.
@@ -46,9 +53,6 @@ impl Active<'_> {
         }
         self.thread.presence.count_event();
         self.check(&Event::at(operation, lock, 1, caller));
-        if matches!(operation, Operation::Release | Operation::ReleaseShared) {
-            self.echoes().released(ObjectId(lock));
-        }
     }
 
     /// A point where the thread waits for others by design.
@@ -168,6 +172,12 @@ impl Active<'_> {
     pub(super) fn conclude(&mut self, event: &Event<'_>) {
         if self.seat.violation.is_some() {
             self.report(event);
+        }
+        if matches!(
+            event.operation,
+            Operation::Release | Operation::ReleaseShared
+        ) {
+            self.echoes().released(ObjectId(event.target));
         }
         if self.session().has(flag::RECORD) && !self.session().roles().ignores(event.target) {
             self.log(

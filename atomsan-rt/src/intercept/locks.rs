@@ -9,7 +9,7 @@ use atomsan_common::channel::Operation::{self, Acquire, AcquireShared, Release, 
 
 use crate::arch::{self, Caller};
 use crate::check::Event;
-use crate::provoke::{self, Point};
+use crate::provoke::{self, Point, Wait};
 use crate::thread::{self, Thread};
 
 pub type Pointer = *mut c_void;
@@ -40,7 +40,7 @@ fn lock(
     real: impl FnOnce() -> c_int,
 ) -> c_int {
     before_acquire(operation, lock as u64, caller);
-    let result = provoke::blocked(real);
+    let result = provoke::blocked(Wait::Lock, real);
     if result == 0 || result == libc::EOWNERDEAD {
         acquired(operation, lock as u64, caller);
     }

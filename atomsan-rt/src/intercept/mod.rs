@@ -10,7 +10,7 @@ mod jumps;
 pub mod locks;
 pub mod memory;
 pub mod process;
-mod signals;
+pub mod signals;
 mod strings;
 mod threads;
 mod waits;

@@ -39,11 +39,16 @@ fn real_sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::si
 }
 
 unsafe extern "C" fn wrapper(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
-    // SAFETY: the table holds what the program installed for this signal.
-    let handler =
-        unsafe { transmute::<usize, Handler>(HANDLERS[signal as usize].load(Ordering::Acquire)) };
-    // SAFETY: the kernel's arguments, passed on.
-    let run = || unsafe { handler(signal, info, context) };
+    let handler = HANDLERS[signal as usize].load(Ordering::Acquire);
+    if handler == SIG_DFL {
+        // The wrapper was for one use, so the signal comes back with its default action.
+        crate::provoke::let_victims_finish();
+        // SAFETY: the wrapper is installed with SA_SIGINFO, so the kernel passes the details.
+        signals::resend(signal, unsafe { &*info });
+        return;
+    }
+    // SAFETY: what the program installed for this signal, with the kernel's arguments.
+    let run = || unsafe { transmute::<usize, Handler>(handler)(signal, info, context) };
     let Some(thread) = Thread::existing() else {
         return run();
     };
@@ -67,6 +72,28 @@ unsafe extern "C" fn wrapper(signal: c_int, info: *mut siginfo_t, context: *mut 
     // The handler may have forked, so the state is looked up again.
     if let Some(thread) = Thread::existing() {
         thread.frames.pop_signal(sp);
+    }
+}
+
+/// Puts the wrapper before the default action of the signals that a program crashes by.
+pub fn linger_on_crashes() {
+    for signal in [
+        libc::SIGSEGV,
+        libc::SIGBUS,
+        libc::SIGILL,
+        libc::SIGFPE,
+        libc::SIGABRT,
+    ] {
+        // SAFETY: zeroes are a valid `sigaction`.
+        let mut action: libc::sigaction = unsafe { zeroed() };
+        if real_sigaction(signal, core::ptr::null(), &raw mut action) == 0
+            && action.sa_sigaction == SIG_DFL
+        {
+            HANDLERS[signal as usize].store(SIG_DFL, Ordering::Release);
+            action.sa_sigaction = wrapper as Handler as usize;
+            action.sa_flags = SA_SIGINFO | SA_RESETHAND;
+            real_sigaction(signal, &raw const action, core::ptr::null_mut());
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use libc::pthread_t;
 
 use super::locks::Pointer;
 use crate::arch::Caller;
-use crate::provoke;
+use crate::provoke::{self, Wait};
 use crate::thread::{self, Birth, Thread};
 
 /// A C11 thread returns an `int`, which travels in the same register.
@@ -93,7 +93,7 @@ export!("thrd_create" => thrd_create, caller after 3);
 
 fn join(handle: pthread_t, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c_int {
     thread::observe(|active| active.drop_waiting_functions());
-    let result = provoke::blocked(real);
+    let result = provoke::blocked(Wait::Join, real);
     if result == 0 {
         thread::observe(|active| active.joined(handle, caller));
     }

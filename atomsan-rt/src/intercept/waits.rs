@@ -6,7 +6,8 @@ use atomsan_common::channel::Operation::{Acquire, Read, Release, Write};
 
 use super::locks::Pointer;
 use crate::arch::Caller;
-use crate::{provoke, thread};
+use crate::provoke::{self, Wait};
+use crate::thread;
 
 /// The mutex is held again afterwards, whether the wait was signalled or timed out.
 fn wait(mutex: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c_int {
@@ -14,7 +15,7 @@ fn wait(mutex: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c_i
         active.drop_waiting_functions();
         active.lock_event(Release, mutex as u64, caller);
     });
-    let result = provoke::blocked(real);
+    let result = provoke::blocked(Wait::Lock, real);
     thread::observe(|active| {
         active.waited(caller);
         active.lock_event(Acquire, mutex as u64, caller);
@@ -28,7 +29,7 @@ fn meet(barrier: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c
         active.drop_waiting_functions();
         active.lock_event(Write, barrier as u64, caller);
     });
-    let result = provoke::blocked(real);
+    let result = provoke::blocked(Wait::Lock, real);
     thread::observe(|active| {
         active.waited(caller);
         active.lock_event(Read, barrier as u64, caller);
@@ -47,5 +48,5 @@ intercept! {
 
     // The initialiser's own accesses order it before its users. The flag is no conflict: whoever
     // comes first does the same work.
-    fn [pthread_once, call_once](flag: Pointer, initialiser: Pointer) -> c_int = |real, _| provoke::blocked(real);
+    fn [pthread_once, call_once](flag: Pointer, initialiser: Pointer) -> c_int = |real, _| provoke::blocked(Wait::Lock, real);
 }

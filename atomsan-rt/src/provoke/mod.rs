@@ -10,12 +10,13 @@ mod points;
 mod scheduler;
 
 pub use self::points::{Point, Prodding};
-pub use self::scheduler::Provoker;
+pub use self::scheduler::{Provoker, Wait};
 use crate::check::Event;
 use crate::sys;
 use crate::thread::Thread;
 
 const POLL_MICROS: u64 = 100;
+const LAST_MOMENT_MICROS: u64 = 50_000;
 
 /// May delay the thread before `event`.
 #[inline(always)]
@@ -39,18 +40,29 @@ fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
     }
 }
 
+/// The process is about to die, perhaps of what a pause brought about. A victim has yet to take
+/// the step that shows why, so it gets a moment to.
+pub fn let_victims_finish() {
+    let Some(provoker) = Thread::existing().and_then(|thread| thread.provoker.get()) else {
+        return;
+    };
+    if provoker.stop() {
+        sys::sleep_micros(LAST_MOMENT_MICROS);
+    }
+}
+
 /// Makes a call that may wait for another thread. No pause lasts for a thread that is waiting.
 #[inline(always)]
-pub fn blocked<T>(call: impl FnOnce() -> T) -> T {
+pub fn blocked<T>(wait: Wait, call: impl FnOnce() -> T) -> T {
     let provoker = Thread::existing()
         .and_then(|thread| thread.provoker.get())
         .filter(|provoker| provoker.is_watching());
     if let Some(provoker) = provoker {
-        provoker.count_runnable(-1);
+        provoker.count_blocked(wait, 1);
     }
     let result = call();
     if let Some(provoker) = provoker {
-        provoker.count_runnable(1);
+        provoker.count_blocked(wait, -1);
     }
     result
 }

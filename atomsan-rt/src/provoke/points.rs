@@ -38,6 +38,7 @@ struct History {
     /// The latest words and locks.
     touched: [u64; 16],
     steps: usize,
+    /// Whether it has released a lock, or changed something under none.
     has_acted: bool,
 }
 
@@ -49,7 +50,7 @@ impl Prodding {
 
 impl History {
     /// Takes the step, and tells how likely a conflict just before it is to be a violation.
-    fn step(&mut self, since: u64, point: Point, event: &Event<'_>) -> Rank {
+    fn step(&mut self, since: u64, event: &Event<'_>, is_exposed: bool) -> Rank {
         if self.since != since {
             *self = Self {
                 since,
@@ -65,7 +66,7 @@ impl History {
         };
         self.touched[self.steps % self.touched.len()] = word;
         self.steps += 1;
-        self.has_acted |= point != Point::Plain || event.is_write();
+        self.has_acted |= is_exposed;
         rank
     }
 }
@@ -126,7 +127,10 @@ impl Active<'_> {
         let held = &mut self.seat.prodding.held_locks;
         match operation {
             Operation::Acquire | Operation::AcquireShared => *held = held.saturating_add(1),
-            Operation::Release | Operation::ReleaseShared => *held = held.saturating_sub(1),
+            Operation::Release | Operation::ReleaseShared => {
+                *held = held.saturating_sub(1);
+                self.seat.prodding.history.has_acted = true;
+            }
             _ => {}
         }
     }
@@ -140,9 +144,14 @@ impl Active<'_> {
                 self.reroute();
             }
         }
-        if self.is_ignoring() || self.seat.own_locks != 0 || self.is_on_own_stack(event) {
+        if self.is_ignoring() || self.is_on_own_stack(event) {
             return None;
         }
+        let point = match self.seat.own_lock {
+            None => point,
+            Some(Operation::Acquire) if point == Point::Atomic => Point::Lock,
+            Some(_) => return None,
+        };
         let rank = self.rank(point, event)?;
         let site = provoker.visit(self.site(event), rank)?;
         if self.would_add_edge(event) {
@@ -164,7 +173,12 @@ impl Active<'_> {
         let since = self.transaction().map(|(_, since)| since);
         let prodding = &mut self.seat.prodding;
         let rank = match since {
-            Some(since) => prodding.history.step(since, point, event),
+            Some(since) => {
+                let acts = point == Point::Atomic || (point == Point::Plain && event.is_write());
+                prodding
+                    .history
+                    .step(since, event, acts && prodding.held_locks == 0)
+            }
             None if prodding.has_children => Rank::Parent,
             None if point == Point::Plain && !event.is_write() => Rank::Reader,
             None => Rank::Intruder,
@@ -195,12 +209,12 @@ impl Active<'_> {
 
     /// The same in every run: address randomisation leaves a page's offsets alone.
     fn site(&self, event: &Event<'_>) -> u64 {
-        let mut stack = [0; 4];
+        let mut stack = [0; 12];
         let depth = event
             .caller()
             .map_or(0, |caller| self.thread.frames.capture(caller, &mut stack));
-        stack[..depth].iter().fold(0, |site, address| {
-            site * PAGE as u64 + address % PAGE as u64
+        stack[..depth].iter().fold(0, |site: u64, address| {
+            site.rotate_left(13) ^ (address % PAGE as u64)
         })
     }
 

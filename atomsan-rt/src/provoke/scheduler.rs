@@ -1,7 +1,7 @@
 //! Who waits, for how long, and who goes next when all are waiting.
 
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use atomsan_common::channel::{Channel, LEARNED_WORDS};
 
@@ -16,9 +16,11 @@ const LATER_PAUSE: u64 = 3000;
 const FIRST_LINGER: u64 = 5000;
 const LATER_LINGER: u64 = 300;
 /// A thread that was just woken counts as blocked until it gets a core.
-const SETTLE: u64 = 500;
+const SETTLE: u64 = 4000;
+/// Enough when the only blocked threads are waiting for others to finish.
+const SETTLE_FOR_JOINS: u64 = 200;
 /// Running threads that take this long to reach a gate are taken to be busy with other things.
-const PATIENCE: u64 = 3000;
+const PATIENCE: u64 = 5000;
 /// Time during which some thread is held: this much, and a share of the time that has passed.
 const ALLOWANCE: u64 = 90_000;
 const SHARE: u64 = 4;
@@ -49,6 +51,14 @@ impl Rank {
     pub fn is_victim(self) -> bool {
         self >= Self::AfterReads
     }
+}
+
+/// What a thread is blocked in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// Or a condition, barrier or semaphore.
+    Lock,
+    Join,
 }
 
 #[derive(Clone, Copy)]
@@ -96,7 +106,11 @@ pub struct Provoker {
     threads: AtomicI32,
     /// Threads that are not blocked in a call. Those that we hold are among them.
     runnable: AtomicI32,
+    /// Blocked threads that may have been woken at any time, unlike those in a join.
+    wakeable: AtomicI32,
     changes: AtomicU32,
+    has_stopped: AtomicBool,
+    has_paused_victim: AtomicBool,
     visits: Vec<AtomicU32>,
     state: Mutex<State>,
 }
@@ -133,7 +147,10 @@ impl Provoker {
             channel,
             threads: AtomicI32::new(0),
             runnable: AtomicI32::new(0),
+            wakeable: AtomicI32::new(0),
             changes: AtomicU32::new(0),
+            has_stopped: AtomicBool::new(false),
+            has_paused_victim: AtomicBool::new(false),
             visits: (0..LEARNED_WORDS).map(|_| AtomicU32::new(0)).collect(),
             state: Mutex::new(state),
         }
@@ -144,7 +161,14 @@ impl Provoker {
         self.count_runnable(change);
     }
 
-    pub fn count_runnable(&self, change: i32) {
+    pub fn count_blocked(&self, wait: Wait, change: i32) {
+        if wait == Wait::Lock {
+            self.wakeable.fetch_add(change, Relaxed);
+        }
+        self.count_runnable(-change);
+    }
+
+    fn count_runnable(&self, change: i32) {
         self.runnable.fetch_add(change, Relaxed);
         self.changes.fetch_add(1, Relaxed);
     }
@@ -152,6 +176,12 @@ impl Provoker {
     /// Counting every lock call would slow a busy program, so that stops when pauses get rare.
     pub fn is_watching(&self) -> bool {
         self.changes.load(Relaxed) < 1 << 16
+    }
+
+    /// Ends all pauses for good. True if a victim may be in mid-transaction. Safe in a handler.
+    pub fn stop(&self) -> bool {
+        self.has_stopped.store(true, Relaxed);
+        self.has_paused_victim.load(Relaxed) && self.threads.load(Relaxed) > 1
     }
 
     /// Counts a visit, and returns the site if this one is to be tried.
@@ -196,6 +226,7 @@ impl Provoker {
             Rank::AfterReads => state.random.u32(..2) * fruitless.min(4),
             _ => 0,
         };
+        self.has_paused_victim.fetch_or(rank.is_victim(), Relaxed);
         state.tickets += 1;
         let ticket = Ticket(state.tickets);
         let deadline = now
@@ -252,7 +283,8 @@ impl Provoker {
         }
         // A gate that another thread has passed too is on a path they share, not the intruder's own.
         let is_common = !rank.is_victim() && self.visits[site.index].load(Relaxed) != site.visits;
-        if has_conflict || is_common || has_free_run || now >= waiter.deadline {
+        let is_over = now >= waiter.deadline || self.has_stopped.load(Relaxed);
+        if has_conflict || is_common || has_free_run || is_over {
             state.waiters.retain(|waiter| waiter.ticket != ticket);
             state.last_change = now;
         } else if self.is_stalled(&state, now) {
@@ -274,7 +306,12 @@ impl Provoker {
             && state.waiters.iter().any(|waiter| {
                 waiter.request.rank.is_victim() || waiter.request.rank == Rank::Entry
             });
-        (quiet >= SETTLE && self.runnable.load(Relaxed) <= held) || (quiet >= PATIENCE && has_pair)
+        let settle = if self.wakeable.load(Relaxed) > 0 {
+            SETTLE
+        } else {
+            SETTLE_FOR_JOINS
+        };
+        (quiet >= settle && self.runnable.load(Relaxed) <= held) || (quiet >= PATIENCE && has_pair)
     }
 }
 

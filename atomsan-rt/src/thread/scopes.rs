@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{MAX_LABELS, flag, note, role};
+use atomsan_common::channel::{MAX_LABELS, Operation, flag, note, role};
 
 use super::frames::{Frame, duty};
 use super::functions::Function;
@@ -133,9 +133,13 @@ impl Active<'_> {
         if self.is_ignoring() {
             return;
         }
-        if roles & role::LOCK != 0 {
+        if roles & role::LOCK != 0 && self.seat.own_lock.is_none() {
             add(duty::OWN_LOCK);
-            self.seat.own_locks += 1;
+            self.seat.own_lock = Some(if roles & role::UNLOCK != 0 {
+                Operation::Release
+            } else {
+                Operation::Acquire
+            });
             self.reroute();
         }
         if roles & role::REGION_END != 0 {
@@ -202,7 +206,7 @@ impl Active<'_> {
             self.close_region(frame.pc.get());
         }
         if frame.has(duty::OWN_LOCK) {
-            self.seat.own_locks -= 1;
+            self.seat.own_lock = None;
             self.reroute();
         }
         if frame.has(duty::IGNORE) {

@@ -35,8 +35,8 @@ pub struct Seat {
     pub(super) scope_context: Context,
     /// Depth of ignored functions and of annotations that hide a lock's internals.
     ignoring: u32,
-    /// Depth of functions that the config calls locks.
-    pub own_locks: u32,
+    /// Inside a function that the config calls a lock: the operation that its writes stand for.
+    pub own_lock: Option<Operation>,
     /// Whether every access must go the slow way.
     diverted: bool,
     chores: u32,
@@ -60,7 +60,7 @@ impl Seat {
             label: 0,
             scope_context: Context::NONE,
             ignoring: 0,
-            own_locks: 0,
+            own_lock: None,
             diverted: false,
             chores: 0,
             echoes: Default::default(),
@@ -148,7 +148,7 @@ impl Active<'_> {
     /// Decides afresh which way plain accesses go.
     pub fn reroute(&mut self) {
         let special = self.session().has(flag::RECORD)
-            || self.seat.own_locks != 0
+            || self.seat.own_lock.is_some()
             || self.seat.prodding.is_armed();
         self.seat.diverted = special || self.is_ignoring();
         self.thread.frames.allow_nesting(false);
