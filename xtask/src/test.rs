@@ -19,6 +19,7 @@ const OPTIONAL: &[Tool] = &[
     ("autoconf", "autoconf"),
     ("chromium", "chromium"),
     ("unshare", "util-linux"),
+    ("script", "bsdutils"),
     ("gzip", "gzip"),
     ("zstd", "zstd"),
 ];

@@ -240,9 +240,18 @@ impl StackFrame {
     }
 
     pub fn is_library(&self) -> bool {
+        const MODULES: [&str; 5] = [
+            "libc.so",
+            "libc-2.",
+            "libstdc++.so",
+            "libc++.so",
+            "libpthread",
+        ];
         let system = |file: &str| file.contains("/include/c++/") || file.starts_with("/rustc/");
+        let in_toolchain = |address: &str| MODULES.iter().any(|module| address.starts_with(module));
         self.file.as_deref().is_some_and(system)
             || self.function.as_deref().is_some_and(is_library_function)
+            || self.address.as_deref().is_some_and(in_toolchain)
     }
 }
 

@@ -118,6 +118,16 @@ pub fn place(frame: &StackFrame) -> String {
     }
 }
 
+/// [`place`] to follow a preposition.
+pub fn origin(frame: &StackFrame) -> String {
+    let place = place(frame);
+    place
+        .strip_prefix("at ")
+        .filter(|_| frame.function.is_none())
+        .unwrap_or(&place)
+        .to_owned()
+}
+
 /// [`place`] without the file's directory.
 pub fn short_place(frame: &StackFrame) -> String {
     let file = frame

@@ -6,7 +6,7 @@ use anstyle::{AnsiColor, Style};
 
 use super::console::{BAD, BOLD, DIM, printable};
 use super::finding::{Finding, Site, StackFrame};
-use super::sentence::{self, place};
+use super::sentence::{self, origin, place};
 
 /// Callers shown under an event. The report files have the whole stack.
 const MAX_CALLERS: usize = 12;
@@ -89,7 +89,7 @@ impl Text<'_> {
             writeln!(
                 f,
                 "{INDENT}{DIM}called from{DIM:#} {}",
-                printable(&place(frame))
+                printable(&origin(frame))
             )?;
             if is_transaction(frame) {
                 source(f, frame)?;
@@ -121,7 +121,7 @@ fn allocations(f: &mut Formatter, steps: &[&Site]) -> fmt::Result {
         };
         if !shown.contains(&object) {
             shown.push(object);
-            let text = format!("{object} was allocated by {}", place(frame));
+            let text = format!("{object} was allocated by {}", origin(frame));
             writeln!(f, "\n     {}", printable(&text))?;
             source(f, frame)?;
         }
