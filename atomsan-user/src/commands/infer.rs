@@ -97,7 +97,7 @@ fn warn_of_inlining(program: &Path, session: &Session) {
         module.frames(vaddr)[0]
             .file
             .as_ref()
-            .is_some_and(|file| file.starts_with("/usr/"))
+            .is_some_and(|file| file.starts_with("/usr/") || file.starts_with("/rustc/"))
     };
     let own = module.inlined_functions().iter().filter(|inlined| {
         !is_library_function(inlined.name.display())

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rank::{Shape, distraction};
+use super::rank::{Distraction, Shape, callees, line};
 use crate::report::{Finding, Report};
 
 #[derive(Default)]
@@ -12,9 +12,7 @@ pub struct Findings {
     dropped: BTreeSet<String>,
     entry_points: BTreeSet<String>,
     waiting: BTreeSet<String>,
-    /// The most telling violation of each function that had one of its own.
-    evidence: BTreeMap<String, (Shape, Finding)>,
-    distractions: BTreeSet<String>,
+    violations: Vec<Finding>,
 }
 
 impl Findings {
@@ -43,20 +41,13 @@ impl Findings {
             .filter(|covered| covered.runs > 0);
         self.ran.extend(ran.map(|covered| covered.transaction));
         self.dropped.extend(spanning.iter().cloned());
-        for finding in report.violations {
-            let (name, shape) = (finding.name().to_owned(), Shape::of(&finding));
-            self.dropped.insert(name.clone());
-            if self.is_left_out(&name) {
-                continue;
-            }
-            self.distractions
-                .extend(distraction(&finding).map(str::to_owned));
-            let weight = |shape, finding: &Finding| (!finding.opening().op.is_access(), shape);
-            let old = self.evidence.get(&name);
-            if old.is_none_or(|(old, known)| weight(shape, &finding) < weight(*old, known)) {
-                self.evidence.insert(name, (shape, finding));
-            }
-        }
+        self.dropped.extend(
+            report
+                .violations
+                .iter()
+                .map(|finding| finding.name().into()),
+        );
+        self.violations.extend(report.violations);
     }
 
     pub fn anything_ran(&self) -> bool {
@@ -67,29 +58,66 @@ impl Findings {
         self.dropped.iter()
     }
 
+    pub(super) fn left_out(&self) -> impl Iterator<Item = &String> {
+        self.entry_points.union(&self.waiting)
+    }
+
     fn is_left_out(&self, name: &str) -> bool {
         self.entry_points.contains(name) || self.waiting.contains(name)
     }
 
-    fn judged(&self) -> impl Iterator<Item = (&String, Shape, &Finding)> {
-        let all = self
-            .evidence
+    /// The most telling violation of each function that has one of its own. Once a function is
+    /// dropped, its callers are blamed for the same cycle, which says nothing new.
+    fn evidence(&self) -> BTreeMap<&str, (Shape, &Finding)> {
+        let ends = |finding| {
+            Some((
+                line(Finding::opening(finding))?,
+                line(Finding::closing(finding))?,
+            ))
+        };
+        let seen: BTreeSet<_> = self
+            .violations
             .iter()
-            .map(|(name, (shape, finding))| (name, *shape, finding));
-        all.filter(|(name, ..)| !self.is_left_out(name))
+            .filter_map(|finding| Some((finding.name(), ends(finding)?)))
+            .collect();
+        let inherited = |finding| {
+            let inner = callees(finding, finding.closing());
+            ends(finding)
+                .is_some_and(|ends| inner.iter().any(|&callee| seen.contains(&(callee, ends))))
+        };
+        let own = self
+            .violations
+            .iter()
+            .filter(|finding| !self.is_left_out(finding.name()) && !inherited(finding));
+        let mut own: Vec<_> = own.map(|finding| (Shape::of(finding), finding)).collect();
+        own.sort_by_key(|&(shape, finding)| {
+            (
+                !finding.sites().all(|site| site.op.is_access()),
+                shape,
+                finding.blamed.is_none(),
+            )
+        });
+        let mut best = BTreeMap::new();
+        for (shape, finding) in own {
+            best.entry(finding.name()).or_insert((shape, finding));
+        }
+        best
     }
 
-    /// The functions that may have a worse fault than the one seen so far.
-    pub(super) fn doubtful(&self) -> BTreeSet<String> {
-        self.judged()
-            .filter(|(_, shape, _)| !shape.is_telling())
-            .map(|(name, ..)| name.clone())
-            .collect()
+    /// Whether some function may have a worse fault than has been seen of it.
+    pub(super) fn has_doubts(&self) -> bool {
+        let evidence = self.evidence();
+        let settled = |name: &str| {
+            self.is_left_out(name)
+                || evidence
+                    .get(name)
+                    .is_some_and(|(shape, _)| shape.is_telling())
+        };
+        !self.dropped.iter().all(|name| settled(name))
     }
 
-    /// Variables that may be hiding such a fault.
-    pub(super) fn distractions(&self) -> impl Iterator<Item = String> {
-        self.distractions.iter().cloned()
+    pub(super) fn distractions(&self) -> impl Iterator<Item = Distraction> {
+        self.violations.iter().filter_map(Distraction::of)
     }
 
     /// The functions that ran and were never at fault.
@@ -99,21 +127,24 @@ impl Findings {
 
     /// One violation for each function at fault, likeliest bug first.
     pub fn ranked(&self) -> Vec<Finding> {
-        // Of two that look alike, a wrapper is less interesting than what it wraps.
+        let evidence = self.evidence();
+        // What a wrapper shares with other threads is mostly the business of what it wraps.
         let wraps = |finding: &Finding| {
-            let callees = finding
-                .closing()
-                .stack
-                .iter()
-                .filter_map(|frame| frame.function.as_ref());
-            callees
-                .take_while(|name| *name != finding.name())
-                .any(|name| self.evidence.contains_key(name))
+            let ends = [finding.opening(), finding.closing()];
+            ends.iter()
+                .flat_map(|end| callees(finding, end))
+                .any(|name| evidence.contains_key(name))
         };
-        let mut judged: Vec<_> = self.judged().collect();
-        judged
-            .sort_by_key(|&(_, shape, finding)| (shape, wraps(finding), finding.blamed.is_none()));
-        let assessed = |(_, shape, finding): (_, Shape, &Finding)| Finding {
+        let mut judged: Vec<_> = evidence.values().copied().collect();
+        judged.sort_by_key(|&(shape, finding)| {
+            (
+                wraps(finding) && !shape.is_telling(),
+                shape,
+                wraps(finding),
+                finding.blamed.is_none(),
+            )
+        });
+        let assessed = |(shape, finding): (Shape, &Finding)| Finding {
             count: 1,
             assessment: Some(shape.describe().into()),
             ..finding.clone()
@@ -123,13 +154,14 @@ impl Findings {
 
     /// The functions that were dropped without a violation of their own, and why.
     pub fn others(&self) -> [(&'static str, Vec<&String>); 3] {
+        let evidence = self.evidence();
         let callers = self
             .dropped
             .iter()
-            .filter(|name| !self.evidence.contains_key(*name) && !self.is_left_out(name));
+            .filter(|name| !evidence.contains_key(name.as_str()) && !self.is_left_out(name));
         [
             ("Call a function that is not atomic", callers.collect()),
-            ("Thread entry points", self.entry_points.iter().collect()),
+            ("Entry points", self.entry_points.iter().collect()),
             (
                 "Wait or join by design",
                 self.waiting.difference(&self.entry_points).collect(),

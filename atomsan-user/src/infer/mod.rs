@@ -15,6 +15,7 @@ use std::process::ExitStatus;
 use anyhow::Result;
 
 pub use self::findings::Findings;
+use self::rank::Distraction;
 pub use self::spec::render;
 use crate::cli::Options;
 use crate::commands::run::Runner;
@@ -108,32 +109,35 @@ impl<'a> Inference<'a> {
         Ok(())
     }
 
-    /// Tries the functions with weak evidence again, on data alone. A run shows only the first
-    /// interruption of each, so the counters and logs that came first are ignored in the next.
+    /// Tries the dropped functions again, on data alone. A run shows only the first interruption
+    /// of each, so the counters and logs that came first are ignored in the next.
     pub fn look_again(&mut self) -> Result<()> {
         let mut ignored = BTreeSet::new();
         for look in 0..MAX_SECOND_LOOKS {
-            let (doubtful, known) = (self.findings.doubtful(), ignored.len());
+            let known = ignored.len();
             ignored.extend(self.findings.distractions());
-            let nothing_new = look > 1 && ignored.len() == known;
-            if !self.sees_memory || self.interrupted || doubtful.is_empty() || nothing_new {
+            let worthwhile = look == 0 || ignored.len() > known || self.options.provoke;
+            if !self.sees_memory || self.interrupted || !worthwhile || !self.findings.has_doubts() {
                 break;
             }
-            let mut config = self.config_without(
-                self.findings
-                    .dropped()
-                    .filter(|name| !doubtful.contains(*name)),
-            )?;
+            let mut config = self.config_without(self.findings.left_out())?;
             config.lock_conflicts = false;
-            for name in &ignored {
-                config.ignore.objects.push(pattern(name, Target::Variable)?);
+            for distraction in &ignored {
+                match distraction {
+                    Distraction::Variable(name) => {
+                        config.ignore.objects.push(pattern(name, Target::Variable)?)
+                    }
+                    Distraction::Function(name) => config
+                        .ignore
+                        .functions
+                        .push(pattern(name, Target::Function)?),
+                }
             }
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
             self.lessons.learned.clear();
             self.run(config)?;
-            let functions = counted(doubtful.len() as u64, "function");
             self.session.note(format!(
-                "run {}: looked at the data of {functions}",
+                "run {}: looked at data alone, for the ranking",
                 self.runs()
             ));
         }

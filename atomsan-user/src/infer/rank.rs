@@ -11,8 +11,8 @@ pub enum Shape {
     StaleValue,
     StaleDecision,
     OwnWriteChanged,
-    HalfDone,
     Relocked,
+    HalfDone,
     Counters,
     UnrelatedLocks,
     Repeats,
@@ -25,13 +25,13 @@ impl Shape {
         // An intruder that only reads is looking at the data, not adding to a tally.
         let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Op::Write;
         match opening.op {
-            _ if repeats(opening, closing) => Self::Repeats,
+            _ if repeats(finding) => Self::Repeats,
             Op::Read if same_object => Self::StaleValue,
             Op::Read | Op::Write if overwritten && is_tally(closing) => Self::Counters,
             Op::Read => Self::StaleDecision,
             Op::Write if same_object => Self::OwnWriteChanged,
             Op::Write if overwritten && is_tally(opening) => Self::Counters,
-            Op::Write => Self::HalfDone,
+            Op::Write if closing.op.is_access() => Self::HalfDone,
             _ if same_object => Self::Relocked,
             _ => Self::UnrelatedLocks,
         }
@@ -58,37 +58,58 @@ impl Shape {
     }
 }
 
-/// The variable that opened the cycle, if it may be bookkeeping that hides a more telling one.
-pub fn distraction(finding: &Finding) -> Option<&str> {
-    let opening = finding.opening();
-    let aside = opening.op == Op::Write && opening.object != finding.closing().object;
-    let name = opening
-        .stable_object()
-        .filter(|_| aside || is_tally(opening))?;
-    name.split(['[', '+']).next()
+/// Bookkeeping that opened a cycle, and may be hiding a more telling one.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Distraction {
+    Variable(String),
+    /// For a tally on the heap, which has no name that a config could use.
+    Function(String),
+}
+
+impl Distraction {
+    pub fn of(finding: &Finding) -> Option<Self> {
+        let opening = finding.opening();
+        let aside = opening.object != finding.closing().object;
+        let helper = opening
+            .headline()?
+            .function
+            .clone()
+            .filter(|name| name != finding.name());
+        match opening.stable_object() {
+            _ if opening.op != Op::Write => None,
+            Some(name) if aside || is_tally(opening) => {
+                Some(Self::Variable(name.split(['[', '+']).next()?.into()))
+            }
+            None if is_tally(opening) => helper.map(Self::Function),
+            _ => None,
+        }
+    }
+}
+
+/// The user's functions that the closing transaction had called when `site` happened, innermost
+/// first. A stack that stops short of the transaction shows only the innermost.
+pub fn callees<'a>(finding: &Finding, site: &'a Site) -> Vec<&'a str> {
+    let frames = site.own_stack().iter().filter(|frame| !frame.is_library());
+    frames
+        .filter_map(|frame| frame.function.as_deref())
+        .take_while(|&name| name != finding.name())
+        .collect()
+}
+
+pub fn line(site: &Site) -> Option<(&str, u32)> {
+    let frame = site.headline()?;
+    Some((frame.file.as_deref()?, frame.line?))
 }
 
 /// Whether both ends are in calls to one function, as in a loop or a wrapper.
-fn repeats(opening: &Site, closing: &Site) -> bool {
-    let inside = |site: &'_ Site| -> Vec<String> {
-        let names = site.own_stack().iter().filter(|frame| !frame.is_library());
-        let names = names.filter_map(|frame| frame.function.clone());
-        names
-            .take_while(|name| Some(name) != closing.transaction.as_ref())
-            .collect()
-    };
-    // A stack that stops short of the transaction shows only the innermost call.
-    let same_callee = inside(opening)
-        .last()
-        .is_some_and(|callee| inside(closing).last() == Some(callee));
-    let line = |site: &Site| {
-        site.headline()
-            .and_then(|frame| Some((frame.file.clone()?, frame.line?)))
-    };
+fn repeats(finding: &Finding) -> bool {
+    let (opening, closing) = (finding.opening(), finding.closing());
+    let (first, second) = (callees(finding, opening), callees(finding, closing));
+    let same_callee = !first.is_empty() && first.last() == second.last();
     let same_step =
         opening.op == closing.op && line(opening).is_some() && line(opening) == line(closing);
-    let calls_differ = opening.transaction_frame().is_none() && inside(closing).len() > 1;
-    same_callee || same_step && !calls_differ
+    // Two different calls can end in one helper, such as a wrapper of the lock.
+    same_callee || same_step && second.len() <= 1
 }
 
 /// Whether the event's line only adds to something, and so does not care what was there.

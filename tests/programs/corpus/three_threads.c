@@ -36,8 +36,9 @@ static void sign(void) {
 static void verify(void) {
     sem_wait(&sent);
     pthread_mutex_lock(&verifier_lock);
-    CHECK(message_key <= newest_trusted_key);
+    int trusted = message_key <= newest_trusted_key;
     pthread_mutex_unlock(&verifier_lock);
+    CHECK(trusted);
 }
 
 int main(void) {
