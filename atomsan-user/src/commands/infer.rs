@@ -99,12 +99,12 @@ fn warn_of_inlining(program: &Path, session: &Session) {
             .as_ref()
             .is_some_and(|file| file.starts_with("/usr/") || file.starts_with("/rustc/"))
     };
-    let own = module.inlined_functions().iter().filter(|inlined| {
-        !is_library_function(inlined.name.display())
-            && !inlined
-                .copies
-                .iter()
-                .all(|copy| in_system_header(copy.ranges[0].start))
+    let own = module.inlined_functions(|name| !is_library_function(name.display()));
+    let own = own.iter().filter(|inlined| {
+        !inlined
+            .copies
+            .iter()
+            .all(|copy| in_system_header(copy.ranges[0].start))
     });
     let names: Vec<_> = own
         .map(|inlined| format!("`{}`", inlined.name.display()))

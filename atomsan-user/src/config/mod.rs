@@ -1,5 +1,6 @@
 //! What the user says is atomic: reading it, and finding it in a program.
 
+mod index;
 mod parse;
 mod pattern;
 mod resolution;

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use wildmatch::WildMatch;
 
 use super::Error;
-use crate::symbols::{Name, plain_spellings};
+use crate::symbols::{Module, Name, plain_spellings};
 
 /// Words that a demangler writes although the mangled symbol does not contain them.
 const IMPLIED_WORDS: &str = "std allocator basic_string basic_iostream basic_istream basic_ostream \
-    operator new delete lambda closure unnamed type virtual override thunk offset vtable typeinfo guard";
+    operator new delete lambda closure unnamed type virtual override thunk offset vtable typeinfo guard \
+    core shim reify bool char str f16 f32 f64 f128 i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize";
 
 /// Where the user wrote something.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -44,6 +45,7 @@ pub struct Pattern {
     target: Target,
     /// Without spaces, in which demanglers and people differ.
     glob: WildMatch,
+    is_glob: bool,
     /// Text that every matching symbol contains, which spares demangling the others.
     required: String,
 }
@@ -87,6 +89,7 @@ impl Pattern {
             origin,
             target,
             glob,
+            is_glob: has_wildcard(text),
             required: required_word(text).into(),
         }
     }
@@ -105,11 +108,16 @@ impl Pattern {
 
     /// Whether it has a wildcard. The `*` in `f(char*)` or `operator*` is taken as written.
     pub fn is_glob(&self) -> bool {
-        let path = self.text.split(['(', '<']).next().unwrap_or_default();
-        path.split("operator")
-            .next()
-            .unwrap_or_default()
-            .contains(['*', '?'])
+        self.is_glob
+    }
+
+    /// False if no symbol of `module` can match.
+    pub(super) fn may_match_in(&self, module: &Module) -> bool {
+        let whole = self
+            .split_field()
+            .filter(|_| self.target == Target::Variable);
+        !(self.is_glob() && module.is_toolchain_library())
+            && module.mentions(&whole.as_ref().map_or(self, |(whole, _)| whole).required)
     }
 
     /// For a name that is readable already, such as a trace's.
@@ -122,8 +130,7 @@ impl Pattern {
         if symbol == self.text {
             return true;
         }
-        // Rust's v0 symbols abbreviate primitive types, too.
-        if !symbol.starts_with("_R") && !symbol.contains(&self.required) {
+        if !symbol.contains(&self.required) {
             return false;
         }
         let display = name.display();
@@ -167,6 +174,15 @@ impl Pattern {
     }
 }
 
+fn has_wildcard(text: &str) -> bool {
+    let plain = plain_spellings(text).swap_remove(0);
+    plain
+        .split("operator")
+        .next()
+        .unwrap_or_default()
+        .contains(['*', '?'])
+}
+
 fn without_spaces(text: &str) -> String {
     text.replace(' ', "")
 }
@@ -185,7 +201,14 @@ mod tests {
 
     fn matches(pattern: &str, symbol: &str) -> bool {
         let pattern = Pattern::new(pattern, Origin::Flag("--atomic"), Target::Function).unwrap();
-        pattern.matches(&Name::from_symbol(symbol))
+        let names = [Name::from_symbol(symbol)];
+        let index = super::super::index::Index::new(std::iter::repeat_n(&pattern, 100));
+        let matches = pattern.matches(&names[0]);
+        assert!(
+            !matches || !index.candidates(&names).is_empty(),
+            "the index hides {pattern}"
+        );
+        matches
     }
 
     const WITHDRAW: &str = "_ZN4bank7Account8withdrawEi";

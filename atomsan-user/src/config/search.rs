@@ -1,5 +1,6 @@
 //! Going through a module for all that a config names.
 
+use super::index::Index;
 use super::resolution::inlining_warning;
 use super::{Atomic, Config, Inlined, Pattern, Resolution, Role, Special, Variable};
 use crate::symbols::{
@@ -12,19 +13,18 @@ const STARTUP_CODE: &str = "_start _init _fini frame_dummy register_tm_clones de
     __do_global_dtors_aux _dl_relocate_static_pie";
 
 pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
+    let toolchain = module.is_toolchain_library();
+    let relevant = |pattern: &&Pattern| !toolchain || pattern.may_match_in(module);
     let mut search = Search {
+        atomic: Index::new(config.atomic.iter().filter(relevant)),
+        not_atomic: Index::new(config.not_atomic.iter().filter(relevant)),
         config,
         module,
         roles: roles(config),
-        toolchain: module.is_toolchain_library(),
+        toolchain,
         found: Resolution::default(),
     };
-    let runtime = has_runtime(module);
-    for function in module.functions() {
-        if !(runtime && is_runtime_function(function)) {
-            search.function(function);
-        }
-    }
+    search.functions();
     search.header();
     search.inlined();
     search.found.watches = search.variables(&config.watch);
@@ -74,6 +74,8 @@ fn roles(config: &Config) -> Vec<(&Pattern, Role)> {
 struct Search<'a> {
     config: &'a Config,
     module: &'a Module,
+    atomic: Index<'a>,
+    not_atomic: Index<'a>,
     roles: Vec<(&'a Pattern, Role)>,
     toolchain: bool,
     found: Resolution,
@@ -102,9 +104,9 @@ impl<'a> Search<'a> {
                 .any(|sign| plain_spellings(names[0].display())[0].contains(sign))
         };
         let matches = self
-            .config
             .atomic
-            .iter()
+            .candidates(names)
+            .into_iter()
             .map(|pattern| Some((pattern, self.matching(pattern, names)?)));
         let meant = matches
             .flatten()
@@ -114,7 +116,7 @@ impl<'a> Search<'a> {
 
     /// Tries every pattern, so that none is later blamed for matching nothing.
     fn excluded(&mut self, names: &[Name]) -> bool {
-        let patterns = self.config.not_atomic.iter();
+        let patterns = self.not_atomic.candidates(names).into_iter();
         patterns
             .filter(|pattern| self.matching(pattern, names).is_some())
             .count()
@@ -132,6 +134,22 @@ impl<'a> Search<'a> {
             }
         }
         found
+    }
+
+    fn functions(&mut self) {
+        if !self
+            .config
+            .patterns()
+            .any(|pattern| pattern.may_match_in(self.module))
+        {
+            return;
+        }
+        let runtime = has_runtime(self.module);
+        for function in self.module.functions() {
+            if !(runtime && is_runtime_function(function)) {
+                self.function(function);
+            }
+        }
     }
 
     fn function(&mut self, function: &Function) {
@@ -207,7 +225,13 @@ impl<'a> Search<'a> {
         if self.toolchain || no_patterns || system && self.found.matched.is_empty() {
             return;
         }
-        for function in self.module.inlined_functions() {
+        let all = Index::new(self.config.patterns());
+        let is_named = |name: &Name| {
+            all.candidates(std::slice::from_ref(name))
+                .iter()
+                .any(|it| it.matches(name))
+        };
+        for function in self.module.inlined_functions(is_named) {
             let names = std::slice::from_ref(&function.name);
             let excluded = self.excluded(names);
             if let Some((pattern, name)) = self.atomic_match(names)
@@ -268,7 +292,7 @@ impl<'a> Search<'a> {
 
     fn variables(&mut self, patterns: &[Pattern]) -> Vec<Variable> {
         let mut variables = Vec::new();
-        for pattern in patterns {
+        for pattern in patterns.iter().filter(|it| it.may_match_in(self.module)) {
             let field = pattern.split_field();
             for global in self.module.globals() {
                 let name = || global.name.display();

@@ -8,21 +8,26 @@ use crate::symbols::plain_spellings;
 const ALLOCATOR: &str = "malloc,calloc,realloc,free,memalign,posix_memalign,aligned_alloc,\
     operator new,operator new[],operator delete,operator delete[]";
 
+const UNLOCK: u32 = role::LOCK | role::UNLOCK;
+
 /// Rust's locks are atomics in generic code, whose insides the runtime sees.
 ///
 /// By type and method. The modules between the crate and the type change from release to release.
 const ROLES: &[(&str, &[&str], u32)] = &[
-    ("Mutex", &["lock", "try_lock", "unlock"], role::LOCK),
-    ("MutexGuard", &["drop"], role::LOCK),
-    ("RawMutex", &["lock", "try_lock", "unlock"], role::LOCK),
+    ("Mutex", &["lock", "try_lock"], role::LOCK),
+    ("Mutex", &["unlock"], UNLOCK),
+    ("MutexGuard", &["drop"], UNLOCK),
+    ("RawMutex", &["lock", "try_lock"], role::LOCK),
+    ("RawMutex", &["unlock"], UNLOCK),
     ("Condvar", &["wait", "wait_timeout"], role::LOCK),
     ("RwLock", &["write", "try_write"], role::LOCK),
-    ("RwLockWriteGuard", &["drop"], role::LOCK),
+    ("RwLockWriteGuard", &["drop"], UNLOCK),
     (
         "RawRwLock",
-        &["lock_exclusive", "try_lock_exclusive", "unlock_exclusive"],
+        &["lock_exclusive", "try_lock_exclusive"],
         role::LOCK,
     ),
+    ("RawRwLock", &["unlock_exclusive"], UNLOCK),
     // Readers all write the count of readers, and owners the count of owners, without conflict.
     ("RwLock", &["read", "try_read"], role::IGNORED),
     ("RwLockReadGuard", &["drop"], role::IGNORED),

@@ -74,12 +74,17 @@ const UNINSTRUMENTED: &str = "is not instrumented";
 
 impl Plan {
     pub fn new(module: &Module, resolution: &Resolution) -> Self {
-        let calls = module.calls_to(&["__tsan_func_entry"]);
+        let instrumented = module.is_instrumented() && !module.is_toolchain_library();
+        let calls = if instrumented {
+            module.calls_to(&["__tsan_func_entry"])
+        } else {
+            Vec::new()
+        };
         let start = |call: &u64| Some(bounds(module, call - 1)?.start);
         let mut planner = Planner {
             module,
             instrumented: calls.iter().filter_map(start).collect(),
-            recognised: !calls.is_empty() || !module.is_instrumented(),
+            recognised: !calls.is_empty() || !instrumented,
             code: BTreeMap::new(),
             plan: Self::default(),
         };
@@ -169,13 +174,14 @@ impl Planner<'_> {
     fn special(&mut self, resolution: &Resolution) {
         for special in &resolution.special {
             let roles = match special.role {
-                Role::Acquire { .. } | Role::Release { .. } => role::LOCK,
+                Role::Acquire { .. } => role::LOCK,
+                Role::Release { .. } => role::LOCK | role::UNLOCK,
                 Role::Ignored => role::IGNORED,
                 _ => continue,
             };
             if self.sees(special.function.entry()) {
                 self.assign(special.function.pieces(), roles, None);
-            } else if roles == role::LOCK {
+            } else if roles != role::IGNORED {
                 self.warn_uninstrumented(&special.name, "it does not count as a lock");
             }
         }
@@ -247,6 +253,9 @@ impl Planner<'_> {
 
     fn marks(&mut self, resolution: &Resolution) {
         const HOOK: &str = "__atomsan_begin";
+        if resolution.marks.is_empty() {
+            return;
+        }
         let linked = self.module.imports(HOOK) || !self.module.lookup(HOOK).is_empty();
         for mark in resolution
             .marks
@@ -260,9 +269,6 @@ impl Planner<'_> {
                 self.warn_uninstrumented(&mark.name, "its marks are not seen");
             }
             self.assign(body.iter(), 0, Some(&mark.name));
-        }
-        if resolution.marks.is_empty() {
-            return;
         }
         // After inlining, one function can hold the marks of several.
         for call in self.module.calls_to(&[HOOK]) {

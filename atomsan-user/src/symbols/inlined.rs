@@ -1,9 +1,10 @@
 //! The copies of functions that the compiler inlined.
 
-use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use super::dwarf::{Dwarf, Entry, EntryId};
+use hashbrown::HashMap;
+
+use super::dwarf::{Dwarf, Entry};
 use super::elf::Elf;
 use super::{Name, scopes};
 
@@ -21,31 +22,39 @@ pub struct InlinedFunction {
     pub copies: Vec<InlinedCopy>,
 }
 
-pub(super) fn find(dwarf: &Dwarf, binary: &Elf) -> Vec<InlinedFunction> {
-    let mut by_origin: HashMap<EntryId, Vec<InlinedCopy>> = HashMap::new();
+pub(super) fn find(
+    dwarf: &Dwarf,
+    binary: &Elf,
+    wanted: impl Fn(&Name) -> bool,
+) -> Vec<InlinedFunction> {
+    let mut functions: Vec<InlinedFunction> = Vec::new();
+    // Each source file that inlines a function describes it anew.
+    let (mut by_origin, mut by_symbol) = (HashMap::new(), HashMap::new());
     dwarf.each(gimli::DW_TAG_inlined_subroutine, |id, entry| {
-        if let Some(origin) = dwarf.follow(id.unit, entry, gimli::DW_AT_abstract_origin)
-            && let Some(copy) = copy(dwarf, id.unit, entry, binary)
-        {
-            by_origin.entry(origin).or_default().push(copy);
+        let Some(origin) = dwarf.follow(id.unit, entry, gimli::DW_AT_abstract_origin) else {
+            return;
+        };
+        let index = by_origin.entry(origin).or_insert_with(|| {
+            let name = scopes::function_name(dwarf, origin).filter(&wanted)?;
+            Some(
+                *by_symbol
+                    .entry(name.symbol().to_owned())
+                    .or_insert_with(|| {
+                        functions.push(InlinedFunction {
+                            name,
+                            copies: Vec::new(),
+                        });
+                        functions.len() - 1
+                    }),
+            )
+        });
+        if let Some(index) = *index {
+            functions[index]
+                .copies
+                .extend(copy(dwarf, id.unit, entry, binary));
         }
     });
-    // Each source file that inlines a function describes it anew.
-    let mut by_symbol = BTreeMap::new();
-    for (origin, copies) in by_origin {
-        if let Some(name) = scopes::function_name(dwarf, origin) {
-            let key = name.symbol().to_owned();
-            let function = by_symbol.entry(key).or_insert(InlinedFunction {
-                name,
-                copies: Vec::new(),
-            });
-            function.copies.extend(copies);
-        }
-    }
-    let mut functions: Vec<_> = by_symbol.into_values().collect();
-    for function in &mut functions {
-        function.copies.sort_by_key(|copy| copy.ranges[0].start);
-    }
+    functions.retain(|function| !function.copies.is_empty());
     functions
 }
 

@@ -14,7 +14,7 @@ use super::dwarf::{Dwarf, EntryId};
 use super::elf::{Dependencies, Elf, Error, open_regular};
 use super::layout::{self, FieldError, Type};
 use super::table::{self, Export, Function, FunctionKind, Global, Table};
-use super::{InlinedFunction, Marks, calls, inlined, is_library_function, marks};
+use super::{InlinedFunction, Marks, Name, calls, inlined, is_library_function, marks};
 use crate::names::Frame;
 
 /// A test runner starts thousands of programs, and each module holds a file open.
@@ -35,7 +35,6 @@ pub struct Module {
     table: OnceLock<Table>,
     dwarf: OnceLock<Option<Mutex<Dwarf>>>,
     variables: OnceLock<HashMap<u64, EntryId>>,
-    inlined: OnceLock<Vec<InlinedFunction>>,
     marks: OnceLock<Marks>,
     unwind_ranges: OnceLock<Vec<Range<u64>>>,
     instrumented: OnceLock<bool>,
@@ -107,7 +106,6 @@ impl Module {
             table: OnceLock::new(),
             dwarf: OnceLock::new(),
             variables: OnceLock::new(),
-            inlined: OnceLock::new(),
             marks: OnceLock::new(),
             unwind_ranges: OnceLock::new(),
             instrumented: OnceLock::new(),
@@ -249,6 +247,20 @@ impl Module {
         self.debug.is_some() || self.binary.parsed().symbol_table().is_some()
     }
 
+    /// Whether any symbol has this text in it. Far quicker than reading them.
+    pub fn mentions(&self, text: &str) -> bool {
+        // Of a toolchain library, only what it exports is of interest.
+        let private = [Some(&self.binary), self.debug.as_ref()]
+            .into_iter()
+            .flatten()
+            .filter(|_| !self.is_toolchain_library());
+        let mut tables = private
+            .map(|file| file.section(".strtab"))
+            .chain([self.section(".dynstr")])
+            .flatten();
+        tables.any(|(_, strings)| memchr::memmem::find(strings, text.as_bytes()).is_some())
+    }
+
     /// By address.
     pub fn functions(&self) -> &[Function] {
         &self.table().functions
@@ -333,11 +345,10 @@ impl Module {
         })?
     }
 
-    pub fn inlined_functions(&self) -> &[InlinedFunction] {
-        self.inlined.get_or_init(|| {
-            self.with_dwarf(|dwarf| inlined::find(dwarf, &self.binary))
-                .unwrap_or_default()
-        })
+    /// Reads through all the debug information, each time.
+    pub fn inlined_functions(&self, wanted: impl Fn(&Name) -> bool) -> Vec<InlinedFunction> {
+        self.with_dwarf(|dwarf| inlined::find(dwarf, &self.binary, wanted))
+            .unwrap_or_default()
     }
 
     /// The frames of the instruction at `vaddr`, innermost first. Never empty.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gimli::UnitOffset;
+use gimli::{AttributeValue, UnitOffset};
 
 use super::Name;
 use super::dwarf::{Dwarf, EntryId, MAX_DEPTH};
@@ -15,7 +15,7 @@ pub(super) struct Scope {
     tag: gimli::DwTag,
 }
 
-/// The scopes of a unit, outer before inner.
+/// The scopes of a unit, outer before inner. C has none that are part of a name.
 pub(super) fn read(dwarf: &Dwarf, unit: usize) -> Option<Vec<Scope>> {
     const TAGS: [gimli::DwTag; 4] = [
         gimli::DW_TAG_namespace,
@@ -24,6 +24,13 @@ pub(super) fn read(dwarf: &Dwarf, unit: usize) -> Option<Vec<Scope>> {
         gimli::DW_TAG_subprogram,
     ];
     let unit = dwarf.unit(unit)?;
+    let root = unit.entry(unit.header.root_offset()).ok()?;
+    if let Some(AttributeValue::Language(
+        gimli::DW_LANG_C89 | gimli::DW_LANG_C99 | gimli::DW_LANG_C11,
+    )) = root.attr_value(gimli::DW_AT_language)
+    {
+        return None;
+    }
     let mut entries = unit.entries_raw(None).ok()?;
     let mut scopes: Vec<Scope> = Vec::new();
     let mut open: Vec<(isize, usize)> = Vec::new();

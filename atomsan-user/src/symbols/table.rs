@@ -1,8 +1,8 @@
 //! A module's symbol tables, as functions and globals.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
+use hashbrown::HashMap;
 use object::{LittleEndian, Object, ObjectSymbol, elf};
 
 use super::Name;
@@ -100,7 +100,10 @@ impl Table {
             .unwrap_or(binary);
         let mut symbols = defined(binary.parsed().dynamic_symbols(), true);
         symbols.extend(defined(full.parsed().symbols(), false));
-        symbols.sort_by_key(|symbol| (symbol.range.start, familiarity(symbol)));
+        symbols.sort_unstable_by(|a, b| {
+            let by_address = a.range.start.cmp(&b.range.start);
+            by_address.then_with(|| familiarity(a).cmp(&familiarity(b)))
+        });
 
         let (data, code): (Vec<_>, Vec<_>) = symbols
             .into_iter()

@@ -49,11 +49,8 @@ fn pieces_and_clones_belong_to_their_function() {
     );
     assert_eq!(named("scaled").kind, FunctionKind::Clone);
 
-    let inlined = module
-        .inlined_functions()
-        .iter()
-        .find(|it| it.name.display() == "doubled");
-    let frames = module.frames(inlined.unwrap().copies[0].ranges[0].start);
+    let inlined = module.inlined_functions(|name| name.display() == "doubled");
+    let frames = module.frames(inlined[0].copies[0].ranges[0].start);
     let names: Vec<_> = frames
         .iter()
         .map(|frame| (frame.function.as_deref().unwrap(), frame.line.unwrap()))
@@ -112,7 +109,7 @@ fn a_damaged_file_causes_no_panic() {
                 .iter()
                 .for_each(|it| drop(module.object_name(it.range.start)));
             let _ = (
-                module.inlined_functions(),
+                module.inlined_functions(|_| true),
                 module.marks(),
                 module.calls_to(&["rand"]),
             );

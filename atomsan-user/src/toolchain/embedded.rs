@@ -64,7 +64,8 @@ pub(super) fn export_list() -> String {
 
 /// Whether the runtime is part of this module.
 pub fn has_runtime(module: &Module) -> bool {
-    !module.lookup("__atomsan_begin").is_empty()
+    const EXPORTED: &str = "__atomsan_begin";
+    module.mentions(EXPORTED) && !module.lookup(EXPORTED).is_empty()
 }
 
 /// Whether a function in an executable is the runtime's and not the user's.
