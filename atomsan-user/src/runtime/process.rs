@@ -231,7 +231,7 @@ impl<'a> Process<'a> {
                 stack,
                 dropped,
             } => {
-                self.report(id, blamed, cycle, stack);
+                self.report(id, blamed, cycle, stack, dropped.last().copied());
                 let mut state = self.context.state();
                 for &label in dropped {
                     let name = state.labels.name(label as u32).to_owned();
@@ -283,10 +283,20 @@ impl<'a> Process<'a> {
         }
     }
 
-    fn report(&mut self, id: u32, blamed: bool, cycle: Words, closing_stack: &[u64]) {
+    fn report(
+        &mut self,
+        id: u32,
+        blamed: bool,
+        cycle: Words,
+        closing_stack: &[u64],
+        innermost_dropped: Option<u64>,
+    ) {
         let Some((mut violation, heap)) = translate::violation(cycle, blamed) else {
             return self.damaged();
         };
+        if let Some(label) = innermost_dropped {
+            translate::blame(&mut violation, label);
+        }
         if let Some(last) = violation
             .cycle
             .last_mut()

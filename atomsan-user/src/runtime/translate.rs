@@ -31,6 +31,21 @@ pub(super) fn violation(cycle: Words, blamed: bool) -> Option<(Violation, Heap)>
     Some((Violation { cycle, blamed }, heap))
 }
 
+/// Renames the closing transaction. Refining blames the innermost function that spans the cycle,
+/// while the runtime labels a transaction by its outermost.
+pub(super) fn blame(violation: &mut Violation, label: u64) {
+    if let [first, .., last] = &mut violation.cycle[..] {
+        for transaction in first
+            .from
+            .transaction
+            .iter_mut()
+            .chain(&mut last.to.transaction)
+        {
+            transaction.label = Label(label as u32);
+        }
+    }
+}
+
 fn site(event: ReportedEvent) -> Site {
     let (object, thread) = (ObjectId(event.target), ThreadId(event.target as u32));
     let action = match event.operation {
