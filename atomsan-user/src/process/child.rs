@@ -17,6 +17,9 @@ use super::{Launch, Observer};
 /// How long to go on following descendants that outlive the program.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// How long the follower gets to pass Ctrl-Z on before atomsan stops too.
+const TIME_TO_STOP: Duration = Duration::from_millis(50);
+
 /// A program that atomsan started. Signals sent to atomsan are passed on to it.
 pub struct Child {
     // Declared first so that it is dropped before the pidfd that it uses.
@@ -63,6 +66,7 @@ impl Child {
 
     /// Returns how the program ended, or `None` if it still runs after `timeout`.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Option<ExitStatus>> {
+        signals::take_suspension(TIME_TO_STOP);
         match self.running.recv_timeout(timeout) {
             Err(RecvTimeoutError::Disconnected) => self.parent.take().map(join).transpose(),
             _ => Ok(None),

@@ -2,7 +2,8 @@
 
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 /// These ask for an end.
 const INTERRUPTS: [c_int; 4] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT];
@@ -15,6 +16,9 @@ static RECIPIENT: AtomicI32 = AtomicI32::new(-1);
 static INTERRUPT: AtomicI32 = AtomicI32::new(0);
 /// One bit for each signal that was ignored when atomsan started, as under `nohup`.
 static IGNORED: AtomicU64 = AtomicU64::new(0);
+
+/// Whether Ctrl-Z was pressed and atomsan has yet to stop.
+static SUSPENDING: AtomicBool = AtomicBool::new(false);
 
 /// From now on, a signal that would end atomsan only sets [`interrupted`] and is forwarded.
 pub fn catch() {
@@ -42,6 +46,35 @@ pub fn interrupted() -> bool {
     INTERRUPT.load(SeqCst) != 0
 }
 
+/// Puts Ctrl-Z off until [`take_suspension`], since a followed program can stop only through us.
+fn defer_suspension(defer: bool) {
+    extern "C" fn on_suspend(_: c_int) {
+        SUSPENDING.store(true, SeqCst);
+    }
+    let handler = if defer {
+        on_suspend as *const () as usize
+    } else {
+        libc::SIG_DFL
+    };
+    // SAFETY: the handler is async-signal-safe.
+    unsafe {
+        if libc::signal(libc::SIGTSTP, handler) == libc::SIG_IGN {
+            libc::signal(libc::SIGTSTP, libc::SIG_IGN);
+        }
+    }
+}
+
+/// Stops atomsan after `delay`, if Ctrl-Z was pressed, and returns when it is continued.
+pub(super) fn take_suspension(delay: Duration) {
+    if SUSPENDING.swap(false, SeqCst) {
+        std::thread::sleep(delay);
+        defer_suspension(false);
+        // SAFETY: `raise` has no preconditions.
+        unsafe { libc::raise(libc::SIGTSTP) };
+        defer_suspension(true);
+    }
+}
+
 /// Forwards signals to a process until dropped.
 pub(super) struct Forwarding(());
 
@@ -49,6 +82,7 @@ impl Forwarding {
     /// `pidfd` must stay open until the result is dropped.
     pub fn to(pidfd: BorrowedFd) -> Self {
         RECIPIENT.store(pidfd.as_raw_fd(), SeqCst);
+        defer_suspension(true);
         if interrupted() {
             forward(INTERRUPT.load(SeqCst));
         }
@@ -59,6 +93,7 @@ impl Forwarding {
 impl Drop for Forwarding {
     fn drop(&mut self) {
         RECIPIENT.store(-1, SeqCst);
+        defer_suspension(false);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Error, Result};
 
-use super::supervisor::starts_programs;
+use super::outlook::starts_programs;
 use super::{Refinement, Tracer, kernel};
 use crate::cli::Options;
 use crate::config::Resolver;

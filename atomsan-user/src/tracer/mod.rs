@@ -13,6 +13,7 @@ mod image;
 mod interpret;
 pub mod kernel;
 mod merge;
+mod outlook;
 mod pipeline;
 mod plan;
 pub mod reach;
@@ -113,7 +114,9 @@ impl Tracer {
             supervisor.tools.resolve(&loaded.module);
         }
         if let Err(unmatched) = self.resolver.verify() {
-            if !supervisor.loads_libraries(pid) || self.resolver.unmatched().is_empty() {
+            let executable = supervisor.executable(pid);
+            let loads = executable.is_some_and(|it| outlook::loads_libraries(&it));
+            if !loads || self.resolver.unmatched().is_empty() {
                 return Err(unmatched.into());
             }
             self.session.warn(format!(

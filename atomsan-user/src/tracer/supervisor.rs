@@ -9,34 +9,24 @@ use atomsan_common::probe::gate;
 use super::image::{ImageId, Message};
 use super::kernel::Anchor;
 use super::target::Target;
-use super::threads;
 use super::tools::Tools;
+use super::{outlook, threads};
 use crate::process::{Follow, Observer};
+use crate::runtime;
 use crate::symbols::{Loaded, Module};
 
-const LOADS_LIBRARIES: &str = "dlopen dlmopen";
-const STARTS_PROGRAMS: &str = "execve execv execvp execvpe execl execle execlp execveat fexecve posix_spawn posix_spawnp system popen";
-/// LeakSanitizer stops the process with ptrace, which only one tracer can do.
-const NEEDS_PTRACE: &str = "__asan_init __lsan_init";
-
-/// Whether `module` calls one of the space-separated functions, or has it linked in.
-fn uses(module: &Module, symbols: &str) -> bool {
-    let uses = |symbol| module.imports(symbol) || !module.lookup(symbol).is_empty();
-    !module.is_toolchain_library() && symbols.split(' ').any(uses)
-}
-
-pub fn starts_programs(module: &Module) -> bool {
-    uses(module, STARTS_PROGRAMS)
-}
-
-/// Whether a pattern could yet be matched, by code that is not there now or by the runtime.
-fn is_open_ended(Loaded { module, .. }: &Loaded) -> bool {
-    uses(module, LOADS_LIBRARIES) || starts_programs(module) || module.is_instrumented()
-}
+const PROBED_LATE: &str =
+    "atomic code was loaded while the process ran on, so its first calls may have been missed";
+const PROBES_LOST: &str =
+    "the probes were lost for a moment, when the thread that they were tied to exited";
+/// How often a step is tried, if the thread that it goes through keeps exiting.
+const ATTEMPTS: usize = 8;
 
 pub struct Supervisor {
     pub tools: Tools,
     targets: HashMap<i32, Target>,
+    /// The first process to call `exec`, which under `run` is the program.
+    root: Option<i32>,
     images: ImageId,
     /// How many images have had probes.
     probed: usize,
@@ -54,6 +44,7 @@ impl Supervisor {
         Self {
             tools,
             targets: HashMap::new(),
+            root: None,
             images: 0,
             probed: 0,
             following: false,
@@ -83,10 +74,8 @@ impl Supervisor {
             .map_or(&[], |target| target.image().space.modules())
     }
 
-    pub fn loads_libraries(&self, pid: i32) -> bool {
-        self.modules(pid)
-            .iter()
-            .any(|loaded| uses(&loaded.module, LOADS_LIBRARIES))
+    pub fn executable(&self, pid: i32) -> Option<Arc<Module>> {
+        self.target(pid)?.executable().cloned()
     }
 
     /// Probes what is new in the process, once its dynamic linker is at rest.
@@ -95,27 +84,17 @@ impl Supervisor {
             return Ok(false);
         };
         let held = self.following && !target.released;
-        target.hook_loader(
-            &mut self.tools,
-            anchor,
-            if held { gate::PAUSING } else { gate::OPEN },
-        )?;
+        let state = if held { gate::PAUSING } else { gate::OPEN };
+        target.hook_loader(&mut self.tools, anchor, state)?;
         if held && target.is_loading(anchor) {
             return Ok(false);
         }
         target.read_modules()?;
         target.probe(&mut self.tools, anchor)?;
-        for path in target
-            .image()
-            .space
-            .unreadable()
-            .iter()
-            .filter(|_| target.is_probed())
-        {
-            self.tools.session.incomplete(format!(
-                "{} could not be read, so it was not probed; run as root",
-                path.display()
-            ));
+        let unreadable = target.image().space.unreadable();
+        for path in unreadable.iter().filter(|_| target.is_probed()) {
+            let warning = format!("{} could not be read, so it is not probed", path.display());
+            self.tools.session.warn(warning);
         }
         Ok(true)
     }
@@ -155,20 +134,10 @@ impl Supervisor {
         let held = self.following && !target.released;
         let executed = !held && !vector.is_empty() && vector != target.auxiliary_vector;
         let lost_probes = !executed && target.has_lost_probes(self.tools.kernel.links(), anchor);
-        let labels = |target: &Target| {
-            target
-                .image()
-                .gates
-                .iter()
-                .map(|(_, plan)| plan.labels.len())
-                .sum::<usize>()
-        };
-        let before = if executed { 0 } else { labels(target) };
+        let before = if executed { 0 } else { target.labels() };
         if lost_probes {
             target.detach(&mut self.tools);
-            self.tools.session.incomplete(
-                "the probes were lost for a moment, when the thread that they were tied to exited",
-            );
+            self.tools.session.incomplete(PROBES_LOST);
         }
         if executed {
             self.adopt(anchor)?;
@@ -181,46 +150,47 @@ impl Supervisor {
         }
         if self
             .target(anchor.pid)
-            .is_some_and(|target| labels(target) > before)
+            .is_some_and(|target| target.labels() > before)
         {
-            self.tools.session.incomplete("atomic code was loaded while the process ran on, so its first calls may have been missed");
+            self.tools.session.incomplete(PROBED_LATE);
         }
         Ok(Follow::Continue)
     }
 
-    /// Any step fails if the process ends meanwhile, which is no error.
-    fn guarded(
-        &mut self,
-        pid: i32,
-        step: impl FnOnce(&mut Self, Anchor) -> Result<Follow>,
-    ) -> Follow {
-        let Some(anchor) = threads::anchor(pid) else {
-            return Follow::Continue;
-        };
-        match step(self, anchor) {
-            Ok(follow) => follow,
-            Err(_) if threads::anchor(pid).is_none() => Follow::Continue,
-            Err(error) => {
-                self.failure.get_or_insert(error);
-                if self.descendants {
-                    Follow::Kill
-                } else {
-                    Follow::Continue
+    /// Any step fails if its thread exits meanwhile, which is no error.
+    fn guarded(&mut self, pid: i32, step: impl Fn(&mut Self, Anchor) -> Result<Follow>) -> Follow {
+        for attempt in 1..=ATTEMPTS {
+            let Some(anchor) = threads::anchor(pid) else {
+                break;
+            };
+            match step(self, anchor) {
+                Ok(follow) => return follow,
+                Err(_) if attempt < ATTEMPTS && !threads::is_alive(anchor) => {}
+                Err(error) => {
+                    self.failure.get_or_insert(error);
+                    return if self.descendants {
+                        Follow::Kill
+                    } else {
+                        Follow::Continue
+                    };
                 }
             }
         }
+        Follow::Continue
     }
 
     fn executed(&mut self, anchor: Anchor) -> Result<Follow> {
         self.adopt(anchor)?;
-        let Some(executable) = self
-            .target(anchor.pid)
-            .and_then(Target::executable)
-            .cloned()
-        else {
+        self.root.get_or_insert(anchor.pid);
+        let Some(executable) = self.executable(anchor.pid) else {
             return Ok(Follow::Continue);
         };
         if executable.is_instrumented() {
+            if let Some(reason) =
+                runtime::why_unreachable(anchor.pid as _, &executable).filter(|_| self.descendants)
+            {
+                self.tools.session.incomplete(reason);
+            }
             self.retire(anchor.pid)?;
             return Ok(Follow::Release);
         }
@@ -240,13 +210,15 @@ impl Supervisor {
             return Ok(Follow::Continue);
         }
         let first = std::mem::take(&mut self.fail_early) && self.images == 1;
-        let modules = self.modules(anchor.pid);
-        if first && !modules.is_empty() && !modules.iter().any(is_open_ended) {
+        let any =
+            |test: fn(&Module) -> bool| self.modules(anchor.pid).iter().any(|it| test(&it.module));
+        if first && !any(outlook::may_match_later) {
             self.tools.resolver.verify()?;
         }
-        let executable = self.target(anchor.pid).and_then(Target::executable);
-        let needs_ptrace = executable.is_some_and(|module| uses(module, NEEDS_PTRACE));
-        if needs_ptrace && let Some(target) = self.targets.get_mut(&anchor.pid) {
+        // The root is our child, so its end is seen without ptrace.
+        let settled = self.root == Some(anchor.pid) && !any(outlook::needs_following);
+        let release = self.descendants && (settled || any(outlook::needs_ptrace));
+        if release && let Some(target) = self.targets.get_mut(&anchor.pid) {
             target.hook_loader(&mut self.tools, anchor, gate::OPEN)?;
             target.released = true;
             return Ok(Follow::Release);

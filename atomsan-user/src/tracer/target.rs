@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use atomsan_common::probe::{Cookie, action, gate};
 
 use super::image::{Image, ImageId, Message};
-use super::kernel::{Anchor, Links, Probe};
+use super::kernel::{Anchor, Links, Placed, Probe};
 use super::plan::{Plan, library};
 use super::tools::Tools;
 use super::{threads, watchpoints, x86};
@@ -23,7 +23,7 @@ struct Attachment {
     module: Arc<Module>,
     gate: u32,
     anchor: Anchor,
-    links: Vec<OwnedFd>,
+    links: Placed,
     /// One probe's address, to check that they are still there.
     sample: u64,
 }
@@ -64,6 +64,15 @@ impl Target {
 
     pub fn is_probed(&self) -> bool {
         !self.image.gates.is_empty()
+    }
+
+    /// How many transactions have probes.
+    pub fn labels(&self) -> usize {
+        self.image
+            .gates
+            .iter()
+            .map(|(_, plan)| plan.labels.len())
+            .sum()
     }
 
     pub fn executable(&self) -> Option<&Arc<Module>> {
@@ -135,7 +144,6 @@ impl Target {
                 .map(|it| (it.name, loaded.addresses(&it.range)))
         });
         let registers = watchpoints::registers(&variables.collect::<Vec<_>>())?;
-        let first_new = self.attachments.len();
         // A transaction must not be seen before its locks can be.
         modules.sort_by_key(|loaded| !loaded.module.is_toolchain_library());
         self.image.ignored.clear();
@@ -147,7 +155,7 @@ impl Target {
         }
         let watched = std::mem::replace(&mut self.image.watches, registers);
         tools.notify(Message::Changed(Arc::new(self.image.clone())));
-        for attachment in &self.attachments[first_new..] {
+        for attachment in &self.attachments {
             tools.kernel.set_gate(attachment.gate, gate::OPEN)?;
         }
         let unwatched: Vec<_> = self
@@ -239,7 +247,8 @@ impl Target {
         {
             // Removing the links silences them too, only later.
             let _ = tools.kernel.set_gate(attachment.gate, gate::CLOSED);
-            tools.closer.close(attachment.links);
+            tools.closer.close(attachment.links.multi);
+            tools.closer.close_eventually(attachment.links.single);
         }
         tools.closer.close(std::mem::take(&mut self.watchpoints));
         self.image.gates.clear();

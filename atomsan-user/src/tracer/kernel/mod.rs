@@ -50,6 +50,12 @@ pub struct Probe {
     pub cookie: u64,
 }
 
+/// Probes stay in their process until these are closed.
+pub struct Placed {
+    pub multi: Option<OwnedFd>,
+    pub single: Vec<OwnedFd>,
+}
+
 /// What the consumer reads.
 pub struct Output {
     pub ring: RingBuf<MapData>,
@@ -122,42 +128,35 @@ impl Kernel {
         })
     }
 
-    /// Places probes in one process. They stay until the results are closed.
-    pub fn attach(
-        &self,
-        file: &File,
-        probes: &[Probe],
-        anchor: Anchor,
-    ) -> io::Result<Vec<OwnedFd>> {
+    /// Places probes in one process.
+    pub fn attach(&self, file: &File, probes: &[Probe], anchor: Anchor) -> io::Result<Placed> {
         // This reaches a file that was deleted, replaced, or is in another mount namespace.
         let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
-        let events = || {
-            probes
-                .iter()
-                .map(|probe| sys::uprobe_event(&path, probe, anchor.tid))
-        };
+        let main_lives = anchor.tid == anchor.pid;
         let outlives_main = self.links()
             == Links::Multi {
                 outlives_main: true,
             };
-        match &self.multi {
-            Some(program) if anchor.tid == anchor.pid => {
-                Ok(vec![sys::multi_link(program, &path, probes, anchor.pid)?])
+        let program = self.multi.as_ref().filter(|_| main_lives || outlives_main);
+        let multi = program
+            .map(|it| sys::multi_link(it, &path, probes, anchor.pid))
+            .transpose()?;
+        let place = |probe: &Probe| {
+            let event = sys::uprobe_event(&path, probe, anchor.tid)?;
+            match multi {
+                // That link reports for every thread, but only a live main thread gets it its
+                // breakpoints. An event with no program inserts them through another.
+                Some(_) => Ok(event),
+                None => sys::event_link(self.program("site")?, &event, probe.cookie),
             }
-            // The link reports for every thread but inserts breakpoints only through a live main
-            // thread. Events with no program insert them through another.
-            Some(program) if outlives_main => {
-                let link = sys::multi_link(program, &path, probes, anchor.pid);
-                std::iter::once(link).chain(events()).collect()
-            }
-            _ => {
-                let program = self.program("site")?;
-                let link = |(event, probe): (io::Result<_>, &Probe)| {
-                    sys::event_link(program, &event?, probe.cookie)
-                };
-                events().zip(probes).map(link).collect()
-            }
-        }
+        };
+        let singly = if multi.is_some() && main_lives {
+            &[]
+        } else {
+            probes
+        };
+        let single = singly.iter().map(place).collect::<io::Result<_>>()?;
+        Ok(Placed { multi, single })
     }
 
     /// Watches up to eight aligned bytes in one thread and the threads that it creates.

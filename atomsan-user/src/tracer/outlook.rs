@@ -1,0 +1,44 @@
+//! What a module may yet do to its process, by the functions that it calls.
+
+use super::plan::library;
+use crate::symbols::Module;
+
+const LOADS_LIBRARIES: &str = "dlopen dlmopen";
+const STARTS_PROGRAMS: &str = "execve execv execvp execvpe execl execle execlp execveat fexecve \
+    posix_spawn posix_spawnp system popen";
+/// The first ones make processes; the others have glibc load its unwinder, or could do anything.
+const CHANGES_OTHERWISE: &str = "fork _Fork vfork clone daemon forkpty wordexp \
+    pthread_exit pthread_cancel thrd_exit backtrace syscall dlsym dlvsym";
+const SANITIZES_LEAKS: &str = "__asan_init __lsan_init";
+
+/// Whether `module` calls one of the space-separated functions, or has it linked in.
+fn uses(module: &Module, symbols: &str) -> bool {
+    let uses = |symbol| module.imports(symbol) || !module.lookup(symbol).is_empty();
+    !module.is_toolchain_library() && symbols.split(' ').any(uses)
+}
+
+pub fn loads_libraries(module: &Module) -> bool {
+    uses(module, LOADS_LIBRARIES)
+}
+
+/// A stripped static executable does not say, so it may.
+pub fn starts_programs(module: &Module) -> bool {
+    uses(module, STARTS_PROGRAMS) || library::is_static(module) && !module.has_symbols()
+}
+
+/// Whether a pattern could yet be matched, by code that is not there now or by the runtime.
+pub fn may_match_later(module: &Module) -> bool {
+    loads_libraries(module)
+        || starts_programs(module)
+        || module.is_instrumented() && !module.is_toolchain_library()
+}
+
+/// Whether the process may ever need more probes.
+pub fn needs_following(module: &Module) -> bool {
+    may_match_later(module) || uses(module, CHANGES_OTHERWISE)
+}
+
+/// LeakSanitizer stops its process with ptrace, which fails if we hold it.
+pub fn needs_ptrace(module: &Module) -> bool {
+    uses(module, SANITIZES_LEAKS)
+}
