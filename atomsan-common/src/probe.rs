@@ -59,6 +59,9 @@ pub mod kind {
     pub const EXIT: u16 = 3;
     /// The dynamic linker changed the set of libraries.
     pub const LOADER: u16 = 4;
+    /// The outermost call's tail jump again, with the stack above it as it is now. It precedes an
+    /// event that is too deep for its own stack to show whether that call has ended.
+    pub const RECHECK: u16 = 5;
 }
 
 #[repr(C)]
@@ -110,6 +113,9 @@ pub mod action {
     /// Also decodes `detail`, which is a pointer saved by glibc's `setjmp`.
     pub const LONGJMP: u8 = 3;
     pub const LOADER: u8 = 4;
+    /// Reports a jump after which the call may end unseen, and starts to recheck it.
+    pub const TAIL_CALL: u8 = 5;
+    pub const ENTER_AND_TAIL_CALL: u8 = 6;
 }
 
 /// A register, and perhaps the eight bytes at an offset from it.

@@ -82,6 +82,11 @@ fn on_site(context: &ProbeContext) -> Option<()> {
     header.popped = thread.check_guard(header.sp);
     match cookie.action {
         action::ENTER => thread.enter(header.sp),
+        action::TAIL_CALL => thread.tail_call(&header),
+        action::ENTER_AND_TAIL_CALL => {
+            thread.enter(header.sp);
+            thread.tail_call(&header);
+        }
         action::LONGJMP => {
             let guard = read_user(header.handle + POINTER_GUARD);
             header.detail = guard.map_or(0, |guard| header.detail.rotate_right(17) ^ guard);
@@ -92,7 +97,15 @@ fn on_site(context: &ProbeContext) -> Option<()> {
         }
         _ => {}
     }
-    ring::send_with_stack(&header)
+    report(thread, &header)
+}
+
+#[inline(always)]
+fn report(thread: &Thread, event: &Header) -> Option<()> {
+    if let Some(recheck) = thread.recheck(event) {
+        ring::send_with_stack(&recheck);
+    }
+    ring::send_with_stack(event)
 }
 
 #[inline(always)]
@@ -123,7 +136,7 @@ fn on_watch(context: &PerfEventContext) -> Option<()> {
     // SAFETY: the kernel passes a valid context.
     let (address, registers) = unsafe { ((*context.ctx).addr, &(*context.ctx).regs) };
     let written = registers.rdi.abs_diff(address) < registers.rsi.abs_diff(address);
-    ring::send_with_stack(&Header {
+    let header = Header {
         value: address,
         detail: written.into(),
         popped: thread.check_guard(registers.rsp),
@@ -131,7 +144,8 @@ fn on_watch(context: &PerfEventContext) -> Option<()> {
         sp: registers.rsp,
         bp: registers.rbp,
         ..thread.header(task, kind::WATCH)
-    })
+    };
+    report(thread, &header)
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! What is remembered about each traced thread.
 
-use atomsan_common::probe::{Header, MAX_THREADS, control};
+use atomsan_common::probe::{Header, MAX_THREADS, STACK_BYTES, control, kind};
 use aya_ebpf::helpers::{bpf_get_current_task, bpf_probe_read_kernel};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
@@ -22,6 +22,9 @@ pub struct Thread {
     /// Where the outermost probed call keeps its return address, or 0.
     guarded: u64,
     return_address: u64,
+    /// The registers at that call's latest tail jump, or 0.
+    tail_ip: u64,
+    tail_bp: u64,
     /// The last one that it passed, which tells user space its process.
     pub gate: u32,
     padding: u32,
@@ -60,13 +63,12 @@ impl Task {
 
     #[inline(always)]
     pub fn thread_pointer(self) -> u64 {
-        match SETTINGS.load().thread_pointer_offset {
-            0 => 0,
-            // SAFETY: the helper checks the address.
-            offset => {
-                unsafe { bpf_probe_read_kernel((self.0 + offset) as *const u64) }.unwrap_or(0)
-            }
+        let offset = SETTINGS.load().thread_pointer_offset;
+        if offset == 0 {
+            return 0;
         }
+        // SAFETY: the helper checks the address.
+        unsafe { bpf_probe_read_kernel((self.0 + offset) as *const u64) }.unwrap_or(0)
     }
 }
 
@@ -89,7 +91,28 @@ impl Thread {
         {
             self.guarded = slot;
             self.return_address = return_address;
+            self.tail_ip = 0;
         }
+    }
+
+    #[inline(always)]
+    pub fn tail_call(&mut self, jump: &Header) {
+        if jump.sp == self.guarded {
+            (self.tail_ip, self.tail_bp) = (jump.ip, jump.bp);
+        }
+    }
+
+    /// The record to send before `event`, if that one's stack cannot reach a tail-called frame.
+    #[inline(always)]
+    pub fn recheck(&self, event: &Header) -> Option<Header> {
+        let too_deep = self.guarded >= event.sp + STACK_BYTES as u64;
+        (self.tail_ip != 0 && too_deep).then_some(Header {
+            kind: kind::RECHECK,
+            ip: self.tail_ip,
+            sp: self.guarded,
+            bp: self.tail_bp,
+            ..*event
+        })
     }
 
     #[inline(always)]

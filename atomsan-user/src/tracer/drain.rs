@@ -180,8 +180,10 @@ impl Drain {
             stack: 0,
         };
         if !memory.is_empty() {
-            let frameless =
-                header.kind == kind::SITE && plan.sites.get(header.site as usize)?.frameless;
+            let frameless = match header.kind {
+                kind::SITE => plan.sites.get(header.site as usize)?.frameless,
+                other => other == kind::RECHECK,
+            };
             let (image, unwinder) = self.images.get_mut(image)?;
             let memory = memory.get(..header.stack_len.into())?;
             let (id, new) = unwinder.unwind(&image.space, &header, memory, frameless);

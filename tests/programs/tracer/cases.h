@@ -53,12 +53,15 @@ NOINLINE STEP_UNSEEN static void touch_again(void) {
     NO_TAIL_CALL();
 }
 
-/* Runs `action` below a large frame that leaves the stack above it as it was. */
-NOINLINE STEP_UNSEEN static void deep(void (*action)(void)) {
-    volatile char untouched[16384];
-    untouched[0] = 0;
-    action();
-    (void)untouched[0];
-}
+/* Runs `action` below a frame that leaves its part of the stack as it was. */
+#define BELOW(bytes, action)                                                                       \
+    char untouched[bytes];                                                                         \
+    action;                                                                                        \
+    __asm__ volatile("" : : "r"(untouched) : "memory")
+
+NOINLINE STEP_UNSEEN static void out_of_sight(void (*action)(void)) { BELOW(1024, action()); }
+
+/* An event's own stack reaches neither this frame nor the old ones that it covers. */
+NOINLINE STEP_UNSEEN static void deep(void (*action)(void)) { BELOW(16384, out_of_sight(action)); }
 
 #endif

@@ -61,12 +61,7 @@ NOINLINE void ok_while_others_throw() {
     throw_and_catch();
 }
 
-NOINLINE static void from_below(void (*action)()) {
-    volatile char room[512];
-    room[0] = 0;
-    action();
-    (void)room[0];
-}
+NOINLINE static void from_below(void (*action)()) { BELOW(512, action()); }
 
 NOINLINE static void catching(void (*action)()) {
     try {

@@ -29,7 +29,13 @@ NOINLINE static int finish(int unused) {
     return one + unused;
 }
 NOINLINE static int finish_quietly(int unused) { return one + unused; }
-static int (*volatile pointers[])(int) = {finish, finish_quietly};
+/* Only pointers lead to these, so their returns are not probed. */
+NOINLINE static int finish_unprobed(int unused) {
+    deep(touch_again);
+    return one - unused;
+}
+NOINLINE static int finish_unprobed_quietly(int unused) { return one - unused; }
+static int (*volatile pointers[])(int) = {finish_unprobed, finish_unprobed_quietly};
 
 OPTIMISED int bug_tail_call(int n) {
     touch();
@@ -138,12 +144,7 @@ NOINLINE void ok_cancelled(void) {
 }
 
 /* Calls from a frame that is gone before the next lock, so the return address stays in memory. */
-NOINLINE static void from_below(void (*action)(void)) {
-    volatile char room[512];
-    room[0] = 0;
-    action();
-    (void)room[0];
-}
+NOINLINE static void from_below(void (*action)(void)) { BELOW(512, action()); }
 static void *with_cleanup(void *action) {
     pthread_cleanup_push(clean_up, NULL);
     from_below((void (*)(void))action);
@@ -175,6 +176,7 @@ CALLS(first_return, ok_returns(0))
 CALLS(second_return, ok_returns(1))
 CALLS(third_return, ok_returns(2))
 CALLS(tail_call, ok_tail_call(0))
+CALLS(indirect_tail_call, ok_indirect_tail_call(0))
 CALLS(library_tail_call, ok_library_tail_call(0))
 CALLS(unlocking_tail_call, ok_tail_call_to_unlock(&lock))
 CALLS(recursion, ok_recursion(1000))
@@ -182,14 +184,12 @@ CALLS(cold, ok_cold(one))
 
 int main(void) {
     start_intruder();
-    void (*leaving[])(void) = {first_return,      second_return,       third_return, tail_call,
-                               library_tail_call, unlocking_tail_call, recursion,    cold};
+    void (*leaving[])(void) = {first_return, second_return, third_return, tail_call, indirect_tail_call,
+                               library_tail_call, unlocking_tail_call, recursion, cold};
     for (volatile unsigned i = 0; i < sizeof leaving / sizeof *leaving; i++) {
         from_below(leaving[i]);
         deep(touch_again);
     }
-    ok_indirect_tail_call(0);
-    deep(touch_again);
     run_tasks();
     bug_tail_call(0);
     bug_indirect_tail_call(0);

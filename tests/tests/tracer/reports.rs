@@ -154,3 +154,18 @@ fn a_recording_as_std_keeps_the_verdict() {
         Atomsan::new("check").arg(&trace).run().assert_code(code);
     }
 }
+
+#[test]
+fn an_unlock_that_is_a_tail_call_still_has_its_caller() {
+    require_root!();
+    for build in build("frames.c").matrix() {
+        let outcome = run("bug_recursion").program(build.compile().path()).run();
+        let sites = sites(&outcome.violations()[0]);
+        assert!(
+            sites
+                .iter()
+                .all(|site| site["stack"][0]["function"] == "touch"),
+            "{outcome}"
+        );
+    }
+}

@@ -8,7 +8,7 @@ use atomsan_engine::Location;
 
 use super::code::{Callee, Code};
 use crate::tracer::plan::Purpose;
-use crate::tracer::stack::{Call, Sighting, sight};
+use crate::tracer::stack::{Call, Sighting, StackId, sight};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
@@ -27,8 +27,12 @@ pub struct Frame {
 pub enum Fate {
     /// Its end will be seen.
     Running,
-    /// It passed the jump at `from`.
-    TailCalled { from: u64, callee: Callee },
+    /// It passed the jump at `from`, with this stack.
+    TailCalled {
+        from: u64,
+        callee: Callee,
+        stack: StackId,
+    },
     /// It may end unseen, so it lasts only while stacks show it.
     Doubtful,
 }
@@ -102,6 +106,14 @@ impl Frames {
         }
     }
 
+    /// Whether the frame at `slot` made a tail call under other callers than those of `now`.
+    pub fn has_other_callers(&self, slot: u64, now: StackId) -> bool {
+        let differs = |fate| matches!(fate, Fate::TailCalled { stack, .. } if stack != now);
+        self.open
+            .iter()
+            .any(|frame| frame.slot == slot && differs(frame.fate))
+    }
+
     pub fn doubt(&mut self) {
         self.open
             .iter_mut()
@@ -129,7 +141,7 @@ impl Frames {
         let lives = match (seen, innermost.fate) {
             (Sighting::Absent, _) | (Sighting::Unknown, Fate::Doubtful) => false,
             (Sighting::Unknown, Fate::Running) => true,
-            // The probe has checked that the outermost return address is still in its slot.
+            // The probe has checked the outermost call's return address, and its callers'.
             (Sighting::Unknown, Fate::TailCalled { callee, .. }) => !callee.system,
             (Sighting::Found { pc, return_address }, _) => {
                 let callers = return_address.zip(innermost.return_address);
@@ -148,7 +160,7 @@ impl Frames {
             Fate::Running => true,
             _ if entered_again => false,
             Fate::Doubtful => true,
-            Fate::TailCalled { from, callee } => {
+            Fate::TailCalled { from, callee, .. } => {
                 // A direct call to a probed function cannot be made again unseen.
                 let called = frame.return_address.and_then(|it| code.call_target(it));
                 called.is_some_and(|it| code.same_function(it, sharing[0].entry))

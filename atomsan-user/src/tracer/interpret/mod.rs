@@ -136,6 +136,7 @@ impl Process {
         match header.kind {
             kind::EXIT => self.exit(header.thread),
             kind::SPAWN => self.spawn(hit),
+            kind::RECHECK => self.act(hit, |acting, _| acting.recheck(hit)),
             kind::WATCH => self.act(hit, |acting, _| acting.watch(hit)),
             _ => self.act(hit, |acting, gates| {
                 if let Some(gate) = gates.iter().find(|gate| gate.id == header.gate) {

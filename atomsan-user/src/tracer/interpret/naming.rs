@@ -6,7 +6,8 @@ use hashbrown::HashMap;
 use super::code::Code;
 use crate::names::{Frame, Names, Object};
 use crate::symbols::is_library_function;
-use crate::tracer::stack::{Call, StackId};
+use crate::tracer::image::Hit;
+use crate::tracer::stack::{Call, Sighting, StackId, sight};
 
 /// C11's functions, which only pass the call on to a probed one.
 const WRAPPERS: [&str; 3] = ["mtx_", "cnd_", "thrd_"];
@@ -47,6 +48,9 @@ pub struct Naming {
     labels: Vec<String>,
     label_ids: HashMap<String, Label>,
     thread_starts: HashMap<StackId, bool>,
+    /// The upper half of a [`Location`] counts these from 1.
+    witnesses: Vec<u64>,
+    witness_ids: HashMap<u64, u64>,
 }
 
 impl Default for Naming {
@@ -57,6 +61,8 @@ impl Default for Naming {
             labels: Vec::new(),
             label_ids: HashMap::new(),
             thread_starts: HashMap::new(),
+            witnesses: Vec::new(),
+            witness_ids: HashMap::new(),
         }
     }
 }
@@ -67,6 +73,30 @@ impl Naming {
             self.labels.push(name.into());
             Label(self.labels.len() as u32 - 1)
         })
+    }
+
+    /// The location of an unlock. If it was a tail call, the frame that it replaced is still on the
+    /// stack of the lock before it.
+    pub fn unlock(&mut self, unlock: &Hit, (lock_stack, lock_sp): (StackId, u64)) -> Location {
+        let location = View::Caller.of(unlock.stack);
+        let caller = self.stacks[unlock.stack as usize]
+            .get(1)
+            .map(|call| call.pc);
+        let above = unlock
+            .header
+            .sp
+            .checked_sub(lock_sp)
+            .filter(|&offset| offset > 0);
+        match above.map(|offset| sight(&self.stacks[lock_stack as usize], offset)) {
+            Some(Sighting::Found { pc, return_address }) if return_address == caller => {
+                let id = self.witness_ids.entry(pc).or_insert_with(|| {
+                    self.witnesses.push(pc);
+                    self.witnesses.len() as u64
+                });
+                Location(location.0 | *id << 32)
+            }
+            _ => location,
+        }
     }
 
     /// Whether nothing of the program's own is above the stack's first frame, as for `main`.
@@ -93,10 +123,17 @@ impl Naming {
     }
 
     /// A function that ends by jumping to another leaves no frame, but its caller's code names it.
-    fn vanished_caller(&mut self, callee: u64, return_address: u64) -> Option<Vec<Frame>> {
+    /// If that calls through a pointer, a `witness` address in the function may.
+    fn vanished_caller(
+        &mut self,
+        callee: u64,
+        return_address: u64,
+        witness: Option<u64>,
+    ) -> Option<Vec<Frame>> {
         let code = &mut self.code;
         let called = code
             .call_target(return_address)
+            .or(witness)
             .filter(|&it| !code.same_function(it, callee))?;
         let mut jumps = code.tail_calls(called)?;
         let any = !jumps.is_empty();
@@ -126,7 +163,10 @@ impl Names for Naming {
     }
 
     fn stack(&mut self, location: Location) -> Vec<Frame> {
-        let calls = self.stacks[(location.0 >> 2) as usize].clone();
+        let calls = self.stacks[(location.0 as u32 >> 2) as usize].clone();
+        let mut witness = (location.0 >> 32)
+            .checked_sub(1)
+            .map(|index| self.witnesses[index as usize]);
         let view = View::ALL[location.0 as usize & 3];
         let mut frames = match (view, calls.first()) {
             (View::Site, Some(first)) => self.code.space().frames(first.pc),
@@ -135,7 +175,10 @@ impl Names for Naming {
         };
         for (index, [callee, caller]) in calls.array_windows().enumerate() {
             let callee = callee.pc - u64::from(index > 0);
-            frames.extend(self.vanished_caller(callee, caller.pc).unwrap_or_default());
+            frames.extend(
+                self.vanished_caller(callee, caller.pc, witness.take())
+                    .unwrap_or_default(),
+            );
             frames.extend(self.code.space().call_frames(caller.pc));
         }
         if view == View::Caller {

@@ -42,6 +42,9 @@ impl Acting<'_> {
         for step in &site.steps {
             self.step(step, hit, site, labels);
         }
+        if matches!(first, Step::Lock(_) | Step::Enter(Purpose::TryLock(_))) {
+            self.thread.last_lock = (hit.stack, header.sp);
+        }
         if !self.process.image.watches.is_empty() {
             self.thread.previous = Some(*hit);
         }
@@ -83,6 +86,7 @@ impl Acting<'_> {
                 Fate::TailCalled {
                     from: header.ip,
                     callee,
+                    stack: hit.stack,
                 }
             }),
             Step::Begin(label) => {
@@ -123,7 +127,10 @@ impl Acting<'_> {
     }
 
     fn unlock(&mut self, hit: &Hit, op: fn(ObjectId) -> Op) {
-        let (header, location) = (&hit.header, View::Caller.of(hit.stack));
+        let (header, location) = (
+            &hit.header,
+            self.process.naming.unlock(hit, self.thread.last_lock),
+        );
         self.release(header.value, op, location);
         // Optimised functions often end by jumping to the unlock, and nothing can follow it.
         if self.thread.frames.has_tail_called(header.sp) {
@@ -190,6 +197,17 @@ impl Acting<'_> {
                 .insert(naming.transaction(Label(label)));
         }
         starts_thread
+    }
+
+    pub fn recheck(&mut self, hit: &Hit) {
+        if self
+            .thread
+            .frames
+            .has_other_callers(hit.header.sp, hit.stack)
+        {
+            self.grant_requests();
+            self.close_through(hit.header.sp, None);
+        }
     }
 
     pub fn close_popped(&mut self, hit: &Hit) {

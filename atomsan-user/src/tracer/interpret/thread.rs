@@ -8,6 +8,7 @@ use super::frames::Frames;
 use super::locks::Request;
 use crate::tracer::image::Hit;
 use crate::tracer::plan::LockKind;
+use crate::tracer::stack::StackId;
 
 pub(super) type Threads = HashMap<u64, Option<Box<Thread>>>;
 
@@ -26,6 +27,8 @@ pub(super) struct Thread {
     pub creating: Location,
     /// A lock of the program's own whose release was seen too late, and has been counted.
     pub released_early: Option<u64>,
+    /// The stack and stack pointer of its latest attempt on a lock.
+    pub last_lock: (StackId, u64),
     pub previous: Option<Hit>,
 }
 
@@ -41,6 +44,7 @@ impl Thread {
             requests: Vec::new(),
             creating: Location::default(),
             released_early: None,
+            last_lock: (0, 0),
             previous: None,
         }
     }

@@ -29,10 +29,13 @@ pub struct Site {
 impl Site {
     pub fn cookie(&self, gate: u32, index: usize) -> Cookie {
         let enters = self.steps.iter().any(|step| matches!(step, Step::Enter(_)));
+        let jumps = matches!(self.steps.last(), Some(Step::TailCall(_)));
         Cookie {
             gate,
             site: index as u32,
             action: match self.steps[..] {
+                _ if enters && jumps => action::ENTER_AND_TAIL_CALL,
+                _ if jumps => action::TAIL_CALL,
                 _ if enters => action::ENTER,
                 _ if self.mangled => action::LONGJMP,
                 [Step::Return] => action::RETURN,
