@@ -68,7 +68,7 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
     }
 
     /// Adds the origins that reach our event `stamp` but not yet the thread of `target`.
-    #[inline]
+    #[inline(always)]
     fn newcomers(&self, stamp: u64, target: &Self, found: &mut Vec<(Origin, T)>) {
         found.clear();
         for origin in self.members.without(&target.members) {
@@ -80,7 +80,7 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
     }
 
     /// Records a path, unless one to an event as early is known. True if `origin` is new here.
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, origin: Origin, entry: Entry<T, V>) -> bool {
         if self.members.contains(origin) {
             let known = &mut self.entries[origin.index()];
@@ -90,11 +90,16 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
             return false;
         }
         if origin.index() >= self.entries.len() {
-            self.entries.resize(origin.index() + 1, Entry::default());
+            self.widen(origin);
         }
         self.members.insert(origin);
         self.entries[origin.index()] = entry;
         true
+    }
+
+    #[cold]
+    fn widen(&mut self, origin: Origin) {
+        self.entries.resize(origin.index() + 1, Entry::default());
     }
 }
 

@@ -1,7 +1,6 @@
 //! Small numbers for open transactions, and sets of them.
 
 use alloc::vec::Vec;
-use smallvec::SmallVec;
 
 /// The position in every clock that belongs to one open transaction. Reused once it has ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +47,9 @@ impl OriginPool {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct OriginSet {
-    words: SmallVec<[u64; 4]>,
+    /// The first word stands apart, because it is nearly always the only one.
+    first: u64,
+    rest: Vec<u64>,
     len: u32,
 }
 
@@ -59,9 +60,33 @@ impl OriginSet {
     }
 
     #[inline]
+    fn word(&self, index: usize) -> u64 {
+        match index {
+            0 => self.first,
+            _ => self.rest.get(index - 1).copied().unwrap_or(0),
+        }
+    }
+
+    #[inline]
+    fn word_mut(&mut self, index: usize) -> &mut u64 {
+        if index == 0 {
+            return &mut self.first;
+        }
+        if index > self.rest.len() {
+            self.widen(index);
+        }
+        &mut self.rest[index - 1]
+    }
+
+    #[cold]
+    fn widen(&mut self, index: usize) {
+        self.rest.resize(index, 0);
+    }
+
+    #[inline]
     pub fn contains(&self, origin: Origin) -> bool {
         let (word, bit) = origin.word_and_bit();
-        self.words.get(word).is_some_and(|bits| bits & bit != 0)
+        self.word(word) & bit != 0
     }
 
     /// `origin` must not be a member yet.
@@ -69,45 +94,44 @@ impl OriginSet {
     pub fn insert(&mut self, origin: Origin) {
         debug_assert!(!self.contains(origin));
         let (word, bit) = origin.word_and_bit();
-        if word >= self.words.len() {
-            self.words.resize(word + 1, 0);
-        }
-        self.words[word] |= bit;
+        *self.word_mut(word) |= bit;
         self.len += 1;
     }
 
     #[inline]
     pub fn remove(&mut self, origin: Origin) {
-        let (word, bit) = origin.word_and_bit();
-        if let Some(bits) = self.words.get_mut(word) {
-            self.len -= u32::from(*bits & bit != 0);
-            *bits &= !bit;
+        if self.contains(origin) {
+            let (word, bit) = origin.word_and_bit();
+            *self.word_mut(word) &= !bit;
+            self.len -= 1;
         }
     }
 
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Origin> {
-        members(self.words.iter().copied())
+        members(self.first, self.rest.iter().copied())
     }
 
     /// The members that `other` lacks.
     #[inline]
     pub fn without(&self, other: &Self) -> impl Iterator<Item = Origin> {
-        let theirs: &[u64] = &other.words;
-        let words = self.words.iter().enumerate();
-        members(words.map(move |(at, bits)| bits & !theirs.get(at).copied().unwrap_or(0)))
+        let rest = self.rest.iter().enumerate();
+        members(
+            self.first & !other.first,
+            rest.map(|(at, bits)| bits & !other.word(at + 1)),
+        )
     }
 }
 
 #[inline]
-fn members(mut words: impl Iterator<Item = u64>) -> impl Iterator<Item = Origin> {
-    let (mut bits, mut end) = (0u64, 0u32);
+fn members(mut bits: u64, mut rest: impl Iterator<Item = u64>) -> impl Iterator<Item = Origin> {
+    let mut start = 0;
     core::iter::from_fn(move || {
         while bits == 0 {
-            bits = words.next()?;
-            end += 64;
+            bits = rest.next()?;
+            start += 64;
         }
-        let origin = Origin(end - 64 + bits.trailing_zeros());
+        let origin = Origin(start + bits.trailing_zeros());
         bits &= bits - 1;
         Some(origin)
     })

@@ -102,7 +102,7 @@ impl Graph {
         (0..self.lanes.len()).for_each(|lane| self.settle_horizon(lane));
     }
 
-    #[inline]
+    #[inline(always)]
     fn settle_horizon(&mut self, index: usize) {
         let lane = &mut self.lanes[index];
         if core::mem::take(&mut lane.horizon_is_early) {
@@ -192,7 +192,7 @@ impl Graph {
     }
 
     /// Enters the transaction of `step` into its lane's clocks, if it is open and not there yet.
-    #[inline]
+    #[inline(always)]
     fn give_origin(&mut self, step: &Step) {
         let lane = &mut self.lanes[step.lane as usize];
         if lane.origin.is_some() || lane.opened_at != Some(step.begin) {
@@ -207,7 +207,6 @@ impl Graph {
     }
 
     fn add_edge(&mut self, from: &Access, to: &Access) {
-        self.settle_horizon(from.step.lane as usize);
         self.give_origin(&from.step);
         let source = &self.lanes[from.step.lane as usize].clocks;
         let target = &self.lanes[to.step.lane as usize];
@@ -231,6 +230,9 @@ impl Graph {
         source.newcomers(from.step.event, &target.clocks, &mut self.newcomers);
         if !self.newcomers.is_empty() {
             self.spread(from, to);
+        } else {
+            // Perhaps `from` only seemed live.
+            self.settle_horizon(from.step.lane as usize);
         }
     }
 

@@ -54,8 +54,13 @@ impl Engine {
     pub fn process(&mut self, event: Event) -> Option<Violation> {
         self.events += 1;
         let lane = self.threads.find_or_add(event.thread, &mut self.graph);
-        let (kind, location) = (Kind::of(&event.op), event.location);
+        // The compiler would otherwise fold the kind into the match, as a branch for each.
+        let (kind, location) = (core::hint::black_box(Kind::of(&event.op)), event.location);
+        let thread = &self.threads[lane];
         match event.op {
+            op if !thread.forks.is_empty() | thread.echoes.is_some() => {
+                self.process_any(lane, op, location)
+            }
             // Mispredicted branches are most of the cost, so all of these take one path.
             Op::Read(ObjectId(target))
             | Op::Write(ObjectId(target))
@@ -64,21 +69,20 @@ impl Engine {
             | Op::AcquireShared(ObjectId(target))
             | Op::ReleaseShared(ObjectId(target)) => {
                 let step = self.step(lane, kind, target, location);
-                self.objects.touch(&mut self.graph, step, target);
-                self.verdict(lane)
+                let had_conflicts = self.objects.touch(&mut self.graph, step, target);
+                (had_conflicts && self.graph.closed_a_cycle()).then(|| self.report(lane))?
             }
             Op::Begin(label) => {
                 self.begin(lane, label);
                 self.step(lane, kind, 0, location);
-                self.verdict(lane)
+                None
             }
             Op::End => {
                 self.step(lane, kind, 0, location);
-                let violation = self.verdict(lane);
                 self.end(lane);
-                violation
+                None
             }
-            op => self.process_rare(lane, op, location),
+            op => self.process_any(lane, op, location),
         }
     }
 
@@ -132,35 +136,34 @@ impl Engine {
             kind,
         };
         thread.last = Access { step, target };
-        if !thread.forks.is_empty() {
-            self.follow_forks(lane);
-        }
         step
     }
 
+    /// The general case, for which [`Self::process`] has shortcuts.
     #[inline(never)]
-    fn process_rare(&mut self, lane: LaneId, op: Op, location: Location) -> Option<Violation> {
-        if op == Op::Split {
-            self.split(lane);
-        }
-        let target = match op {
-            Op::ReadRange { first, .. } | Op::WriteRange { first, .. } => first.0,
-            Op::Fork(child) | Op::Join(child) => child.0.into(),
-            _ => 0,
-        };
-        let step = self.step(lane, Kind::of(&op), target, location);
+    fn process_any(&mut self, lane: LaneId, op: Op, location: Location) -> Option<Violation> {
         match op {
-            Op::ReadRange { len, .. } | Op::WriteRange { len, .. } => {
-                self.each_byte(step, target, len)
-            }
-            Op::Forget { first, len } => self.objects.forget(first.0, len),
-            Op::Join(child) => self.join(&Access { step, target }, child),
+            Op::Begin(label) => self.begin(lane, label),
+            Op::Split => self.split(lane),
             _ => {}
         }
-        let violation = self.verdict(lane);
+        let (target, bytes) = footprint(op);
+        let step = self.step(lane, Kind::of(&op), target, location);
+        let access = Access { step, target };
+        if !self.threads[lane].forks.is_empty() {
+            self.follow_forks(&access);
+        }
         match op {
+            Op::Forget { first, len } => self.objects.forget(first.0, len),
+            Op::Join(child) => self.join(&access, child),
+            _ => self.each_byte(step, target, bytes),
+        }
+        let has_cycles = self.graph.closed_a_cycle() || self.threads[lane].echoes.is_some();
+        let violation = has_cycles.then(|| self.report(lane)).flatten();
+        match op {
+            Op::End => self.end(lane),
             Op::Exit => self.exit(lane),
-            Op::Fork(child) => self.fork(&Access { step, target }, child),
+            Op::Fork(child) => self.fork(&access, child),
             _ => {}
         }
         violation
@@ -181,14 +184,6 @@ impl Engine {
     }
 
     /// The cycle that the lane's latest event closed, unless it is an echo.
-    #[inline(always)]
-    fn verdict(&mut self, lane: LaneId) -> Option<Violation> {
-        if self.graph.closed_a_cycle() || self.threads[lane].echoes.is_some() {
-            return self.report(lane);
-        }
-        None
-    }
-
     #[cold]
     fn report(&mut self, lane: LaneId) -> Option<Violation> {
         let thread = &mut self.threads[lane];
@@ -268,10 +263,9 @@ impl Engine {
     }
 
     #[cold]
-    fn follow_forks(&mut self, lane: LaneId) {
-        let thread = &mut self.threads[lane];
-        for fork in core::mem::take(&mut thread.forks) {
-            self.graph.order(&fork, &thread.last);
+    fn follow_forks(&mut self, first: &Access) {
+        for fork in core::mem::take(&mut self.threads[first.step.lane].forks) {
+            self.graph.order(&fork, first);
         }
     }
 
@@ -281,5 +275,20 @@ impl Engine {
             self.graph.order(&self.threads[lane].last, join);
             self.threads.finish(lane);
         }
+    }
+}
+
+/// The object or thread that `op` acts on, and how many objects it reads or writes from there.
+fn footprint(op: Op) -> (u64, u32) {
+    match op {
+        Op::Read(id)
+        | Op::Write(id)
+        | Op::Acquire(id)
+        | Op::Release(id)
+        | Op::AcquireShared(id)
+        | Op::ReleaseShared(id) => (id.0, 1),
+        Op::ReadRange { first, len } | Op::WriteRange { first, len } => (first.0, len),
+        Op::Fork(child) | Op::Join(child) => (child.0.into(), 0),
+        Op::Begin(_) | Op::End | Op::Split | Op::Exit | Op::Forget { .. } | Op::Other => (0, 0),
     }
 }

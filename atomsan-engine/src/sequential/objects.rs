@@ -38,22 +38,24 @@ impl Objects {
     }
 
     /// Orders `step`, the current event, after all that it conflicts with on the object `id`.
+    /// False if it surely added no edge.
     #[inline(always)]
-    pub fn touch(&mut self, graph: &mut Graph, step: Step, id: u64) {
+    pub fn touch(&mut self, graph: &mut Graph, step: Step, id: u64) -> bool {
         let Some(object) = self.objects.get_mut(self.index.position(id)) else {
             if graph.is_lane_live(step.lane) {
                 self.create(graph, id).latest[usize::from(step.kind.is_exclusive())] = step;
             }
-            return;
+            return false;
         };
         let (is_write, [read, write]) = (step.kind.is_exclusive(), &object.latest);
-        if graph.may_reach(read, step.lane)
+        let has_conflicts = graph.may_reach(read, step.lane)
             | graph.may_reach(write, step.lane)
-            | (is_write & object.earlier_reads.is_some())
-        {
+            | (is_write & object.earlier_reads.is_some());
+        if has_conflicts {
             object.follow_others(graph, &mut self.readers, &Access { step, target: id });
         }
         object.latest[usize::from(is_write)] = step;
+        has_conflicts
     }
 
     pub fn forget(&mut self, first: u64, len: u64) {
