@@ -1,5 +1,6 @@
 //! RapidBin, the binary format of the RAPID framework: a header, then eight bytes an event.
 
+use std::hint::select_unpredictable;
 use std::io::Read;
 
 use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
@@ -111,8 +112,9 @@ impl<S: Sink> Reader<'_, S> {
         let op = match field(10, 4) {
             0 => Op::Acquire(lock),
             1 => Op::Release(lock),
-            2 => Op::Read(variable),
-            3 => Op::Write(variable),
+            code @ (2 | 3) => {
+                select_unpredictable(code == 2, Op::Read(variable), Op::Write(variable))
+            }
             4 => Op::Fork(other_thread(operand)?),
             5 => Op::Join(other_thread(operand)?),
             6 => Op::Begin(self.label(operand)),

@@ -28,6 +28,8 @@ struct Thread {
     first_ran_at: Option<u64>,
     forked: bool,
     joined: bool,
+    /// False before its first event and after a join.
+    is_running: bool,
     held: Vec<ObjectId>,
 }
 
@@ -72,13 +74,27 @@ impl WellFormed {
     #[inline(always)]
     pub fn check(&mut self, event: Event, at: u64, names: &mut impl Names, sink: &mut impl Sink) {
         let thread = self.thread(event.thread);
-        thread.first_ran_at.get_or_insert(at);
-        if thread.joined {
-            thread.joined = false;
-            self.warn(Flaw::RunsAfterJoin, event, at, names, sink);
+        if !thread.is_running {
+            self.start_running(event, at, names, sink);
         }
         if let Some(flaw) = self.advance(event, at) {
             self.warn(flaw, event, at, names, sink);
+        }
+    }
+
+    #[cold]
+    fn start_running(
+        &mut self,
+        event: Event,
+        at: u64,
+        names: &mut impl Names,
+        sink: &mut impl Sink,
+    ) {
+        let thread = self.thread(event.thread);
+        thread.is_running = true;
+        thread.first_ran_at.get_or_insert(at);
+        if thread.joined {
+            self.warn(Flaw::RunsAfterJoin, event, at, names, sink);
         }
     }
 
@@ -114,7 +130,10 @@ impl WellFormed {
                     return Some(Flaw::RunsBeforeFork);
                 }
             }
-            Op::Join(child) => self.thread(child).joined = true,
+            Op::Join(child) => {
+                let child = self.thread(child);
+                (child.joined, child.is_running) = (true, false);
+            }
             _ => {}
         }
         None

@@ -1,5 +1,7 @@
 //! The names of one text trace: from lines to events, and from identifiers back to names.
 
+use std::hint::select_unpredictable;
+
 use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
@@ -29,8 +31,9 @@ impl Vocabulary {
         let operand = self.symbols.number(line.operand)?;
         let (variable, lock) = (ObjectId(operand << 1), ObjectId(operand << 1 | IS_LOCK));
         let op = match line.verb {
-            Verb::Read => Op::Read(variable),
-            Verb::Write => Op::Write(variable),
+            verb @ (Verb::Read | Verb::Write) => {
+                select_unpredictable(verb == Verb::Read, Op::Read(variable), Op::Write(variable))
+            }
             Verb::Acquire => Op::Acquire(lock),
             Verb::Release => Op::Release(lock),
             Verb::Fork => Op::Fork(self.child_id(line.thread.text, line.operand.text)?),
