@@ -122,7 +122,7 @@ impl Findings {
 
     /// The functions that ran and were never at fault.
     pub fn atomic(&self) -> impl Iterator<Item = &String> {
-        self.ran.difference(&self.dropped)
+        self.ran.difference(&self.dropped).filter(is_in_the_source)
     }
 
     /// One violation for each function at fault, likeliest bug first.
@@ -161,11 +161,26 @@ impl Findings {
             .filter(|name| !evidence.contains_key(name.as_str()) && !self.is_left_out(name));
         [
             ("Call a function that is not atomic", callers.collect()),
-            ("Entry points", self.entry_points.iter().collect()),
+            (
+                "Entry points",
+                self.entry_points.iter().filter(is_in_the_source).collect(),
+            ),
             (
                 "Wait or join by design",
                 self.waiting.difference(&self.entry_points).collect(),
             ),
         ]
     }
+}
+
+/// A compiler's own functions differ from build to build, so a config must not depend on them.
+fn is_in_the_source(name: &&String) -> bool {
+    const GENERATED: [&str; 5] = [
+        "_GLOBAL__",
+        "__static_initialization_",
+        "__cxx_global_",
+        "__clang_",
+        "__tls_init",
+    ];
+    !GENERATED.iter().any(|prefix| name.starts_with(prefix))
 }
