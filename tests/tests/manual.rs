@@ -51,3 +51,11 @@ fn reading_a_report() {
 fn continuous_integration() {
     assert_eq!(statuses("docs/ci.md"), [0, 66, 66, 0, 0, 0, 66]);
 }
+
+#[test]
+fn hunting() {
+    let statuses = statuses("docs/hunting.md");
+    assert_eq!(statuses[..4], [0, 66, 66, 66]);
+    // Unprovoked, the bug may still fire, or an interleaving that inference never saw.
+    assert!(matches!(statuses[4..], [0 | 1 | 66]));
+}
