@@ -328,6 +328,27 @@ fn one_atomsan_at_a_time_and_its_death_harms_nothing() {
 }
 
 #[test]
+fn attaching_to_a_correct_program_counts_what_it_checked() {
+    let program = account().flags(["-DSERVER", "-DFIXED"]).compile();
+    let mut server = start(program.command());
+    let mut atomsan = attached(&server);
+    serve_one_request(&mut server);
+    atomsan.signal(libc::SIGINT);
+    atomsan.finish().assert_clean();
+}
+
+#[test]
+fn attach_refuses_the_real_thread_sanitizer() {
+    let program = with_libtsan().flag("-DSERVER").compile();
+    // That runtime cannot cope with every address that the kernel may choose.
+    let mut command = Command::new("setarch");
+    command.arg("-R").arg(&program);
+    attach(&start(command))
+        .run()
+        .assert_error("ThreadSanitizer's own runtime");
+}
+
+#[test]
 fn halting_only_detaches() {
     let program = account().flag("-DSERVER").compile();
     let mut server = start(program.command());

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 
 use super::context::Context;
 use super::memory;
@@ -14,6 +14,7 @@ use super::process::{Moment, Process};
 use crate::cli::Options;
 use crate::config::Resolver;
 use crate::report::Session;
+use crate::symbols::Module;
 
 /// If we are stopped or slow for longer than this, the process goes on without us.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -32,7 +33,7 @@ pub fn attach(
     session: Session,
 ) -> Result<Option<Attached>> {
     let Some(memfd) = memory::find(pid) else {
-        return Ok(None);
+        return refuse_instrumented(pid).map(|()| None);
     };
     let context = Context::new(resolver, options, session);
     let stop = Arc::new(AtomicBool::new(false));
@@ -52,6 +53,22 @@ pub fn attach(
         })?;
     outcome.recv()??;
     Ok(Some(Attached { stop, worker }))
+}
+
+/// The tracer leaves instrumented code to the runtime, so it is no way out here.
+fn refuse_instrumented(pid: u32) -> Result<()> {
+    ensure!(
+        !memory::is_mapped_by(pid),
+        "process {pid} is instrumented, but its runtime is out of reach: either another atomsan is \
+         checking it, or it has closed its file descriptors\nTry again with sudo"
+    );
+    let program = Module::open(format!("/proc/{pid}/exe").as_ref());
+    ensure!(
+        !program.is_ok_and(|program| program.is_instrumented()),
+        "process {pid} runs ThreadSanitizer's own runtime, which cannot be replaced now\n\
+         start it with `atomsan run`, or link it with `atomsan cc`"
+    );
+    Ok(())
 }
 
 fn wake<'a>(context: &'a Context, pid: u32, memfd: &File) -> Result<Process<'a>> {

@@ -177,6 +177,11 @@ impl Planner<'_> {
                 Role::Acquire { .. } => role::LOCK,
                 Role::Release { .. } => role::LOCK | role::UNLOCK,
                 Role::Ignored => role::IGNORED,
+                // Its own loads and stores stand in for it, if they can be seen.
+                Role::Access { .. } if !self.sees(special.function.entry()) => {
+                    self.declare(&special.name, None, Some(UNINSTRUMENTED));
+                    continue;
+                }
                 _ => continue,
             };
             if self.sees(special.function.entry()) {

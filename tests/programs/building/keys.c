@@ -48,6 +48,7 @@ static void *contender(void *unused) {
 int main(int count, char **arguments) {
     const char *scenario = arguments[count - 1];
     if (strcmp(scenario, "in_region") == 0) INTRUDE(balance, in_region());
+    while (strcmp(scenario, "server") == 0 && step_ready()) INTRUDE(balance, in_region());
     if (strcmp(scenario, "after_region") == 0) INTRUDE(balance, after_region());
     if (strcmp(scenario, "logging") == 0) INTRUDE(balance, logging());
     if (strcmp(scenario, "holding") == 0) {
