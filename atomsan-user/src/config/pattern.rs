@@ -14,6 +14,9 @@ const IMPLIED_WORDS: &str = "std allocator basic_string basic_iostream basic_ist
     operator new delete lambda closure unnamed type virtual override thunk offset vtable typeinfo guard \
     core shim reify bool char str f16 f32 f64 f128 i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize";
 
+/// Stands for a `*` that is no wildcard.
+const LITERAL_STAR: &str = "\0";
+
 /// Where the user wrote something.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Origin {
@@ -83,7 +86,9 @@ impl Pattern {
     }
 
     fn compile(text: &str, origin: Origin, target: Target) -> Self {
-        let glob = WildMatch::new(&without_spaces(text.trim_start_matches("::")));
+        let glob = WildMatch::new(&with_literal_stars(&without_spaces(
+            text.trim_start_matches("::"),
+        )));
         Self {
             text: text.into(),
             origin,
@@ -159,7 +164,8 @@ impl Pattern {
     }
 
     fn fits(&self, spelling: &str) -> bool {
-        self.glob.matches(&without_spaces(spelling))
+        self.glob
+            .matches(&without_spaces(spelling).replace('*', LITERAL_STAR))
     }
 
     /// `account` and `.lock` for `account.lock`.
@@ -174,13 +180,27 @@ impl Pattern {
     }
 }
 
+/// Protects the `*` of `operator*`, and that of a pointer type among the arguments.
+fn with_literal_stars(pattern: &str) -> String {
+    let mut protected = String::new();
+    for piece in pattern.split_inclusive('*') {
+        protected += piece.trim_end_matches('*');
+        let in_arguments =
+            protected.matches(['<', '(']).count() > protected.matches(['>', ')']).count();
+        let after_type = protected.ends_with(|c: char| c.is_alphanumeric() || "_>\0".contains(c));
+        let literal = in_arguments && after_type
+            || protected.ends_with("operator")
+            || protected.ends_with("operator->");
+        if piece.ends_with('*') {
+            protected += if literal { LITERAL_STAR } else { "*" };
+        }
+    }
+    protected
+}
+
 fn has_wildcard(text: &str) -> bool {
     let plain = plain_spellings(text).swap_remove(0);
-    plain
-        .split("operator")
-        .next()
-        .unwrap_or_default()
-        .contains(['*', '?'])
+    with_literal_stars(&plain).contains(['*', '?'])
 }
 
 fn without_spaces(text: &str) -> String {
@@ -235,6 +255,8 @@ mod tests {
             ("Map::put(char const *)", PUT),
             ("helper", "_ZN12_GLOBAL__N_16helperEv"),
             ("Task::operator()", "_ZN4TaskclEv"),
+            ("Task::operator*", "_ZN4TaskdeEv"),
+            ("Task::operator?*", "_ZN4TaskclEv"),
             ("Task::~Task", "_ZN4TaskD2Ev"),
             ("bank::Account::pay", LEGACY_TRAIT),
             ("bank::Pay::*", LEGACY_TRAIT),
@@ -251,6 +273,8 @@ mod tests {
             ("withdraw", WITHDRAW),
             ("bank::Account::withdraw(long)", WITHDRAW),
             ("Map<long>::put", PUT),
+            ("Task::operator*", "_ZN4TaskclEv"),
+            ("Map::put(char*)", PUT),
             ("*Account*", "_ZNSt6vectorI7AccountSaIS0_EE4sizeEv"),
         ] {
             assert!(

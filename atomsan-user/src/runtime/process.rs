@@ -294,6 +294,8 @@ impl<'a> Process<'a> {
         let Some((mut violation, heap)) = translate::violation(cycle, blamed) else {
             return self.damaged();
         };
+        // What came before it must be in the recording, even if a kill comes next.
+        self.recorder.iter_mut().for_each(Recorder::flush);
         if let Some(label) = innermost_dropped {
             translate::blame(&mut violation, label);
         }
