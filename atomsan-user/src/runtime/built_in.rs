@@ -62,8 +62,38 @@ pub(super) fn role_of(name: &str) -> u32 {
         parts.next().unwrap_or_default(),
         parts.next().unwrap_or_default(),
     );
+    // A waiter writes the lock too, to ask to be woken, and must not conflict with its holder.
+    if method.ends_with("_slow") || method.ends_with("_contended") || method.starts_with("wake") {
+        return role::IGNORED;
+    }
     let known = ROLES
         .iter()
         .find(|(type_, methods, _)| *type_ == owner && methods.contains(&method));
     known.map_or(0, |&(.., role)| role)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn knows_locks_and_their_slow_paths() {
+        for (name, roles) in [
+            ("std::sync::poison::mutex::Mutex<i64>::lock", role::LOCK),
+            (
+                "<std::sync::poison::mutex::MutexGuard<T> as core::ops::drop::Drop>::drop",
+                UNLOCK,
+            ),
+            (
+                "std::sys::sync::mutex::futex::Mutex::lock_contended",
+                role::IGNORED,
+            ),
+            ("parking_lot::raw_mutex::RawMutex::lock_slow", role::IGNORED),
+            ("operator new[]", role::IGNORED),
+            ("bank::Mutex::lock", 0),
+            ("bank::pay_slow", 0),
+        ] {
+            assert_eq!(role_of(name), roles, "{name}");
+        }
+    }
 }
