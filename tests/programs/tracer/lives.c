@@ -40,6 +40,8 @@ int main(int argc, char **argv) {
     if (!strcmp(how, "close")) for (int fd = 2 * STEP_COUNT + 3; fd < 1024; fd++) close(fd);
     start_intruder();
     if (!strcmp(how, "exec")) execl(argv[0], argv[0], (char *)NULL);
+    if (!strcmp(how, "exec-later") && step_ready()) execl(argv[0], argv[0], "repeat", (char *)NULL);
+    while (!strcmp(how, "repeat") && step_ready()) update(0);
     if (!strcmp(how, "halfway")) halfway();
     for (int i = 0; !strcmp(how, "churn") && i < 3000; i++)
         CHECK(!pthread_create(&thread, NULL, brief, NULL) && !pthread_join(thread, NULL));

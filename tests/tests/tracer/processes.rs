@@ -219,3 +219,24 @@ fn the_links_of_older_kernels_work_too() {
         .run()
         .assert_violation("withdraw");
 }
+
+#[test]
+fn an_attached_process_is_probed_again_after_exec() {
+    require_root!();
+    let program = build("lives.c").compile();
+    let mut target = ready(program.command().arg("exec-later"));
+    let mut atomsan = attached(attach_to(target.pid(), "update"));
+    atomsan.wait_until("a violation", |atomsan| {
+        target.send("\n");
+        atomsan.stderr().contains("`update` is not atomic")
+    });
+    target.finish().assert_code(0);
+    assert_eq!(
+        atomsan
+            .finish()
+            .assert_violation("update")
+            .violations()
+            .len(),
+        1
+    );
+}

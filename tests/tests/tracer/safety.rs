@@ -1,8 +1,10 @@
 //! The target comes to no harm, and loss raises no alarm.
 
+use std::fs::File;
+use std::process::Command;
 use std::time::Duration;
 
-use atomsan_tests::{Atomsan, require_root};
+use atomsan_tests::{Atomsan, Process, require_root};
 
 use crate::{attach_to, attached, build, ready, run};
 
@@ -55,7 +57,7 @@ fn a_stalled_atomsan_does_not_stall_the_target() {
 fn attaching_and_detaching_a_hundred_times_leaves_the_target_correct() {
     require_root!();
     let program = build("busy.c").flag("-O2").compile();
-    let mut target = ready(std::process::Command::new("nice").arg(&program));
+    let mut target = ready(Command::new("nice").arg(&program));
     for _ in 0..100 {
         let atomsan = attached(attach_to(target.pid(), "transfer").args([
             "--duration",
@@ -74,7 +76,7 @@ fn killing_atomsan_at_any_moment_leaves_the_target_correct() {
     require_root!();
     for build in build("busy.c").matrix() {
         let program = build.compile();
-        let target = ready(std::process::Command::new("nice").arg(&program));
+        let target = ready(Command::new("nice").arg(&program));
         let atomsan = |pid| attach_to(pid, "transfer").args(["--watch", "total"]);
         for delay in [0, 50, 100, 200, 400].map(Duration::from_millis) {
             let mut starting = atomsan(target.pid()).spawn();
@@ -117,4 +119,28 @@ fn contention_never_puts_events_out_of_order() {
             .run();
         outcome.assert_clean();
     }
+}
+
+#[test]
+fn memory_stays_bounded_while_the_engine_is_stuck() {
+    require_root!();
+    let program = build("busy.c").flag("-O2").compile();
+    // The engine's thread writes the recording, and nobody reads this one.
+    let pipe = program.directory().join("stuck.std");
+    Process::spawn(Command::new("mkfifo").arg(&pipe))
+        .finish()
+        .assert_code(0);
+    let _unread = File::options().read(true).write(true).open(&pipe).unwrap();
+    let atomsan = run("transfer")
+        .args(["--buffer-size", "1M", "--record"])
+        .arg(&pipe);
+    let mut atomsan = atomsan.program(&program).program("100000").spawn();
+    atomsan.wait_for_stdout("correct");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", atomsan.pid())).unwrap();
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))
+        .unwrap();
+    let megabytes = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
+    assert!(megabytes < 100, "{megabytes} MB for 900 MB of records");
 }
