@@ -159,7 +159,7 @@ mod tests {
     fn every_key_of_the_starting_config_carries_over() {
         let fixture = concat!(
             env!("CARGO_MANIFEST_DIR"),
-            "/src/config/fixtures/version-1.toml"
+            "/src/config/parse/version-1.toml"
         );
         let start = Config::load(Some(fixture.as_ref()), &[], &[]).unwrap();
         let written: toml::Table = render(&Findings::default(), &start).parse().unwrap();
