@@ -4,7 +4,9 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Outcome, Process, Program, binary, require_root, require_tool};
+use atomsan_tests::{
+    Atomsan, Outcome, Process, Program, binary, repository, require_root, require_tool,
+};
 
 use crate::{attach_to, attached, build, one_round, ready, run};
 
@@ -227,4 +229,35 @@ fn doctor_tries_the_machine_and_names_each_fix() {
         .env("PATH", "/nonexistent")
         .run()
         .assert_says("apt-get install");
+}
+
+#[test]
+fn the_commands_on_the_manuals_page_run_as_written() {
+    require_root!();
+    let page = fs::read_to_string(repository("docs/attaching.md")).unwrap();
+    let blocks = page
+        .split("```sh\n")
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap());
+    let script = String::from_iter(
+        blocks
+            .flat_map(str::lines)
+            .map(|line| format!("{line}; echo status $?\n")),
+    );
+    let directory = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(repository("examples"), directory.path().join("examples")).unwrap();
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", &script.replace("sudo atomsan", "\"$0\"")])
+        .arg(binary());
+    let outcome = Process::spawn(shell.current_dir(&directory).env_remove("SUDO_UID")).finish();
+    let statuses = outcome
+        .stdout
+        .lines()
+        .filter_map(|line| line.strip_prefix("status "));
+    assert_eq!(
+        Vec::from_iter(statuses),
+        ["0", "0", "66", "66"],
+        "{outcome}"
+    );
 }
