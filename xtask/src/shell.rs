@@ -56,18 +56,18 @@ pub fn output(command: &mut Command) -> Result<String> {
 pub fn atomsan() -> Result<PathBuf> {
     match std::env::var_os("ATOMSAN_BIN") {
         Some(path) => Ok(std::path::absolute(path)?),
-        None => build_atomsan(),
+        None => build_atomsan("release"),
     }
 }
 
-/// Builds the release binary and returns its path.
-pub fn build_atomsan() -> Result<PathBuf> {
+/// Builds the binary with a Cargo profile and returns its path.
+pub fn build_atomsan(profile: &str) -> Result<PathBuf> {
     build_release("atomsan")
 }
 
 /// Builds a package's binary with optimisation and returns its path.
 pub fn build_release(package: &str) -> Result<PathBuf> {
-    let build = ["build", "--release", "--package", package];
+    let build = ["build", "--profile", profile, "--package", package];
     let messages = output(
         cargo()
             .args(build)

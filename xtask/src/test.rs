@@ -34,8 +34,11 @@ pub struct Args {
 pub fn run(Args { args }: Args) -> Result<()> {
     tools::require(COMPILERS)?;
     let missing = tools::install(OPTIONAL);
+    // Built here, so that tests which run under sudo leave no files of root's in the target.
+    let atomsan = shell::build_atomsan("dev")?;
     let result = shell::run(
         cargo()
+            .env("ATOMSAN_BIN", atomsan)
             .args(["test", "--workspace", "--no-fail-fast"])
             .args(args),
     );
