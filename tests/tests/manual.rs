@@ -59,3 +59,8 @@ fn hunting() {
     // Unprovoked, the bug may still fire, or an interleaving that inference never saw.
     assert!(matches!(statuses[4..], [0 | 1 | 66]));
 }
+
+#[test]
+fn instrumented_programs() {
+    assert_eq!(statuses("docs/instrumented.md"), [0, 66, 66]);
+}

@@ -17,7 +17,7 @@ pub fn run() -> Result<()> {
         ("gzip", "gzip"),
         ("objdump", "binutils"),
     ])?;
-    let atomsan = shell::build_atomsan("release")?;
+    let atomsan = shell::build_release("atomsan")?;
     let dist = shell::work_directory("dist")?;
     let stage = tempfile::tempdir()?;
     let prefix = stage.path().join("usr");

@@ -56,17 +56,17 @@ pub fn output(command: &mut Command) -> Result<String> {
 pub fn atomsan() -> Result<PathBuf> {
     match std::env::var_os("ATOMSAN_BIN") {
         Some(path) => Ok(std::path::absolute(path)?),
-        None => build_atomsan("release"),
+        None => build_release("atomsan"),
     }
-}
-
-/// Builds the binary with a Cargo profile and returns its path.
-pub fn build_atomsan(profile: &str) -> Result<PathBuf> {
-    build_release("atomsan")
 }
 
 /// Builds a package's binary with optimisation and returns its path.
 pub fn build_release(package: &str) -> Result<PathBuf> {
+    build(package, "release")
+}
+
+/// Builds a package's binary with a Cargo profile and returns its path.
+pub fn build(package: &str, profile: &str) -> Result<PathBuf> {
     let build = ["build", "--profile", profile, "--package", package];
     let messages = output(
         cargo()

@@ -35,7 +35,7 @@ pub fn run(Args { args }: Args) -> Result<()> {
     tools::require(COMPILERS)?;
     let missing = tools::install(OPTIONAL);
     // Built here, so that tests which run under sudo leave no files of root's in the target.
-    let atomsan = shell::build_atomsan("dev")?;
+    let atomsan = shell::build("atomsan", "dev")?;
     let result = shell::run(
         cargo()
             .env("ATOMSAN_BIN", atomsan)
