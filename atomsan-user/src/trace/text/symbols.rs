@@ -4,6 +4,8 @@
 //! and only the template that is left is stored. So `V123456789`, `0x7ffd1c40` and `@03[1742]`
 //! cost no memory, however many of their kind a trace has.
 
+use std::hash::BuildHasher;
+
 use hashbrown::HashMap;
 
 use super::line::{SHORT_BYTES, Word};
@@ -16,9 +18,16 @@ const MAX_DIGITS: u32 = 9;
 const TEMPLATE_SHIFT: u32 = DIGIT_BITS * MAX_DIGITS;
 const HAS_TEMPLATE: u64 = 1 << 62;
 const MAX_TEMPLATES: usize = (HAS_TEMPLATE >> TEMPLATE_SHIFT) as usize;
+const RECENT_NAMES: usize = 1 << 13;
+const MAX_RECENT_BYTES: usize = 32;
+
+/// A name of 8 to 32 bytes: its length, and four overlapping words that cover it.
+type Spelling = [u64; 5];
 
 #[derive(Default)]
 pub struct Symbols {
+    /// Spares taking a name apart again. Indexed by hash, and empty until the first long name.
+    recent: Vec<(Spelling, u64)>,
     indices: HashMap<Box<[u8]>, u32>,
     templates: Vec<Box<[u8]>>,
     scratch: Vec<u8>,
@@ -35,6 +44,25 @@ impl Symbols {
     }
 
     fn number_of_long(&mut self, name: &[u8]) -> Option<u64> {
+        let Some(spelling) = spelling(name) else {
+            return self.take_apart(name);
+        };
+        let [_, first, second, third, last] = spelling;
+        let slot =
+            self.indices.hasher().hash_one((first, second, third, last)) as usize % RECENT_NAMES;
+        self.recent.resize(RECENT_NAMES, Default::default());
+        let differences = self.recent[slot]
+            .0
+            .iter()
+            .zip(spelling)
+            .map(|(ours, theirs)| ours ^ theirs);
+        if differences.fold(0, |all, bits| all | bits) != 0 {
+            self.recent[slot] = (spelling, self.take_apart(name)?);
+        }
+        Some(self.recent[slot].1)
+    }
+
+    fn take_apart(&mut self, name: &[u8]) -> Option<u64> {
         self.scratch.clear();
         self.scratch.extend_from_slice(name);
         let digits = take_digits(&mut self.scratch);
@@ -69,6 +97,22 @@ impl Symbols {
         };
         readable(&name)
     }
+}
+
+#[inline]
+fn spelling(name: &[u8]) -> Option<Spelling> {
+    let last = name
+        .len()
+        .checked_sub(8)
+        .filter(|_| name.len() <= MAX_RECENT_BYTES)?;
+    let word = |start: usize| name[start..].first_chunk().copied().map(u64::from_le_bytes);
+    Some([
+        name.len() as u64,
+        word(0)?,
+        word(last.min(8))?,
+        word(last.saturating_sub(8))?,
+        word(last)?,
+    ])
 }
 
 #[cold]
@@ -128,6 +172,19 @@ mod tests {
             }
         }
         assert_eq!(symbols.templates.len(), 3);
+    }
+
+    #[test]
+    fn a_recent_name_is_not_mistaken_for_one_that_differs_in_a_byte() {
+        let mut symbols = Symbols::default();
+        for (len, at) in (1..=40).flat_map(|len| (0..len).map(move |at| (len, at))) {
+            let mut name = vec![b'x'; len];
+            for byte in *b"xyx" {
+                name[at] = byte;
+                let number = symbols.number(Word::new(&name)).unwrap();
+                assert_eq!(symbols.name(number).as_bytes(), name);
+            }
+        }
     }
 
     proptest! {
