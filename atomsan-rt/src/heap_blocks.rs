@@ -3,6 +3,7 @@
 //! Each 16 bytes of heap have a 32-bit entry, set at the start of a block only. That makes
 //! `malloc` and `free` one store each, and leaves the searching to the rare report.
 
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
 
@@ -15,15 +16,15 @@ use crate::sys::memory;
 const GRANULE: u64 = 16;
 const LEAF_SPAN: u64 = 1 << 24;
 const LEAVES: usize = 1 << (ADDRESS_BITS - LEAF_SPAN.trailing_zeros());
-/// How far before an address a report looks for the start of its block.
-const MAX_SEARCH: u64 = 256 << 20;
+/// Blocks this large are kept in a map instead, which bounds the search.
+const LARGE: u64 = 1 << 16;
 
-/// An entry is a stack's number above a size in granules. This size means: see the next entry.
-const LARGE: u32 = (1 << SIZE_BITS) - 1;
+/// An entry is a stack's number above a size in granules, which stops at that of a large block.
 const SIZE_BITS: u32 = 32 - Sites::STACKS.trailing_zeros();
 
 type Leaf = [AtomicU32; (LEAF_SPAN / GRANULE) as usize];
 
+#[derive(Clone, Copy)]
 pub struct Block {
     pub start: u64,
     pub len: u64,
@@ -33,6 +34,7 @@ pub struct Block {
 pub struct HeapBlocks {
     directory: &'static [AtomicPtr<Leaf>; LEAVES],
     leaves: Mutex<Vec<&'static Leaf>>,
+    large: Mutex<BTreeMap<u64, Block>>,
 }
 
 impl HeapBlocks {
@@ -40,6 +42,7 @@ impl HeapBlocks {
         Some(Self {
             directory: memory::table()?,
             leaves: Mutex::default(),
+            large: Mutex::default(),
         })
     }
 
@@ -68,28 +71,30 @@ impl HeapBlocks {
 
     /// `location` is a stack's, or 0.
     pub fn add(&self, start: u64, len: u64, location: u32) {
-        let granules = u32::try_from(len.div_ceil(GRANULE))
-            .unwrap_or(u32::MAX)
-            .max(1);
-        if granules >= LARGE {
-            self.set(start + GRANULE, granules);
+        if len >= LARGE {
+            self.large.lock().insert(
+                start,
+                Block {
+                    start,
+                    len,
+                    allocated_at: location,
+                },
+            );
         }
+        let granules = len.clamp(1, LARGE).div_ceil(GRANULE) as u32;
         self.set(
             start,
-            location.saturating_sub(Sites::FIRST_STACK) << SIZE_BITS | granules.min(LARGE),
+            location.saturating_sub(Sites::FIRST_STACK) << SIZE_BITS | granules,
         );
     }
 
+    /// A large block's length reads as [`LARGE`].
     fn starting_at(&self, start: u64) -> Option<Block> {
         let entry = self.entry(start)?.load(Ordering::Relaxed);
-        let granules = match entry & LARGE {
-            _ if entry == 0 => return None,
-            LARGE => self.entry(start + GRANULE)?.load(Ordering::Relaxed),
-            granules => granules,
-        };
-        Some(Block {
+        let len = u64::from(entry % (1 << SIZE_BITS)) * GRANULE;
+        (entry != 0).then_some(Block {
             start,
-            len: u64::from(granules) * GRANULE,
+            len,
             allocated_at: Sites::FIRST_STACK + (entry >> SIZE_BITS),
         })
     }
@@ -98,10 +103,10 @@ impl HeapBlocks {
     pub fn remove(&self, start: u64) -> Option<u64> {
         let len = self.starting_at(start)?.len;
         self.set(start, 0);
-        if len >= u64::from(LARGE) * GRANULE {
-            self.set(start + GRANULE, 0);
-        }
-        Some(len)
+        let large = (len == LARGE)
+            .then(|| self.large.lock().remove(&start))
+            .flatten();
+        Some(large.map_or(len, |block| block.len))
     }
 
     /// Gives the memory back at the end of a session.
@@ -113,27 +118,19 @@ impl HeapBlocks {
     }
 
     pub fn find(&self, address: u64) -> Option<Block> {
-        let mut start = address / GRANULE * GRANULE;
-        while self
-            .entry(start)
-            .is_none_or(|entry| entry.load(Ordering::Relaxed) == 0)
-        {
-            let skipped = if self.entry(start).is_none() {
-                start % LEAF_SPAN
-            } else {
-                0
-            };
-            start = start
-                .checked_sub(skipped + GRANULE)
-                .filter(|start| address - start < MAX_SEARCH)?;
-        }
-        // The nearest entry may be the second of a large block's two.
+        let holds = |block: &Block| address < block.start + block.len;
         let large = self
-            .starting_at(start.wrapping_sub(GRANULE))
-            .filter(|block| block.len >= u64::from(LARGE) * GRANULE);
-        large
-            .or_else(|| self.starting_at(start))
-            .filter(|block| address < block.start + block.len)
+            .large
+            .lock()
+            .range(..=address)
+            .next_back()
+            .map(|(_, block)| *block);
+        let mut nearby = (address.saturating_sub(LARGE) / GRANULE..=address / GRANULE).rev();
+        large.filter(holds).or_else(|| {
+            nearby
+                .find_map(|granule| self.starting_at(granule * GRANULE))
+                .filter(holds)
+        })
     }
 }
 

@@ -17,7 +17,7 @@
 
 #![no_std]
 // Tests export no symbols, or they would intercept the test harness.
-#![cfg_attr(test, allow(dead_code))]
+#![cfg_attr(test, allow(dead_code, unused_imports))]
 
 extern crate alloc;
 
@@ -30,7 +30,6 @@ mod heap_blocks;
 mod host;
 mod intercept;
 mod locations;
-mod markers;
 mod process;
 mod provoke;
 mod roles;

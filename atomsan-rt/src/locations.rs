@@ -1,5 +1,6 @@
 //! Gives code locations their numbers in the channel's [`Sites`]. Lock-free, so safe in handlers.
 
+use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use atomsan_common::channel::{Channel, Operation, Sites, Stack, note};
@@ -33,7 +34,7 @@ impl Context {
     #[inline(always)]
     fn key_and_home(self, pc: u64) -> (u64, usize) {
         // Calls are five bytes or more apart, and a function's sites stay close together.
-        let home = ((pc >> 2) + (self.0 >> Sites::ADDRESS_BITS) * 0x9e37_79b1) % HOMES;
+        let home = ((pc >> 2) + (self.0 >> Sites::ADDRESS_BITS) * 0x1e37_79b1) % HOMES;
         (self.0 | pc, home as usize)
     }
 
@@ -42,6 +43,33 @@ impl Context {
     pub fn locate_quickly(self, sites: &Sites, pc: u64) -> Option<u32> {
         let (key, home) = self.key_and_home(pc);
         (sites.plain[home].load(Ordering::Relaxed) == key).then_some(home as u32)
+    }
+}
+
+#[inline(always)]
+pub fn mix(hash: u64, value: u64) -> u64 {
+    (hash.rotate_left(32) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// One thread's locations of whole stacks, by fingerprint. A slot holds the high bits of one
+/// above its location: a false match, one in 2^54, would show the wrong line in a report.
+pub struct StackCache(&'static [Cell<u64>; Self::SLOTS]);
+
+impl StackCache {
+    const SLOTS: usize = 1 << 10;
+    const LOCATION: u64 = (1 << Sites::LOCATION_BITS) - 1;
+
+    pub fn new() -> Option<Self> {
+        memory::table().map(Self)
+    }
+
+    #[inline(always)]
+    pub fn get_or(&self, fingerprint: u64, locate: impl FnOnce() -> u32) -> u32 {
+        let slot = &self.0[(fingerprint >> 10) as usize % Self::SLOTS];
+        if (slot.get() ^ fingerprint) & !Self::LOCATION != 0 {
+            slot.set(fingerprint & !Self::LOCATION | u64::from(locate()));
+        }
+        (slot.get() & Self::LOCATION) as u32
     }
 }
 
@@ -110,10 +138,7 @@ impl Locations {
     fn intern(&self, operation: u32, label: Option<u32>, frames: &[u64]) -> Option<u32> {
         let scope = label.map_or(0, |label| label + 1);
         let seed = u64::from(scope) << 8 | u64::from(operation);
-        let hash = frames
-            .iter()
-            .fold(seed, |hash, frame| hash.rotate_left(13) ^ frame);
-        let mut position = (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize;
+        let mut position = (mix(frames.iter().copied().fold(seed, mix), 0) >> 40) as usize;
         loop {
             let slot = &self.index[position % INDEX_SLOTS];
             match slot.load(Ordering::Acquire) {

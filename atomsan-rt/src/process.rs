@@ -9,6 +9,7 @@ use atomsan_common::channel::{Channel, Message, flag, note};
 use crate::host::{self, Link};
 use crate::locations::Locations;
 use crate::session::Session;
+use crate::shadow::chunks::Directory;
 use crate::sys::lock::Mutex;
 use crate::thread::{self, Registry, Thread};
 use crate::{intercept, provoke, sys};
@@ -25,6 +26,8 @@ pub struct Process {
     pub link: Link,
     pub locations: Locations,
     pub threads: Registry,
+    /// A directory that stays empty.
+    pub nowhere: &'static Directory,
     session: Mutex<Option<&'static Session>>,
 }
 
@@ -60,6 +63,7 @@ impl Process {
                 link,
                 locations,
                 threads: Registry::default(),
+                nowhere: sys::memory::table()?,
                 session: Mutex::new(None),
             })
         });

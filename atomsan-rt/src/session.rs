@@ -43,7 +43,7 @@ pub struct Session {
 impl Session {
     pub fn new(process: &'static Process, id: u32) -> Option<Self> {
         let channel = process.channel();
-        crate::markers::install(channel);
+        crate::arch::markers::install(channel);
         let flags = channel.settings.flags.load(Ordering::Relaxed);
         Some(Self {
             id,
@@ -54,7 +54,7 @@ impl Session {
             } else {
                 Mode::Serializability
             }),
-            chunks: Chunks::new()?,
+            chunks: Chunks::new(&process.threads)?,
             peers: Peers::new()?,
             heap: HeapBlocks::new()?,
             provoker: (flags & flag::PROVOKE != 0).then(|| Provoker::new(channel)),
@@ -93,7 +93,7 @@ impl Session {
         let _reloading = self.reloading.lock();
         let before = self.roles();
         self.ask(&Message::ModulesChanged);
-        crate::markers::install(self.channel());
+        crate::arch::markers::install(self.channel());
         self.roles.store(
             Box::into_raw(Box::new(Roles::copy(&self.channel().ranges))),
             Ordering::Release,

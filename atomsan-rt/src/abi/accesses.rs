@@ -4,11 +4,7 @@ use crate::arch::Caller;
 use crate::check::fast;
 
 extern "C" fn sized<const SIZE: u64, const WRITE: bool>(address: u64, caller: Caller<'_>) {
-    if SIZE <= 8 {
-        fast::access::<SIZE, WRITE>(address, caller);
-    } else {
-        fast::wide_access::<WRITE>(address, SIZE, caller);
-    }
+    fast::access::<WRITE>(address, SIZE, caller);
 }
 
 extern "C" fn sized_at<const SIZE: u64, const WRITE: bool>(address: u64, pc: u64) {
@@ -16,32 +12,33 @@ extern "C" fn sized_at<const SIZE: u64, const WRITE: bool>(address: u64, pc: u64
 }
 
 extern "C" fn ranged<const WRITE: bool>(address: u64, len: u64, caller: Caller<'_>) {
-    fast::range(address, len, WRITE, caller);
+    fast::access::<WRITE>(address, len, caller);
 }
 
 extern "C" fn ranged_at<const WRITE: bool>(address: u64, len: u64, pc: u64) {
-    fast::range(address, len, WRITE, Caller::at(&pc));
+    fast::access::<WRITE>(address, len, Caller::at(&pc));
 }
 
 macro_rules! accesses {
-    ($kind:literal, $write:literal: $($size:literal)+) => {
-        $(
-            export!(
-                concat!("__tsan_", $kind, $size),
-                concat!("__tsan_unaligned_", $kind, $size),
-                concat!("__tsan_volatile_", $kind, $size),
-                concat!("__tsan_unaligned_volatile_", $kind, $size)
-                => sized::<$size, $write>, caller after 1, if checking
-            );
-            export!(concat!("__tsan_", $kind, $size, "_pc") => sized_at::<$size, $write>);
-        )+
+    ($kind:literal, $write:tt) => {
+        accesses!(@each $kind, $write: 1 2 4 8 16);
         export!(concat!("__tsan_", $kind, "_range") => ranged::<$write>, caller after 2, if checking);
         export!(concat!("__tsan_", $kind, "_range_pc") => ranged_at::<$write>);
         export!(concat!("__tsan_external_", $kind) => sized_at::<1, $write>);
     };
+    (@each $kind:literal, $write:tt: $($size:tt)+) => {$(
+        export_access!(
+            concat!("__tsan_", $kind, $size),
+            concat!("__tsan_unaligned_", $kind, $size),
+            concat!("__tsan_volatile_", $kind, $size),
+            concat!("__tsan_unaligned_volatile_", $kind, $size)
+            => $size, $write
+        );
+        export!(concat!("__tsan_", $kind, $size, "_pc") => sized_at::<$size, $write>);
+    )+};
 }
-accesses!("read", false: 1 2 4 8 16);
-accesses!("write", true: 1 2 4 8 16);
+accesses!("read", false);
+accesses!("write", true);
 
 /// clang's compound form, for a load and a store of the same place.
 extern "C" fn updated<const SIZE: u64>(address: u64, caller: Caller<'_>) {
@@ -59,7 +56,7 @@ macro_rules! updates {
 }
 updates!(1 2 4 8 16);
 
-export!("__tsan_vptr_read" => sized::<8, false>, caller after 1, if checking);
+export_access!("__tsan_vptr_read" => 8, false);
 
 /// A destructor that sets the table pointer to what it was changes nothing.
 unsafe extern "C" fn vptr_update(slot: *const u64, table: u64, caller: Caller<'_>) {
@@ -71,13 +68,13 @@ unsafe extern "C" fn vptr_update(slot: *const u64, table: u64, caller: Caller<'_
 export!("__tsan_vptr_update" => vptr_update, caller after 2, if checking);
 
 unsafe extern "C" fn unaligned_load<T>(address: *const T, caller: Caller<'_>) -> T {
-    fast::range(address as u64, size_of::<T>() as u64, false, caller);
+    fast::access::<false>(address as u64, size_of::<T>() as u64, caller);
     // SAFETY: the program asked for this load.
     unsafe { address.read_unaligned() }
 }
 
 unsafe extern "C" fn unaligned_store<T>(address: *mut T, value: T, caller: Caller<'_>) {
-    fast::range(address as u64, size_of::<T>() as u64, true, caller);
+    fast::access::<true>(address as u64, size_of::<T>() as u64, caller);
     // SAFETY: the program asked for this store.
     unsafe { address.write_unaligned(value) }
 }

@@ -5,7 +5,7 @@ use core::ffi::{CStr, c_char};
 use atomsan_common::channel::Operation;
 
 use crate::arch::Caller;
-use crate::intercept::locks::{acquired, before_acquire, releasing};
+use crate::intercept::locks::{before_acquire, note};
 use crate::thread;
 
 /// Flags of `__tsan_mutex_*`, from `sanitizer/tsan_interface.h`.
@@ -53,14 +53,14 @@ export!("__tsan_mutex_pre_lock" => pre_lock, caller after 2);
 extern "C" fn post_lock(lock: u64, flags: u32, caller: Caller<'_>) {
     stop_ignoring();
     if flags & TRY_LOCK_FAILED == 0 {
-        acquired(acquire(flags & READ_LOCK != 0), lock, caller);
+        note(acquire(flags & READ_LOCK != 0), lock, caller);
     }
 }
 export!("__tsan_mutex_post_lock" => post_lock, caller after 2);
 
 /// Returns how many levels of a recursive lock were released, which comes back unread.
 extern "C" fn pre_unlock(lock: u64, flags: u32, caller: Caller<'_>) -> i32 {
-    releasing(release(flags & READ_LOCK != 0), lock, caller);
+    note(release(flags & READ_LOCK != 0), lock, caller);
     start_ignoring();
     1
 }
@@ -74,12 +74,12 @@ export!("__tsan_mutex_create", "__tsan_mutex_destroy" => renew_lock);
 // The `Annotate` family starts with a file and a line, which the return address replaces.
 
 extern "C" fn annotated_acquire(_: u64, _: i32, lock: u64, exclusive: u64, caller: Caller<'_>) {
-    acquired(acquire(exclusive == 0), lock, caller);
+    note(acquire(exclusive == 0), lock, caller);
 }
 export!("AnnotateRWLockAcquired" => annotated_acquire, caller after 4);
 
 extern "C" fn annotated_release(_: u64, _: i32, lock: u64, exclusive: u64, caller: Caller<'_>) {
-    releasing(release(exclusive == 0), lock, caller);
+    note(release(exclusive == 0), lock, caller);
 }
 export!("AnnotateRWLockReleased" => annotated_release, caller after 4);
 

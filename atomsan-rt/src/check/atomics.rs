@@ -7,15 +7,15 @@
 //! transaction, as a condition wait does.
 
 use atomsan_common::channel::{Operation, flag};
-use smallvec::SmallVec;
 
 use super::locked::Held;
 use super::{Event, fast};
 use crate::arch::Caller;
-use crate::provoke::Point;
+use crate::locations::mix;
+use crate::provoke::{self, Point};
 use crate::shadow::chunks::Chunks;
-use crate::shadow::{Record, words};
-use crate::thread::{Active, Standing, Thread};
+use crate::shadow::{EMPTY, Record, WORD, words};
+use crate::thread::{Active, Thread};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -24,133 +24,169 @@ pub enum Kind {
     CompareAndSwap,
 }
 
-/// The open transaction's latest atomic loads.
-#[derive(Default)]
+const REMEMBERED_LOADS: usize = 64;
+/// A spin has at most this many events a turn. Unoptimised code reloads its pointers.
+const SPIN_EVENTS: u64 = 4;
+
+/// The thread's latest atomic loads.
 pub struct Attempts {
     /// Addresses, with the stamp at which each was loaded.
-    loads: [(u64, u64); 8],
-    next: usize,
+    loads: [(u64, u64); REMEMBERED_LOADS],
     /// The latest load's address, and where in the code and in the thread's events it was.
     latest: (u64, u64, u64),
 }
 
-/// Runs `operation`, which also says whether it took effect. A load may be run twice.
+impl Default for Attempts {
+    fn default() -> Self {
+        Self {
+            loads: [(0, 0); REMEMBERED_LOADS],
+            latest: (0, 0, 0),
+        }
+    }
+}
+
+impl Attempts {
+    fn index(address: u64) -> usize {
+        (mix(0, address) >> 40) as usize % REMEMBERED_LOADS
+    }
+}
+
+/// Runs `operation`, which also says whether it took effect. A load may be run more than once.
 #[inline(always)]
-pub fn perform<T>(
+pub fn perform<T: Copy>(
     address: u64,
     kind: Kind,
     caller: Caller<'_>,
     operation: impl Fn() -> (T, bool),
 ) -> T {
-    let checked = Thread::current().and_then(|thread| {
-        let mut result = None;
-        let mut run = || result.insert(operation()).1;
-        let access = if kind == Kind::Load {
-            Operation::Read
-        } else {
-            Operation::Write
-        };
-        check(
-            thread,
-            Event::at(access, address, size_of::<T>() as u64, caller),
-            kind,
-            &mut run,
-        );
-        result
-    });
-    checked.unwrap_or_else(operation).0
+    match Thread::current() {
+        Some(thread) if Chunks::covers(address) => check(thread, address, kind, caller, operation),
+        _ => operation().0,
+    }
 }
 
-/// May return without running the operation.
-fn check(thread: &Thread, event: Event<'_>, kind: Kind, run: &mut dyn FnMut() -> bool) {
-    if !Chunks::covers(event.target) {
-        return;
-    }
+#[inline(never)]
+fn check<T: Copy>(
+    thread: &Thread,
+    address: u64,
+    kind: Kind,
+    caller: Caller<'_>,
+    operation: impl Fn() -> (T, bool),
+) -> T {
+    let access = if kind == Kind::Load {
+        Operation::Read
+    } else {
+        Operation::Write
+    };
+    let event = Event::at(access, address, size_of::<T>() as u64, caller);
     // SAFETY: the program is about to access this byte itself. A fault is best taken here,
     // where the runtime holds no lock.
-    unsafe { (event.target as *const u8).read_volatile() };
+    unsafe { (address as *const u8).read_volatile() };
     thread.presence.count_event();
-    crate::provoke::before(thread, Point::Atomic, &event);
-    thread.enter(|active| {
-        if !active.is_ignoring()
-            && let Some(event) = active.as_seen(event)
-        {
-            if kind != Kind::Load || !active.load_quietly(&event, run) {
-                active.perform_locked(&event, kind, run);
-            }
-            if kind == Kind::Load {
-                active.note_load(&event);
-            }
+    provoke::before(thread, Point::Atomic, &event);
+    let checked = thread.enter(|active| {
+        let event = active.as_seen(event).filter(|_| !active.is_ignoring())?;
+        let mut result = if kind == Kind::Load {
+            active.load_unlocked(&event, || operation().0)
+        } else {
+            None
+        };
+        if result.is_none() {
+            active.perform_locked(&event, kind, &mut || {
+                let (value, took_effect) = operation();
+                result = Some(value);
+                took_effect
+            });
         }
+        if kind == Kind::Load {
+            active.note_load(&event);
+        }
+        result
     });
+    checked.flatten().unwrap_or_else(|| operation().0)
 }
 
 impl Active<'_> {
-    /// A load that changes no record needs no lock, if its cell is the same before and after.
-    fn load_quietly(&mut self, event: &Event<'_>, load: &mut dyn FnMut() -> bool) -> bool {
-        let mut touched = words(event.target, event.len);
-        let (Some(bytes), None) = (touched.next(), touched.next()) else {
-            return false;
-        };
-        let slot = self.session().chunks.slot(bytes.word);
-        let look = || {
-            slot.chunk()
-                .map_or([Record::EMPTY; 2], |chunk| chunk.cell(bytes.word).load())
-        };
-        let (cell, access) = (look(), self.now().touching(bytes.mask, false));
-        let is_quiet = match self.is_live() {
-            true => fast::is_repeat(cell, access),
-            false => fast::is_harmless(self.thread, cell, access),
-        };
-        is_quiet && !self.session().has(flag::RECORD) && load() && look() == cell
+    /// A load that adds no edge needs no lock. Every write that could matter leaves a record, so
+    /// a value is of the moment of the check if the cell shows no new write after it was loaded.
+    #[inline(always)]
+    fn load_unlocked<T>(&mut self, event: &Event<'_>, load: impl Fn() -> T) -> Option<T> {
+        let bytes = words(event.target, event.len).next()?;
+        if event.target % WORD + event.len > WORD || self.session().has(flag::RECORD) {
+            return None;
+        }
+        let before = load();
+        if !self.try_quickly(event, bytes) {
+            return None;
+        }
+        let after = load();
+        let chunk = self.session().chunks.slot(bytes.word).chunk();
+        let cell = chunk.map_or(EMPTY, |chunk| chunk.cell(bytes.word).load());
+        let foreign = cell.map(|old| {
+            if self.thread.is_recent(old) {
+                Record::EMPTY
+            } else {
+                old
+            }
+        });
+        let is_current = fast::is_harmless(
+            self.thread,
+            foreign,
+            Record::EMPTY.touching(bytes.mask, false),
+        );
+        // Otherwise a write came after the check, and found this load's record if it is live.
+        if is_current {
+            Some(after)
+        } else {
+            self.is_live().then_some(before)
+        }
     }
 
+    #[inline(never)]
     fn perform_locked(&mut self, event: &Event<'_>, kind: Kind, run: &mut dyn FnMut() -> bool) {
-        let mut held: SmallVec<[Held; 3]> = SmallVec::new();
-        for bytes in words(event.target, event.len) {
-            self.thread
-                .countdown
-                .set(self.thread.countdown.get().saturating_sub(1));
-            self.do_chores_if_due(bytes);
-            held.extend(self.lock(bytes));
+        let mut held: [Option<Held>; 3] = Default::default();
+        for (held, bytes) in held.iter_mut().zip(words(event.target, event.len)) {
+            self.thread.count_down();
+            let is_sample = self.do_chores_if_due(bytes);
+            *held = self
+                .lock(bytes)
+                .map(|held| self.sample(held, event, is_sample));
         }
         let took_effect = run();
-        if held.iter().any(|held| self.is_retry(event, kind, held)) {
+        if held
+            .iter()
+            .flatten()
+            .any(|held| self.is_retry(event, kind, held))
+        {
             self.split(event.caller.map_or(0, Caller::pc));
         }
         if took_effect {
             held.iter_mut()
+                .flatten()
                 .for_each(|held| self.order_after_cell(held, event));
             held.iter_mut()
-                .for_each(|held| self.place(held, event, false));
+                .flatten()
+                .for_each(|held| self.place(held, event));
         }
-        held.into_iter().for_each(Held::unlock);
+        held.into_iter().flatten().for_each(Held::unlock);
         if took_effect {
             self.conclude(event);
         }
     }
 
+    #[inline(always)]
     fn position(&self, event: &Event<'_>) -> (u64, u64, u64) {
-        let frames = &self.thread.frames;
-        let place = event.caller.map_or(0, |caller| {
-            caller.pc() ^ frames.library_call().rotate_left(32)
-        });
+        let library_call = self.thread.frames.library_call();
+        let place = event
+            .caller
+            .map_or(0, |caller| caller.pc() ^ library_call.rotate_left(32));
         (event.target, place, self.thread.presence.events())
     }
 
+    #[inline(always)]
     fn note_load(&mut self, event: &Event<'_>) {
-        let (position, stamp) = (self.position(event), self.seat.stamp);
-        let attempts = &mut self.seat.attempts;
-        attempts.latest = position;
-        let known = attempts
-            .loads
-            .iter()
-            .position(|(address, _)| *address == event.target);
-        let index = known.unwrap_or_else(|| {
-            attempts.next = (attempts.next + 1) % attempts.loads.len();
-            attempts.next
-        });
-        attempts.loads[index] = (event.target, stamp);
+        self.seat.attempts.latest = self.position(event);
+        self.seat.attempts.loads[Attempts::index(event.target)] = (event.target, self.seat.stamp);
     }
 
     /// Whether the event goes round a loop again because another thread wrote the value.
@@ -158,35 +194,15 @@ impl Active<'_> {
         let Some((_, since)) = self.transaction() else {
             return false;
         };
-        if !self.runner().is_overlapped() {
+        if kind == Kind::Store || !self.runner().is_overlapped() {
             return false;
         }
-        let attempts = &self.seat.attempts;
-        let was_loaded = attempts
-            .loads
-            .iter()
-            .any(|&(address, stamp)| address == event.target && stamp >= since);
-        let is_loop = match kind {
-            Kind::Store => false,
-            Kind::CompareAndSwap => true,
-            Kind::Load => {
-                let ((address, place, then), now) = (attempts.latest, self.position(event));
-                (address, place) == (now.0, now.1)
-                    && now.2 - then <= SPIN_EVENTS
-                    && self.session().has(flag::SPLIT_AT_WAITS)
-            }
-        };
-        let is_new_write = |old: &Record| {
-            let is_foreign =
-                old.is_marker() || self.live_owner(*old).is_some_and(|peer| !self.is(peer));
-            old.is_write()
-                && old.mask() & held.bytes.mask != 0
-                && is_foreign
-                && self.thread.known.standing(*old) != Standing::Ordered
-        };
-        was_loaded && is_loop && held.cell.iter().any(is_new_write)
+        let (loaded, stamp) = self.seat.attempts.loads[Attempts::index(event.target)];
+        let ((address, place, then), now) = (self.seat.attempts.latest, self.position(event));
+        let is_spin = (address, place) == (now.0, now.1) && now.2 - then <= SPIN_EVENTS;
+        let is_loop =
+            kind == Kind::CompareAndSwap || (is_spin && self.session().has(flag::SPLIT_AT_WAITS));
+        let read = Record::EMPTY.touching(held.bytes.mask, false);
+        loaded == event.target && stamp >= since && is_loop && self.would_add_edge(held.cell, read)
     }
 }
-
-/// A spin has at most this many events a turn. Unoptimised code reloads its pointers.
-const SPIN_EVENTS: u64 = 4;

@@ -4,7 +4,7 @@ use atomsan_common::channel::{Operation, flag};
 
 use crate::arch::Caller;
 use crate::shadow::chunks::{Chunks, SPAN};
-use crate::shadow::{Bytes, Record, words};
+use crate::shadow::{Bytes, EMPTY, WORD, Window, words};
 use crate::thread::Active;
 
 impl Active<'_> {
@@ -21,8 +21,18 @@ impl Active<'_> {
     /// The first `kept` bytes of the block are as they were.
     #[inline]
     pub fn resized(&mut self, start: u64, kept: u64, len: u64, caller: Caller<'_>) {
-        self.clear(start + kept, len - kept);
-        let location = self.locate_stack(Operation::Allocate, Some(caller));
+        // Blocks are whole words, and clearing the last one whole is quicker.
+        self.clear(
+            start + kept,
+            (len - kept).next_multiple_of(
+                if start.is_multiple_of(WORD) && kept.is_multiple_of(WORD) {
+                    WORD
+                } else {
+                    1
+                },
+            ),
+        );
+        let location = self.locate_stack(Operation::Allocate, caller);
         self.session().heap.add(start, len, location);
         if self.session().has(flag::RECORD) {
             self.log(Operation::Allocate, start + kept, len - kept, location);
@@ -41,25 +51,35 @@ impl Active<'_> {
         let end = start.saturating_add(len);
         while start < end && Chunks::covers(start) {
             let stop = end.min((start + 1).next_multiple_of(SPAN));
-            let slot = chunks.slot(start);
-            if let Some(chunk) = slot.chunk() {
-                for bytes in words(start, stop - start) {
-                    let place = chunk.cell(bytes.word);
-                    match place.load() {
-                        [Record::EMPTY, Record::EMPTY] => {}
-                        // The word is the caller's alone, so no other thread writes its cell.
-                        [_, second] if bytes.mask == u8::MAX && !second.is_marker() => {
-                            place.store([Record::EMPTY; 2])
-                        }
-                        _ => self.clear_locked(bytes),
-                    }
+            for bytes in words(start, stop - start) {
+                match self.clear_quickly(bytes) {
+                    None => break,
+                    Some(false) => self.clear_locked(bytes),
+                    Some(true) => {}
                 }
-                if stop - start == SPAN {
-                    chunks.recycle(slot);
-                }
+            }
+            self.thread.presence.window.set(Window::BUSY);
+            if stop - start == SPAN && chunks.slot(start).chunk().is_some() {
+                chunks.recycle(chunks.slot(start));
             }
             start = stop;
         }
+    }
+
+    /// `None` if there is no chunk. Leaves the window open.
+    #[inline(always)]
+    fn clear_quickly(&self, bytes: Bytes) -> Option<bool> {
+        let slot = self.session().chunks.slot(bytes.word);
+        self.thread.presence.window.open(slot);
+        let chunk = slot.chunk()?;
+        let place = chunk.cell(bytes.word);
+        let cell = place.load();
+        let is_whole = bytes.mask == u8::MAX && !cell[1].is_marker() && !chunk.is_changing();
+        // The word is the caller's alone, so no other thread writes its cell.
+        if is_whole && cell != EMPTY {
+            place.store(EMPTY);
+        }
+        Some(is_whole || cell == EMPTY)
     }
 
     fn clear_locked(&mut self, bytes: Bytes) {

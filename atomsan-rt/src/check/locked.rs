@@ -4,22 +4,20 @@ use core::ptr;
 
 use atomsan_engine::concurrent::Source;
 
-use super::{Event, fast};
-use crate::shadow::chunks::{CellRef, Window};
-use crate::shadow::{Bytes, Cell, Record};
+use super::{Event, store};
+use crate::shadow::chunks::CellRef;
+use crate::shadow::{Bytes, Cell, Record, Window};
 use crate::sys::Backoff;
 use crate::thread::{Active, Peer, Standing};
 
 const LOCKED: Cell = [Record::LOCKED; 2];
-/// One round of chores in this many tries to own its chunk. A claim and its undoing cost a few
-/// microseconds each, which this many compare-and-swaps far outweigh.
-const CHORES_BETWEEN_CLAIMS: u32 = 64;
 
 /// A locked cell and what it is to hold.
 pub(super) struct Held {
     place: CellRef,
     pub bytes: Bytes,
     pub cell: Cell,
+    is_read_shared: bool,
 }
 
 impl Held {
@@ -32,41 +30,43 @@ impl Active<'_> {
     #[inline(never)]
     pub(super) fn check_locked(&mut self, event: &Event<'_>, bytes: Bytes) {
         let is_sample = self.do_chores_if_due(bytes);
-        let Some(mut held) = self.lock(bytes) else {
-            return;
-        };
-        // A sample of the reads that meet another thread's finds the words that many threads read.
-        let is_foreign_read = |old: &Record| {
-            !old.is_write()
-                && old.mask() & bytes.mask != 0
-                && self
-                    .session()
-                    .peers
-                    .owner_of(*old)
-                    .is_some_and(|peer| !self.is(peer))
-        };
-        let is_read_shared =
-            is_sample && !event.is_write() && held.cell.iter().any(is_foreign_read);
+        let Some(held) = self.lock(bytes) else { return };
+        let mut held = self.sample(held, event, is_sample);
         self.order_after_cell(&mut held, event);
-        self.place(&mut held, event, is_read_shared);
+        self.place(&mut held, event);
         held.unlock();
     }
 
-    pub(super) fn do_chores_if_due(&mut self, bytes: Bytes) -> bool {
-        let is_due = self.thread.countdown.get() == 0;
-        if is_due && self.do_chores().is_multiple_of(CHORES_BETWEEN_CLAIMS) {
-            let session = self.session();
-            let slot = session.chunks.slot(bytes.word);
-            if slot
-                .chunk()
-                .is_some_and(|chunk| !chunk.cell(bytes.word).load()[1].is_marker())
-            {
-                session
-                    .chunks
-                    .claim(slot, self.thread.owner, session.process.threads.windows());
-            }
+    /// A sample of the reads that meet another thread's finds the words that many threads read
+    /// at once. Under a lock they take turns, and are better off replacing each other's records.
+    pub(super) fn sample(&self, held: Held, event: &Event<'_>, is_sample: bool) -> Held {
+        let is_foreign_read = |old: &Record| {
+            let is_foreign = || {
+                self.session()
+                    .peers
+                    .owner_of(*old)
+                    .is_some_and(|peer| !self.is(peer))
+            };
+            !old.is_write() && old.mask() & held.bytes.mask != 0 && is_foreign()
+        };
+        Held {
+            is_read_shared: is_sample
+                && !event.is_write()
+                && !self.holds_lock()
+                && held.cell.iter().any(is_foreign_read),
+            ..held
         }
-        is_due
+    }
+
+    /// Whether `access` conflicts with something live in `cell` that is not yet before this thread.
+    pub fn would_add_edge(&self, cell: Cell, access: Record) -> bool {
+        cell.into_iter()
+            .filter(|old| old.conflicts_with(access))
+            .any(|old| {
+                let is_foreign =
+                    || old.is_marker() || self.live_owner(old).is_some_and(|peer| !self.is(peer));
+                self.thread.known.standing(old) == Standing::Unknown && is_foreign()
+            })
     }
 
     /// `None` if memory has run out or the session has ended.
@@ -88,6 +88,7 @@ impl Active<'_> {
                     place,
                     bytes,
                     cell,
+                    is_read_shared: false,
                 })
             });
             window.set(Window::BUSY);
@@ -95,22 +96,19 @@ impl Active<'_> {
                 return held;
             } else if chunk.is_some() {
                 backoff.wait();
-            } else if !session
-                .chunks
-                .admit(slot, owner, session.process.threads.windows())
-            {
+            } else if !session.chunks.admit(slot, owner) {
                 session.give_up();
             }
         }
         None
     }
 
-    pub fn is(&self, peer: &Peer) -> bool {
+    pub(super) fn is(&self, peer: &Peer) -> bool {
         ptr::eq(peer, self.peer())
     }
 
     /// The thread that made `record`, unless the record is dead.
-    pub fn live_owner(&self, record: Record) -> Option<&'static Peer> {
+    pub(super) fn live_owner(&self, record: Record) -> Option<&'static Peer> {
         let known = &self.thread.known;
         if known.standing(record) == Standing::Dead {
             return None;
@@ -177,7 +175,7 @@ impl Active<'_> {
             return Record::EMPTY;
         };
         if self.is(peer) {
-            return old.left_by_own(access, event.is_write());
+            return old.left_by_later(access, event.is_write());
         }
         if old.conflicts_with(access)
             && self.thread.known.standing(old) != Standing::Ordered
@@ -187,6 +185,9 @@ impl Active<'_> {
             })
         {
             self.order(peer, old, [byte; 2], event);
+        }
+        if self.is_live() && self.thread.known.is_ordered(old) {
+            return old.left_by_later(access, event.is_write());
         }
         if event.is_write() {
             old.without(bytes.mask)
@@ -233,7 +234,7 @@ impl Active<'_> {
     }
 
     /// Stores the event's record, if it is live.
-    pub(super) fn place(&mut self, held: &mut Held, event: &Event<'_>, is_read_shared: bool) {
+    pub(super) fn place(&mut self, held: &mut Held, event: &Event<'_>) {
         if !self.is_live() {
             return;
         }
@@ -243,7 +244,7 @@ impl Active<'_> {
             .touching(mask, event.is_write())
             .at(self.location(event));
         let [mut first, mut second] = held.cell;
-        if event.is_write() || !(is_read_shared || second.is_marker()) {
+        if event.is_write() || !(held.is_read_shared || second.is_marker()) {
             if first.acts_like(second)
                 && !first.is_empty()
                 && self.live_owner(first).is_some_and(|peer| self.is(peer))
@@ -251,7 +252,7 @@ impl Active<'_> {
                 self.peer().note_merge(word, first);
                 (first, second) = (second.widened(first), Record::EMPTY);
             }
-            if let Some(cell) = fast::fit(self.thread, word, [first, second], access) {
+            if let Some(cell) = store::fit(self.thread, word, [first, second], access) {
                 held.cell = cell;
                 return;
             }

@@ -7,11 +7,13 @@
 //!    in means that whoever sees the new record also sees what reaches it.
 
 pub mod atomics;
+pub mod chores;
 pub mod fast;
 mod forget;
 mod locked;
 mod report;
-mod slow;
+pub mod slow;
+mod store;
 
 use core::cell::Cell;
 

@@ -11,6 +11,7 @@ use atomsan_engine::{
 };
 
 use super::Event;
+use crate::locations::mix;
 use crate::shadow::Record;
 use crate::sys;
 use crate::thread::{Active, Peer};
@@ -147,11 +148,6 @@ impl Active<'_> {
         let parts = (sites.iter().map(|site| u64::from(record(site).location())))
             .chain(globals.filter(|address| session.roles().module(*address).is_some()))
             .chain(stack.iter().chain(dropped).copied());
-        let mix = |hash: u64, part: u64| {
-            (hash ^ part)
-                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                .rotate_left(29)
-        };
         let fingerprint = parts.fold(u64::from(violation.blamed), mix);
 
         let mut reported = session.reported.lock();

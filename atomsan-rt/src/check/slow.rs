@@ -3,23 +3,22 @@
 use atomsan_common::channel::{Operation, Stack, flag};
 use atomsan_engine::ObjectId;
 
-use super::{Event, fast};
+use super::{Event, fast, store};
 use crate::arch::Caller;
-use crate::provoke::Point;
-use crate::shadow::chunks::{Chunks, SPAN, Window};
-use crate::shadow::{Bytes, Record, words};
+use crate::locations::mix;
+use crate::provoke::{self, Point};
+use crate::shadow::chunks::{Chunks, SPAN};
+use crate::shadow::{Bytes, Record, WORD, Window, words};
 use crate::thread::{Active, Thread};
 
 #[cold]
 #[inline(never)]
-pub(super) extern "C" fn plain<const WRITE: bool>(address: u64, caller: Caller<'_>, len: u64) {
-    if let Some(thread) = Thread::current() {
-        check_plain(thread, Event::plain(address, len, WRITE, caller));
-    }
-}
-
-pub(super) fn check_plain(thread: &Thread, event: Event<'_>) {
-    crate::provoke::before(thread, Point::Plain, &event);
+pub extern "C" fn plain<const WRITE: bool>(address: u64, caller: Caller<'_>, len: u64) {
+    let Some(thread) = Thread::current() else {
+        return;
+    };
+    let event = Event::plain(address, len, WRITE, caller);
+    provoke::before(thread, Point::Plain, &event);
     thread.enter(|active| {
         if !active.is_ignoring()
             && let Some(event) = active.as_seen(event)
@@ -32,6 +31,7 @@ pub(super) fn check_plain(thread: &Thread, event: Event<'_>) {
 impl Active<'_> {
     /// Inside the program's own lock, a write stands for the lock and a read for nothing, so that
     /// spinning is no conflict.
+    #[inline(always)]
     pub(super) fn as_seen<'a>(&self, event: Event<'a>) -> Option<Event<'a>> {
         let Some(operation) = self.seat.own_lock else {
             return Some(event);
@@ -46,19 +46,28 @@ impl Active<'_> {
     }
 
     /// An operation on a lock, which the caller holds: the lock itself then orders the events.
+    #[inline(always)]
     pub fn lock_event(&mut self, operation: Operation, lock: u64, caller: Caller<'_>) {
         self.count_held_lock(operation);
-        if !self.session().has(flag::LOCK_CONFLICTS) {
+        if !self.session().has(flag::LOCK_CONFLICTS) || !Chunks::covers(lock) {
             return;
         }
         self.thread.presence.count_event();
-        self.check(&Event::at(operation, lock, 1, caller));
+        let event = Event::at(operation, lock, 1, caller);
+        self.check_word(
+            &event,
+            Bytes {
+                word: lock - lock % WORD,
+                mask: 1 << (lock % WORD),
+            },
+        );
+        self.conclude(&event);
     }
 
-    /// A point where the thread waits for others by design.
-    pub fn waited(&mut self, caller: Caller<'_>) {
+    /// The thread is about to wait for others by design.
+    pub fn start_waiting(&mut self) {
         if self.session().has(flag::SPLIT_AT_WAITS) {
-            self.split(caller.pc());
+            self.suspend_transaction();
         }
     }
 
@@ -77,24 +86,74 @@ impl Active<'_> {
 
     fn check_words(&mut self, event: &Event<'_>) {
         let end = event.target.saturating_add(event.len);
-        let mut start = event.target;
-        while start < end && Chunks::covers(start) {
-            let stop = end.min((start + 1).next_multiple_of(SPAN));
-            if self.is_live() || self.session().chunks.slot(start).chunk().is_some() {
-                for bytes in words(start, stop - start) {
-                    if !self.try_quickly(event, bytes) {
-                        self.check_locked(event, bytes);
-                    }
-                }
+        let mut next = event.target;
+        while next < end && Chunks::covers(next) {
+            let stop = end.min((next + 1).next_multiple_of(SPAN));
+            if next.is_multiple_of(WORD) && stop - next >= 2 * WORD {
+                next = if event.is_write() {
+                    self.sweep::<true>(event, next, stop)
+                } else {
+                    self.sweep::<false>(event, next, stop)
+                };
             }
-            start = stop;
+            if let Some(bytes) = words(next, stop - next).next() {
+                self.check_word(event, bytes);
+                next = bytes.word + WORD;
+            }
         }
     }
 
+    /// Settles whole words of one chunk for as long as that is quick, and returns where it stopped.
+    /// Neighbouring cells are mostly alike, so it works each change out once.
+    fn sweep<const WRITE: bool>(&mut self, event: &Event<'_>, start: u64, stop: u64) -> u64 {
+        let (thread, slot) = (self.thread, self.session().chunks.slot(start));
+        let mut whole_words = (start..stop - stop % WORD).step_by(WORD as usize);
+        let mut access = self.now().touching(u8::MAX, WRITE);
+        if !self.is_live() {
+            let Some(chunk) = slot.chunk() else {
+                return stop;
+            };
+            let is_harmless =
+                |word: &u64| fast::is_harmless(thread, chunk.cell(*word).load(), access);
+            return whole_words
+                .find(|word| !is_harmless(word))
+                .unwrap_or(stop - stop % WORD);
+        }
+        access = access.at(self.location(event));
+        thread.presence.window.open(slot);
+        let mut change = None;
+        let unsettled = whole_words.find(|word| {
+            let Some(chunk) = slot.chunk() else {
+                return true;
+            };
+            let place = chunk.cell(*word);
+            let old = place.load();
+            if change.is_none_or(|(before, _)| before != old) {
+                let new = match fast::is_repeat(old, access) {
+                    true => Some(old),
+                    false if old[1].is_marker() => None,
+                    false => store::successor::<WRITE>(thread, *word, old, access),
+                };
+                change = new.map(|new| (old, new));
+            }
+            change
+                .is_none_or(|(_, new)| new != old && !chunk.replace(thread.owner, place, old, new))
+        });
+        thread.presence.window.set(Window::BUSY);
+        unsettled.unwrap_or(stop - stop % WORD)
+    }
+
     #[inline(always)]
-    fn try_quickly(&mut self, event: &Event<'_>, bytes: Bytes) -> bool {
-        let slot = self.session().chunks.slot(bytes.word);
-        let Some(chunk) = slot.chunk() else {
+    fn check_word(&mut self, event: &Event<'_>, bytes: Bytes) {
+        if !self.try_quickly(event, bytes) {
+            self.check_locked(event, bytes);
+        }
+    }
+
+    /// Settles the access to one word if that needs no edge.
+    #[inline(always)]
+    pub(super) fn try_quickly(&mut self, event: &Event<'_>, bytes: Bytes) -> bool {
+        let Some(chunk) = self.session().chunks.slot(bytes.word).chunk() else {
             return !self.is_live();
         };
         let (cell, access) = (
@@ -102,45 +161,59 @@ impl Active<'_> {
             self.now().touching(bytes.mask, event.is_write()),
         );
         if !self.is_live() {
-            return fast::is_harmless(self.thread, cell, access)
-                || (self.learn_deaths(cell) && fast::is_harmless(self.thread, cell, access));
+            self.do_chores_if_due(bytes);
+            let is_harmless = || fast::is_harmless(self.thread, cell, access);
+            return is_harmless() || (self.learn_deaths(cell) && is_harmless());
         }
         // A lock's release must replace its acquire, or reports would point at the wrong one.
-        if event.plain && fast::is_repeat(cell, access) {
+        if (event.plain || event.operation == Operation::Read) && fast::is_repeat(cell, access) {
             return true;
         }
         let access = access.at(self.location(event));
         self.try_store(bytes, access) || (self.learn_deaths(cell) && self.try_store(bytes, access))
     }
 
-    #[inline(always)]
     fn try_store(&self, bytes: Bytes, access: Record) -> bool {
-        let slot = self.session().chunks.slot(bytes.word);
-        let store = if access.is_write() {
-            fast::try_store::<true>
-        } else {
-            fast::try_store::<false>
+        let (thread, slot) = (self.thread, self.session().chunks.slot(bytes.word));
+        let stored = match access.is_write() {
+            true => store::try_store::<true>(thread, slot, bytes.word, access),
+            false => store::try_store::<false>(thread, slot, bytes.word, access),
         };
-        let stored = store(self.thread, slot, bytes.word, access);
-        self.thread.presence.window.set(Window::BUSY);
+        thread.presence.window.set(Window::BUSY);
         stored
     }
 
     #[inline(always)]
     pub(super) fn location(&self, event: &Event<'_>) -> u32 {
-        event.location.get().unwrap_or_else(|| {
-            let location = match event.caller {
-                Some(caller) if event.plain => self.locate(caller.pc()),
-                caller => self.locate_stack(event.operation, caller),
-            };
-            event.location.set(Some(location));
-            location
-        })
+        if let Some(location) = event.location.get() {
+            return location;
+        }
+        let location = match event.caller {
+            Some(caller) if event.plain => self.locate(caller.pc()),
+            Some(caller) => self.locate_stack(event.operation, caller),
+            None => self
+                .session()
+                .process
+                .locations
+                .stack(event.operation, self.label(), &[0]),
+        };
+        event.location.set(Some(location));
+        location
     }
 
-    pub(super) fn locate_stack(&self, operation: Operation, caller: Option<Caller<'_>>) -> u32 {
+    #[inline(always)]
+    pub(super) fn locate_stack(&self, operation: Operation, caller: Caller<'_>) -> u32 {
+        let kind = self.label().map_or(0, |label| u64::from(label) + 1) << 8 | operation as u64;
+        let fingerprint = mix(self.thread.frames.fingerprint(caller), kind);
+        self.thread
+            .stacks
+            .get_or(fingerprint, || self.capture_stack(operation, caller))
+    }
+
+    #[inline(never)]
+    fn capture_stack(&self, operation: Operation, caller: Caller<'_>) -> u32 {
         let mut frames = [0; Stack::DEPTH];
-        let depth = caller.map_or(1, |caller| self.thread.frames.capture(caller, &mut frames));
+        let depth = self.thread.frames.capture(caller, &mut frames);
         self.session()
             .process
             .locations
@@ -177,9 +250,16 @@ impl Active<'_> {
             event.operation,
             Operation::Release | Operation::ReleaseShared
         ) {
-            self.echoes().released(ObjectId(event.target));
+            self.seat.echoes.1.released(ObjectId(event.target));
         }
-        if self.session().has(flag::RECORD) && !self.session().roles().ignores(event.target) {
+        if self.session().has(flag::RECORD) {
+            self.record(event);
+        }
+    }
+
+    #[inline(never)]
+    fn record(&self, event: &Event<'_>) {
+        if !self.session().roles().ignores(event.target) {
             self.log(
                 event.operation,
                 event.target,

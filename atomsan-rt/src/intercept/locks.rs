@@ -9,6 +9,7 @@ use atomsan_common::channel::Operation::{self, Acquire, AcquireShared, Release, 
 
 use crate::arch::{self, Caller};
 use crate::check::Event;
+use crate::process;
 use crate::provoke::{self, Point, Wait};
 use crate::thread::{self, Thread};
 
@@ -16,18 +17,20 @@ pub type Pointer = *mut c_void;
 
 #[inline(always)]
 pub fn before_acquire(operation: Operation, lock: u64, caller: Caller<'_>) {
-    if let Some(thread) = Thread::current() {
+    if let Some(thread) = Thread::existing() {
         provoke::before(thread, Point::Lock, &Event::at(operation, lock, 1, caller));
     }
 }
 
 #[inline(always)]
-pub fn acquired(operation: Operation, lock: u64, caller: Caller<'_>) {
-    thread::observe(|active| active.lock_event(operation, lock, caller));
+pub fn note(operation: Operation, lock: u64, caller: Caller<'_>) {
+    if process::is_stirring() {
+        note_awake(operation, lock, caller);
+    }
 }
 
-#[inline(always)]
-pub fn releasing(operation: Operation, lock: u64, caller: Caller<'_>) {
+#[inline(never)]
+fn note_awake(operation: Operation, lock: u64, caller: Caller<'_>) {
     thread::observe(|active| active.lock_event(operation, lock, caller));
 }
 
@@ -42,7 +45,7 @@ fn lock(
     before_acquire(operation, lock as u64, caller);
     let result = provoke::blocked(Wait::Lock, real);
     if result == 0 || result == libc::EOWNERDEAD {
-        acquired(operation, lock as u64, caller);
+        note(operation, lock as u64, caller);
     }
     result
 }
@@ -54,7 +57,7 @@ fn unlock(
     caller: Caller<'_>,
     real: impl FnOnce() -> c_int,
 ) -> c_int {
-    releasing(operation, lock as u64, caller);
+    note(operation, lock as u64, caller);
     real()
 }
 

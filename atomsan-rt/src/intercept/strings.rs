@@ -4,7 +4,7 @@ use core::ffi::{c_char, c_int};
 
 use super::locks::Pointer;
 use crate::arch::Caller;
-use crate::check::fast::range;
+use crate::check::fast::access;
 use crate::process;
 use crate::thread::Thread;
 
@@ -21,11 +21,11 @@ fn when_checking(note: impl FnOnce()) {
 }
 
 fn read<T>(start: *const T, len: usize, caller: Caller<'_>) {
-    range(start as u64, len as u64, false, caller);
+    access::<false>(start as u64, len as u64, caller);
 }
 
 fn write<T>(start: *const T, len: usize, caller: Caller<'_>) {
-    range(start as u64, len as u64, true, caller);
+    access::<true>(start as u64, len as u64, caller);
 }
 
 #[inline(always)]

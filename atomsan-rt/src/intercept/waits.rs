@@ -14,10 +14,11 @@ fn wait(mutex: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c_i
     thread::observe(|active| {
         active.drop_waiting_functions();
         active.lock_event(Release, mutex as u64, caller);
+        active.start_waiting();
     });
     let result = provoke::blocked(Wait::Lock, real);
     thread::observe(|active| {
-        active.waited(caller);
+        active.resume_transaction(caller.pc());
         active.lock_event(Acquire, mutex as u64, caller);
     });
     result
@@ -28,10 +29,11 @@ fn meet(barrier: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c
     thread::observe(|active| {
         active.drop_waiting_functions();
         active.lock_event(Write, barrier as u64, caller);
+        active.start_waiting();
     });
     let result = provoke::blocked(Wait::Lock, real);
     thread::observe(|active| {
-        active.waited(caller);
+        active.resume_transaction(caller.pc());
         active.lock_event(Read, barrier as u64, caller);
     });
     result

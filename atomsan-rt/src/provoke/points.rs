@@ -7,7 +7,7 @@ use super::scheduler::{Rank, Request, Ticket};
 use crate::arch::PAGE;
 use crate::check::Event;
 use crate::shadow::{Record, WORD, words};
-use crate::thread::{Active, Standing};
+use crate::thread::Active;
 
 /// Plain accesses are looked at only early in a thread or transaction, since looking is slow.
 const ACCESSES_WATCHED: u32 = 256;
@@ -122,6 +122,10 @@ impl Active<'_> {
         self.reroute();
     }
 
+    pub fn holds_lock(&self) -> bool {
+        self.seat.prodding.held_locks != 0
+    }
+
     #[inline(always)]
     pub fn count_held_lock(&mut self, operation: Operation) {
         let held = &mut self.seat.prodding.held_locks;
@@ -144,7 +148,10 @@ impl Active<'_> {
                 self.reroute();
             }
         }
-        if self.is_ignoring() || self.is_on_own_stack(event) {
+        if self.is_ignoring()
+            || self.is_on_own_stack(event)
+            || self.session().roles().ignores(event.target)
+        {
             return None;
         }
         let point = match self.seat.own_lock {
@@ -154,11 +161,11 @@ impl Active<'_> {
         };
         let rank = self.rank(point, event)?;
         let site = provoker.visit(self.site(event), rank)?;
-        if self.would_add_edge(event) {
+        if self.has_conflict(event) {
             return None;
         }
         if self.is_reached() {
-            self.do_chores();
+            self.refresh_floor();
         }
         let was_overlapped = self.runner().is_overlapped();
         provoker.admit(Request {
@@ -191,7 +198,7 @@ impl Active<'_> {
 
     pub(super) fn keeps_waiting(&mut self, ticket: Ticket, event: &Event<'_>) -> bool {
         let (is_overlapped, has_conflict) =
-            (self.runner().is_overlapped(), self.would_add_edge(event));
+            (self.runner().is_overlapped(), self.has_conflict(event));
         self.provoker()
             .is_some_and(|provoker| provoker.keeps_waiting(ticket, is_overlapped, has_conflict))
     }
@@ -218,24 +225,17 @@ impl Active<'_> {
         })
     }
 
-    /// Whether the step conflicts with something live that is not yet before this thread.
-    fn would_add_edge(&self, event: &Event<'_>) -> bool {
+    fn has_conflict(&self, event: &Event<'_>) -> bool {
         words(event.target, event.len).take(8).any(|bytes| {
-            let Some(chunk) = self.session().chunks.slot(bytes.word).chunk() else {
-                return false;
-            };
-            let access = Record::EMPTY.touching(bytes.mask, event.is_write());
-            chunk
-                .cell(bytes.word)
-                .load()
-                .into_iter()
-                .filter(|old| old.conflicts_with(access))
-                .any(|old| {
-                    let is_foreign = || {
-                        old.is_marker() || self.live_owner(old).is_some_and(|peer| !self.is(peer))
-                    };
-                    self.thread.known.standing(old) == Standing::Unknown && is_foreign()
-                })
+            let cell = self
+                .session()
+                .chunks
+                .slot(bytes.word)
+                .chunk()
+                .map(|chunk| chunk.cell(bytes.word).load());
+            cell.is_some_and(|cell| {
+                self.would_add_edge(cell, Record::EMPTY.touching(bytes.mask, event.is_write()))
+            })
         })
     }
 }

@@ -2,31 +2,31 @@
 //!
 //! A directory maps each 64 KiB of the program to a chunk of cells, made when a live access first
 //! needs it. A compare-and-swap would triple the cost of storing a record, so a chunk can have an
-//! *owner* that uses plain stores. Every writer announces the chunk in its [`Window`] before it
+//! *owner* that uses plain stores. Every writer announces the chunk in its `Window` before it
 //! looks at the owner. To change the owner, a thread marks the chunk, makes every core pass a
 //! memory barrier (`membarrier`), and waits for the windows that show it to close.
 
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering, compiler_fence};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use rustix::thread::{MembarrierCommand, membarrier};
 
-use super::{Cell, Record, WORD};
+use super::pool::Pool;
+use super::{Cell, EMPTY, Record, WORD};
 use crate::arch::{ADDRESS_BITS, AtomicPair};
 use crate::sys::lock::Mutex;
-use crate::sys::{self, Backoff, memory};
+use crate::sys::{self, memory};
+use crate::thread::Registry;
 
 /// How many bytes of the program one chunk shadows.
 pub const SPAN: u64 = 1 << 16;
-const CHUNK_SIZE: usize = (SPAN / WORD) as usize * size_of::<AtomicPair>();
-const SLOTS: usize = 1 << (ADDRESS_BITS - SPAN.trailing_zeros());
-/// With this as the mask, [`slot`] finds the right slot. With 0 it always finds an empty one.
-pub const EVERY_SLOT: u64 = SLOTS as u64 - 1;
+pub const CHUNK_SIZE: usize = (SPAN / WORD) as usize * size_of::<AtomicPair>();
+/// Twice what user addresses need, so that any 32 bits are an index.
+const SLOTS: usize = 1 << 32;
 
-const ARENA_SIZE: usize = 64 << 20;
-const HUGE_PAGE: usize = 2 << 20;
-/// Small programs keep to small pages, of which they touch few.
-const SMALL_PAGED: usize = 4 << 20;
+/// Bounds how long other threads wait for a new chunk.
+const RECLAIMED_AT_ONCE: usize = 64;
 
 pub type Directory = [Slot; SLOTS];
 
@@ -68,6 +68,12 @@ impl Chunk {
         CellRef(unsafe { &*((self.start() + offset) as *const AtomicPair) })
     }
 
+    fn cells(self) -> impl Iterator<Item = CellRef> {
+        (0..SPAN)
+            .step_by(WORD as usize)
+            .map(move |offset| self.cell(offset))
+    }
+
     /// Writes `new` over `old`, which was loaded from `cell` within the same open window as this
     /// chunk was. False if another thread got there first, or the chunk is not ours to write.
     #[inline(always)]
@@ -78,6 +84,16 @@ impl Chunk {
         }
         self.owner() == Owner::SHARED
             && cell.0.compare_and_swap(old.map(|r| r.0), new.map(|r| r.0)) == old.map(|r| r.0)
+    }
+
+    #[inline(always)]
+    pub fn is_owned_by(self, writer: Owner) -> bool {
+        self.owner() == writer
+    }
+
+    #[inline(always)]
+    pub fn is_changing(self) -> bool {
+        self.owner() == Owner::CHANGING
     }
 
     #[inline(always)]
@@ -120,118 +136,68 @@ impl Slot {
 }
 
 #[inline(always)]
-pub fn slot(directory: &'static Directory, mask: u64, address: u64) -> &'static Slot {
-    debug_assert!(mask <= EVERY_SLOT);
-    // SAFETY: every mask in use is 0 or `EVERY_SLOT`, the last valid index.
-    unsafe { directory.get_unchecked(((address / SPAN) & mask) as usize) }
-}
-
-/// What a thread is doing in the runtime. While it is not idle, its signals are held back.
-#[derive(Default)]
-pub struct Window(AtomicUsize);
-
-impl Window {
-    pub const IDLE: usize = 0;
-    /// In the runtime, but not writing to any chunk.
-    pub const BUSY: usize = 1;
-
-    #[inline(always)]
-    pub fn is_idle(&self) -> bool {
-        self.0.load(Ordering::Relaxed) == Self::IDLE
-    }
-
-    #[inline(always)]
-    pub fn open(&self, slot: &Slot) {
-        self.set(core::ptr::from_ref(slot) as usize);
-    }
-
-    #[inline(always)]
-    pub fn set(&self, state: usize) {
-        compiler_fence(Ordering::SeqCst);
-        self.0.store(state, Ordering::Release);
-        compiler_fence(Ordering::SeqCst);
-    }
-
-    fn wait_until_closed(&self, slot: &Slot) {
-        let mut backoff = Backoff::default();
-        while self.0.load(Ordering::Acquire) == core::ptr::from_ref(slot) as usize {
-            backoff.wait();
-        }
-    }
+pub fn slot(directory: &'static Directory, address: u64) -> &'static Slot {
+    &directory[(address / SPAN) as u32 as usize]
 }
 
 #[derive(Default)]
-struct Pool {
-    arenas: Vec<usize>,
-    /// The part of the newest arena that was never handed out.
-    untouched: core::ops::Range<usize>,
-    /// Zeroed chunks.
-    free: Vec<u64>,
+struct Stock {
+    pool: Pool,
+    /// The slot of each chunk in use, by the chunk's start.
+    in_use: BTreeMap<u64, &'static Slot>,
+    reclaimed_up_to: u64,
 }
 
-impl Pool {
-    fn take(&mut self) -> Option<u64> {
-        if let Some(start) = self.free.pop() {
-            return Some(start);
-        }
-        if self.untouched.is_empty() {
-            let start = (memory::map_sparse(ARENA_SIZE + HUGE_PAGE)?.as_ptr() as usize)
-                .next_multiple_of(HUGE_PAGE);
-            let small = if self.arenas.is_empty() {
-                SMALL_PAGED
-            } else {
-                0
-            };
-            memory::prefer_huge_pages(start + small, ARENA_SIZE - small);
-            self.arenas.push(start);
-            self.untouched = start..start + ARENA_SIZE;
-        }
-        self.untouched.start += CHUNK_SIZE;
-        Some((self.untouched.start - CHUNK_SIZE) as u64)
+impl Stock {
+    fn release(&mut self, slot: &Slot, chunk: Chunk) {
+        slot.0.store(0, Ordering::Release);
+        self.in_use.remove(&chunk.start());
+        self.pool.give_back(chunk.start());
     }
 }
 
 pub struct Chunks {
     pub directory: &'static Directory,
+    threads: &'static Registry,
     /// Its lock is held for every change to a slot.
-    pool: Mutex<Pool>,
+    stock: Mutex<Stock>,
     can_own: AtomicBool,
 }
 
 impl Chunks {
-    pub fn new() -> Option<Self> {
-        let can_own = membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok();
+    pub fn new(threads: &'static Registry) -> Option<Self> {
+        let can_own =
+            AtomicBool::new(membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok());
         Some(Self {
             directory: memory::table()?,
-            pool: Mutex::default(),
-            can_own: AtomicBool::new(can_own),
+            threads,
+            stock: Mutex::default(),
+            can_own,
         })
     }
 
+    #[inline(always)]
     pub fn slot(&self, address: u64) -> &'static Slot {
-        slot(self.directory, EVERY_SLOT, address)
+        slot(self.directory, address)
     }
 
-    /// The first slot stays empty, since a zero mask leads there. Nothing is mapped that low.
+    /// Nothing is mapped below the second chunk, so an access there is about to crash.
+    #[inline(always)]
     pub fn covers(address: u64) -> bool {
         (SPAN..1 << ADDRESS_BITS).contains(&address)
     }
 
     /// Makes sure there is a chunk that `writer` may write. False if memory has run out.
-    pub fn admit<'a>(
-        &self,
-        slot: &Slot,
-        writer: Owner,
-        windows: impl Iterator<Item = &'a Window>,
-    ) -> bool {
-        let mut pool = self.pool.lock();
+    pub fn admit(&self, slot: &'static Slot, writer: Owner) -> bool {
+        let mut stock = self.stock.lock();
         match slot.chunk() {
             Some(chunk) if chunk.is_writable_by(writer) => {}
-            Some(chunk) => self.hand_over(slot, chunk, Owner::SHARED, windows),
+            Some(chunk) => self.hand_over(slot, chunk, Owner::SHARED),
             None => {
-                let Some(start) = pool.take() else {
+                let Some(start) = stock.pool.take() else {
                     return false;
                 };
+                stock.in_use.insert(start, slot);
                 slot.set(
                     start,
                     if self.may_own(writer) {
@@ -246,12 +212,12 @@ impl Chunks {
     }
 
     /// Takes a shared chunk for `writer`, in the hope that the others have moved on.
-    pub fn claim<'a>(&self, slot: &Slot, writer: Owner, windows: impl Iterator<Item = &'a Window>) {
-        let is_shared = |chunk: &Chunk| chunk.owner() == Owner::SHARED;
-        if self.may_own(writer) && slot.chunk().is_some_and(|chunk| is_shared(&chunk)) {
-            let _pool = self.pool.lock();
-            if let Some(chunk) = slot.chunk().filter(is_shared) {
-                self.hand_over(slot, chunk, writer, windows);
+    pub fn claim(&self, slot: &Slot, writer: Owner) {
+        let shared = || slot.chunk().filter(|chunk| chunk.owner() == Owner::SHARED);
+        if self.may_own(writer) && shared().is_some() {
+            let _stock = self.stock.lock();
+            if let Some(chunk) = shared() {
+                self.hand_over(slot, chunk, writer);
             }
         }
     }
@@ -260,44 +226,90 @@ impl Chunks {
         writer != Owner::NOBODY && self.can_own.load(Ordering::Relaxed)
     }
 
-    fn hand_over<'a>(
-        &self,
-        slot: &Slot,
-        chunk: Chunk,
-        owner: Owner,
-        windows: impl Iterator<Item = &'a Window>,
-    ) {
+    fn hand_over(&self, slot: &Slot, chunk: Chunk, owner: Owner) {
         slot.set(chunk.start(), Owner::CHANGING);
+        self.wait_for_writers([slot].into_iter());
+        slot.set(chunk.start(), owner);
+    }
+
+    /// Returns once no thread can be acting on what the slots held before.
+    fn wait_for_writers<'a>(&self, slots: impl Iterator<Item = &'a Slot> + Clone) {
         if membarrier(MembarrierCommand::PrivateExpedited).is_err() {
             // A sandbox set up later took the call away. Store buffers drain far sooner than this.
             self.can_own.store(false, Ordering::Relaxed);
             sys::sleep_micros(1000);
         }
-        windows.for_each(|window| window.wait_until_closed(slot));
-        slot.set(chunk.start(), owner);
+        for presence in self.threads.iter() {
+            slots
+                .clone()
+                .for_each(|slot| presence.window.wait_until_closed(slot));
+        }
     }
 
     /// Takes back the chunk of memory that the program has given up. Its cells are all empty.
     pub fn recycle(&self, slot: &Slot) {
-        let mut pool = self.pool.lock();
+        let mut stock = self.stock.lock();
         if let Some(chunk) = slot.chunk() {
-            slot.0.store(0, Ordering::Release);
-            pool.free.push(chunk.start());
+            stock.release(slot, chunk);
+        }
+    }
+
+    /// Takes back some of the chunks that hold nothing live, going on from where it last stopped.
+    /// An access to memory with no chunk costs no cache miss in the shadow.
+    pub fn reclaim(&self, is_dead: impl Fn(Record) -> bool) {
+        let mut stock = self.stock.lock();
+        let is_spent = |chunk: Chunk| {
+            chunk
+                .cells()
+                .all(|cell| cell.load().into_iter().all(&is_dead))
+        };
+        let after = stock.in_use.range(stock.reclaimed_up_to..);
+        let in_turn = after.chain(stock.in_use.range(..stock.reclaimed_up_to));
+        let mut last = 0;
+        let chunks = in_turn
+            .inspect(|(start, _)| last = **start)
+            .filter_map(|(_, slot)| Some((*slot, slot.chunk()?)));
+        let spent: Vec<(&Slot, Chunk)> = chunks
+            .filter(|(_, chunk)| is_spent(*chunk))
+            .take(RECLAIMED_AT_ONCE)
+            .collect();
+        stock.reclaimed_up_to = last + 1;
+        if spent.is_empty() {
+            return;
+        }
+        spent
+            .iter()
+            .for_each(|(slot, chunk)| slot.set(chunk.start(), Owner::CHANGING));
+        self.wait_for_writers(spent.iter().map(|(slot, _)| *slot));
+        for (slot, chunk) in spent {
+            // A live record may have come since the first look. Emptying the others does no harm.
+            let clear = |cell: CellRef| match cell.load() {
+                EMPTY => true,
+                old => {
+                    old.into_iter().all(&is_dead) && {
+                        cell.store(EMPTY);
+                        true
+                    }
+                }
+            };
+            if chunk.cells().all(clear) {
+                stock.release(slot, chunk)
+            } else {
+                slot.set(chunk.start(), chunk.owner())
+            }
         }
     }
 
     /// Gives the memory back at the end of a session.
     pub fn discard(&self) {
-        let pool = self.pool.lock();
+        let stock = self.stock.lock();
         // SAFETY: threads that have yet to notice the end find empty slots and empty cells.
         unsafe {
             memory::discard(
                 core::ptr::from_ref(self.directory) as usize,
                 size_of::<Directory>(),
             );
-            pool.arenas
-                .iter()
-                .for_each(|start| memory::discard(*start, ARENA_SIZE));
+            stock.pool.discard();
         }
     }
 }

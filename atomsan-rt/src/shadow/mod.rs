@@ -4,13 +4,18 @@
 //! [`SpillTable`]s, and the cell's second half then says whose. Nothing live is ever dropped.
 
 pub mod chunks;
+mod pool;
 mod record;
 mod spill;
+mod window;
 
 pub use self::record::{Cell, Record, STAMP_BITS, STAMPS_PER_BLOCK};
 pub use self::spill::SpillTable;
 
+pub use self::window::Window;
+
 pub const WORD: u64 = 8;
+pub const EMPTY: Cell = [Record::EMPTY; 2];
 
 /// Some bytes of one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

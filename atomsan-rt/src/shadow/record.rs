@@ -81,7 +81,12 @@ impl Record {
 
     #[inline(always)]
     pub fn conflicts_with(self, other: Self) -> bool {
-        self.0 & other.0 & MASK != 0 && (self.0 | other.0) & WRITE != 0
+        (self.0 & other.0 & MASK != 0) & ((self.0 | other.0) & WRITE != 0)
+    }
+
+    /// The bits in which a record must agree with a full write at its stamp to cover an access.
+    pub const fn bits_that_cover(mask: u8, write: bool) -> u64 {
+        STAMP | mask as u64 | if write { WRITE } else { 0 }
     }
 
     /// Whether this says all that `access` would: same stamp, same bytes or more, as strong.
@@ -91,9 +96,9 @@ impl Record {
         self.0 & (STAMP | needed) == needed
     }
 
-    /// What is left of this record after a later access by the same thread, which is a `write` or not.
+    /// What is left of this record after an access that is ordered after it, a `write` or not.
     #[inline(always)]
-    pub fn left_by_own(self, access: Self, write: bool) -> Self {
+    pub fn left_by_later(self, access: Self, write: bool) -> Self {
         if write || !self.is_write() {
             self.without(access.mask())
         } else {
@@ -104,7 +109,7 @@ impl Record {
     #[inline(always)]
     pub fn without(self, mask: u8) -> Self {
         let rest = Self(self.0 & !u64::from(mask));
-        if rest.mask() == 0 { Self::EMPTY } else { rest }
+        core::hint::select_unpredictable(rest.mask() == 0, Self::EMPTY, rest)
     }
 
     /// Whether the two differ in their bytes only.

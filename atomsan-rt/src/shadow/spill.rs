@@ -81,7 +81,7 @@ impl SpillTable {
                     || (older
                         && slot
                             .record
-                            .left_by_own(record, record.is_write())
+                            .left_by_later(record, record.is_write())
                             .is_empty())
                 {
                     slot.record = record;

@@ -7,21 +7,26 @@ use core::sync::atomic::{AtomicU32, Ordering};
 use atomsan_engine::concurrent::{Lock, Platform};
 use rustix::thread::futex;
 
+use super::Backoff;
+
 const FREE: u32 = 0;
 const HELD: u32 = 1;
 const CONTENDED: u32 = 2;
 const SPINS: u32 = 100;
 
+/// For a lock that is seldom contended. Unlocking is a plain store, so it costs half as much.
+pub type SpinLock<T> = Mutex<T, false>;
+
 #[derive(Default)]
-pub struct Mutex<T> {
+pub struct Mutex<T, const SLEEPS: bool = true> {
     state: AtomicU32,
     value: UnsafeCell<T>,
 }
 
 // SAFETY: the value is reached only through a guard, and there is one guard at a time.
-unsafe impl<T: Send> Sync for Mutex<T> {}
+unsafe impl<T: Send, const SLEEPS: bool> Sync for Mutex<T, SLEEPS> {}
 
-impl<T> Mutex<T> {
+impl<T, const SLEEPS: bool> Mutex<T, SLEEPS> {
     pub const fn new(value: T) -> Self {
         Self {
             state: AtomicU32::new(FREE),
@@ -30,7 +35,7 @@ impl<T> Mutex<T> {
     }
 
     #[inline]
-    pub fn lock(&self) -> Guard<'_, T> {
+    pub fn lock(&self) -> Guard<'_, T, SLEEPS> {
         if !self.try_take() {
             self.wait();
         }
@@ -56,6 +61,13 @@ impl<T> Mutex<T> {
 
     #[cold]
     fn wait(&self) {
+        if !SLEEPS {
+            let mut backoff = Backoff::default();
+            while self.state.load(Ordering::Relaxed) != FREE || !self.try_take() {
+                backoff.wait();
+            }
+            return;
+        }
         for _ in 0..SPINS {
             core::hint::spin_loop();
             if self.state.load(Ordering::Relaxed) == FREE && self.try_take() {
@@ -68,9 +80,9 @@ impl<T> Mutex<T> {
     }
 }
 
-pub struct Guard<'a, T>(&'a Mutex<T>);
+pub struct Guard<'a, T, const SLEEPS: bool = true>(&'a Mutex<T, SLEEPS>);
 
-impl<T> Deref for Guard<'_, T> {
+impl<T, const SLEEPS: bool> Deref for Guard<'_, T, SLEEPS> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -79,17 +91,19 @@ impl<T> Deref for Guard<'_, T> {
     }
 }
 
-impl<T> DerefMut for Guard<'_, T> {
+impl<T, const SLEEPS: bool> DerefMut for Guard<'_, T, SLEEPS> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard holds the lock, and is borrowed mutably.
         unsafe { &mut *self.0.value.get() }
     }
 }
 
-impl<T> Drop for Guard<'_, T> {
+impl<T, const SLEEPS: bool> Drop for Guard<'_, T, SLEEPS> {
     #[inline]
     fn drop(&mut self) {
-        if self.0.state.swap(FREE, Ordering::Release) == CONTENDED {
+        if !SLEEPS {
+            self.0.state.store(FREE, Ordering::Release);
+        } else if self.0.state.swap(FREE, Ordering::Release) == CONTENDED {
             let _ = futex::wake(&self.0.state, futex::Flags::PRIVATE, 1);
         }
     }

@@ -14,6 +14,8 @@ pub unsafe trait Zeroed {}
 unsafe impl Zeroed for core::sync::atomic::AtomicU32 {}
 // SAFETY: zero is a valid integer.
 unsafe impl Zeroed for core::sync::atomic::AtomicU64 {}
+// SAFETY: zero is a valid integer.
+unsafe impl Zeroed for u64 {}
 // SAFETY: zero is the null pointer.
 unsafe impl<T> Zeroed for core::sync::atomic::AtomicPtr<T> {}
 // SAFETY: an array holds nothing but its elements.

@@ -70,7 +70,8 @@ pub fn exit(status: i32) -> ! {
 /// The status for "atomsan could not do its job".
 pub const FAILURE: i32 = 2;
 
-#[cfg(not(test))]
+/// Only the `runtime` profile aborts. In other builds a dependency may bring `std` and its handler.
+#[cfg(panic = "abort")]
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
     use core::fmt::Write;

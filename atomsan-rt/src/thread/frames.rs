@@ -6,6 +6,7 @@ use core::sync::atomic::{Ordering, compiler_fence};
 use atomsan_common::channel::role;
 
 use crate::arch::{self, Caller};
+use crate::locations::mix;
 use crate::sys::memory::{self, Zeroed};
 
 /// More than a 16 MiB stack can hold. A deeper one starts over, as after a switch of stacks.
@@ -27,13 +28,15 @@ pub mod duty {
     pub const BARRIER: u32 = 64;
 }
 
-#[repr(C)]
+#[repr(C, align(64))]
 pub struct Frame {
     /// Where the function returns to, and an address inside it.
     pub returns_to: Cell<u64>,
     pub pc: Cell<u64>,
     /// Its stack pointer. A barrier has the highest, so nothing above it looks stale.
     pub sp: Cell<u64>,
+    /// A hash of all the return addresses up to here.
+    path: Cell<u64>,
     pub duties: Cell<u32>,
     pub label: Cell<u32>,
     /// The library call to restore; for a signal, the stack pointer of its handler.
@@ -110,6 +113,7 @@ impl Frames {
         frame.returns_to.set(returns_to);
         frame.pc.set(caller.pc());
         frame.sp.set(caller.sp());
+        frame.path.set(mix(self.top().path.get(), returns_to));
         frame.duties.set(0);
         compiler_fence(Ordering::SeqCst);
         self.top.set(index);
@@ -130,7 +134,9 @@ impl Frames {
     /// Starts a signal handler's frames. It skips a slot, which an interrupted push may be filling.
     pub fn push_signal(&self, sp: u64) {
         if !self.is_full() {
-            self.stack[self.top.get() + 2].make_barrier(sp);
+            let barrier = &self.stack[self.top.get() + 2];
+            barrier.make_barrier(sp);
+            barrier.path.set(self.top().path.get());
             compiler_fence(Ordering::SeqCst);
             self.top.set(self.top.get() + 2);
         }
@@ -180,6 +186,18 @@ impl Frames {
             index = self.below(index);
         }
         depth
+    }
+
+    /// A hash of all that [`Self::capture`] would give, at a fraction of the cost.
+    #[inline(always)]
+    pub fn fingerprint(&self, caller: Caller<'_>) -> u64 {
+        mix(
+            mix(
+                self.top().path.get(),
+                self.call_out_of_top(caller).unwrap_or(0),
+            ),
+            caller.pc(),
+        )
     }
 
     /// When uninstrumented code called the hook (`operator new`, say), no frame holds the line of

@@ -1,12 +1,13 @@
-//! What a thread has found out about other threads' stamps. Both facts stay true once they are,
-//! so most conflicts need neither the graph nor another core's cache line.
+//! What a thread has found out about stamps. Both facts stay true once they are, so most
+//! conflicts need neither the graph nor another core's cache line.
 
 use core::cell::Cell;
 
 use crate::shadow::{Record, STAMPS_PER_BLOCK};
 
-const BLOCKS: usize = 512;
-const RECENT_READS: usize = 256;
+const SLOTS: usize = 256;
+const BLOCK: u64 = Record::first_at(STAMPS_PER_BLOCK).0;
+const RECENT_READS: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
@@ -16,81 +17,106 @@ pub enum Standing {
     Unknown,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Block {
-    number: u32,
-    /// Offsets into the block.
-    dead_below: u16,
-    ordered_below: u16,
+/// For some blocks of stamps, the record below which a fact holds.
+struct Bounds([Cell<u64>; SLOTS]);
+
+impl Bounds {
+    #[inline(always)]
+    fn slot(&self, record: Record) -> &Cell<u64> {
+        &self.0[record.block() as usize % SLOTS]
+    }
+
+    /// Other blocks that share the slot are too far away to pass.
+    #[inline(always)]
+    fn holds_for(&self, record: Record) -> bool {
+        self.slot(record)
+            .get()
+            .wrapping_sub(record.0)
+            .wrapping_sub(1)
+            < BLOCK
+    }
+
+    /// Learns that the fact holds for `record` and for the rest of its block below `stamp`.
+    fn raise(&self, record: Record, stamp: u64) {
+        let end = (record.block() + 1) * STAMPS_PER_BLOCK;
+        let bound = Record::first_at(stamp.min(end)).0;
+        if !self.holds_for(Record(bound.wrapping_sub(1))) {
+            self.slot(record).set(bound);
+        }
+    }
 }
 
 pub struct Known {
-    blocks: [Cell<Block>; BLOCKS],
+    dead: Bounds,
+    ordered: Bounds,
     /// Reads that are in this thread's spill table already.
     spilled: [Cell<(u64, Record)>; RECENT_READS],
 }
 
 impl Known {
     pub fn new() -> Self {
+        let bounds = || Bounds(core::array::from_fn(|_| Cell::default()));
         Self {
-            blocks: core::array::from_fn(|_| Cell::default()),
+            dead: bounds(),
+            ordered: bounds(),
             spilled: core::array::from_fn(|_| Cell::default()),
         }
     }
 
+    /// The first slot is kept for the empty record, which then counts as dead with no test of its own.
+    pub fn can_hold(block: u64) -> bool {
+        !(block as usize).is_multiple_of(SLOTS)
+    }
+
     pub fn clear(&self) {
-        self.blocks
+        self.dead
+            .0
             .iter()
-            .for_each(|block| block.set(Block::default()));
+            .chain(&self.ordered.0)
+            .for_each(|bound| bound.set(0));
+        self.dead.0[0].set(1);
         self.spilled
             .iter()
             .for_each(|read| read.set((0, Record::EMPTY)));
     }
 
     #[inline(always)]
-    fn slot(&self, record: Record) -> &Cell<Block> {
-        &self.blocks[record.block() as usize % BLOCKS]
+    pub fn is_dead(&self, record: Record) -> bool {
+        self.dead.holds_for(record)
+    }
+
+    #[inline(always)]
+    pub fn is_ordered(&self, record: Record) -> bool {
+        self.ordered.holds_for(record)
     }
 
     #[inline(always)]
     pub fn standing(&self, record: Record) -> Standing {
-        let block = self.slot(record).get();
-        let offset = (record.stamp() % STAMPS_PER_BLOCK) as u16;
-        if u64::from(block.number) != record.block() {
-            Standing::Unknown
-        } else if offset < block.dead_below {
+        if self.is_dead(record) {
             Standing::Dead
-        } else if offset < block.ordered_below {
+        } else if self.is_ordered(record) {
             Standing::Ordered
         } else {
             Standing::Unknown
         }
     }
 
-    fn update(&self, record: Record, change: impl FnOnce(&mut Block)) {
-        let number = record.block() as u32;
-        let known = Some(self.slot(record).get()).filter(|block| block.number == number);
-        let mut block = known.unwrap_or(Block {
-            number,
-            ..Block::default()
-        });
-        change(&mut block);
-        self.slot(record).set(block);
-    }
-
     /// The stamps of the thread that made `record` are dead below `horizon`.
     pub fn learn_dead(&self, record: Record, horizon: u64) {
-        let offset = (horizon - record.block() * STAMPS_PER_BLOCK).min(STAMPS_PER_BLOCK) as u16;
-        self.update(record, |block| {
-            block.dead_below = block.dead_below.max(offset)
-        });
+        self.dead.raise(record, horizon);
+    }
+
+    /// Unlike other threads' horizons, it may run past stamps that are yet to be used, so it must
+    /// be set again with each new one.
+    #[inline(always)]
+    pub fn set_own_horizon(&self, block: Record, horizon: Record) {
+        self.dead
+            .slot(block)
+            .set(horizon.0.min(block.0.saturating_add(BLOCK)));
     }
 
     pub fn learn_ordered(&self, record: Record) {
-        let offset = (record.stamp() % STAMPS_PER_BLOCK + 1) as u16;
-        self.update(record, |block| {
-            block.ordered_below = block.ordered_below.max(offset)
-        });
+        self.ordered.raise(record, record.stamp() + 1);
     }
 
     #[inline(always)]

@@ -12,11 +12,11 @@ use super::presence::Spare;
 use super::{Active, Frames, Known, Presence, SUSPENDED, Seat, Thread, UNAVAILABLE};
 use crate::arch::{self, Caller};
 use crate::check::Event;
-use crate::locations::Context;
+use crate::locations::{Context, StackCache};
 use crate::process::Process;
 use crate::session::Session;
-use crate::shadow::Record;
-use crate::shadow::chunks::{Owner, Window};
+use crate::shadow::chunks::Owner;
+use crate::shadow::{Record, Window};
 use crate::sys::signals::without_signals;
 
 /// glibc calls a key's destructor this many times if it keeps setting the key again.
@@ -141,8 +141,7 @@ impl Thread {
     fn new(session: &'static Session) -> Option<&'static Self> {
         let registry = &session.process.threads;
         let thread = Box::leak(Box::new(Self {
-            presence: Presence::new()?,
-            directory: Cell::new(session.chunks.directory),
+            presence: Presence::new(session.process.nowhere)?,
             sites: &session.channel().sites,
             horizon: Cell::default(),
             block: Cell::default(),
@@ -154,6 +153,7 @@ impl Thread {
             provoker: Cell::new(None),
             frames: Frames::new()?,
             known: Known::new(),
+            stacks: StackCache::new()?,
             cached_for: Cell::new((0, 0)),
             seat: UnsafeCell::new(None),
         }));
@@ -168,8 +168,7 @@ impl Thread {
         let Some(session) = Process::get().and_then(Process::session) else {
             *seat = None;
             self.provoker.set(None);
-            self.presence.slot_mask.store(0, Ordering::Relaxed);
-            self.presence.now.store(0, Ordering::Relaxed);
+            self.presence.mute();
             return self.presence.mark_stale();
         };
         self.presence.caught_up_with(session.id);
@@ -206,13 +205,11 @@ impl Thread {
             thread: self,
             seat: seat.insert(Seat::new(session, number)),
         };
-        self.directory.set(session.chunks.directory);
         self.peer.set(Some(active.peer()));
         self.context.set(Context::NONE);
         self.frames.clear();
         self.known.clear();
         active.advance();
-        active.do_chores();
         active.start_prodding(birth.is_some());
         active.reroute();
         if let Some(birth) = birth {

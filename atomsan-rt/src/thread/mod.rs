@@ -26,10 +26,10 @@ pub use self::peers::{Peer, Peers};
 pub use self::presence::{Presence, Registry};
 pub use self::scopes::{enter_function, exit_function};
 pub use self::seat::{Active, Seat};
-use crate::locations::Context;
+use crate::locations::{Context, StackCache};
 use crate::provoke::Provoker;
-use crate::shadow::Record;
-use crate::shadow::chunks::{self, Directory, Owner, Slot, Window};
+use crate::shadow::chunks::{self, Owner, Slot};
+use crate::shadow::{Record, STAMPS_PER_BLOCK, Window};
 use crate::{arch, process, sys};
 
 /// In the thread word: this thread has no state and must not get any.
@@ -40,7 +40,6 @@ const SUSPENDED: usize = 1 << 63;
 #[repr(C, align(64))]
 pub struct Thread {
     pub presence: Presence,
-    directory: Cell<&'static Directory>,
     pub sites: &'static Sites,
     /// This thread's records below this are dead.
     pub horizon: Cell<Record>,
@@ -56,6 +55,7 @@ pub struct Thread {
     pub provoker: Cell<Option<&'static Provoker>>,
     pub frames: Frames,
     pub known: Known,
+    pub stacks: StackCache,
     /// The session and its generation that the function cache is good for.
     cached_for: Cell<(u32, u32)>,
     seat: UnsafeCell<Option<Seat>>,
@@ -81,15 +81,31 @@ impl Thread {
     /// The stamp for new records; empty while this thread's accesses are not live.
     #[inline(always)]
     pub fn now(&self) -> Record {
-        Record(self.presence.now.load(Ordering::Relaxed))
+        Record::first_at(Record(self.presence.now.load(Ordering::Relaxed)).stamp())
+    }
+
+    /// False once chores are due.
+    #[inline(always)]
+    pub fn count_down(&self) -> bool {
+        self.countdown
+            .get()
+            .checked_sub(1)
+            .map(|left| self.countdown.set(left))
+            .is_some()
+    }
+
+    /// Whether `record` is from the block of stamps that this thread is using.
+    #[inline(always)]
+    pub fn is_recent(&self, record: Record) -> bool {
+        record.0.wrapping_sub(self.block.get().0) < Record::first_at(STAMPS_PER_BLOCK).0
     }
 
     /// Always an empty slot while accesses are ignored or must go the slow way.
     #[inline(always)]
     pub fn slot(&self, address: u64) -> &'static Slot {
+        // SAFETY: only ever set from a `&'static Directory`.
         chunks::slot(
-            self.directory.get(),
-            self.presence.slot_mask.load(Ordering::Relaxed),
+            unsafe { &*self.presence.directory.load(Ordering::Relaxed) },
             address,
         )
     }

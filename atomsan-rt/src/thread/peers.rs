@@ -7,8 +7,9 @@ use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
 
 use atomsan_engine::concurrent::{Graph, Lane, Runner};
 
+use super::Known;
 use crate::shadow::{Record, STAMP_BITS, STAMPS_PER_BLOCK, SpillTable, WORD};
-use crate::sys::lock::{Linux, Mutex};
+use crate::sys::lock::{Linux, Mutex, SpinLock};
 use crate::sys::memory;
 
 const BLOCKS: usize = ((1 << STAMP_BITS) / STAMPS_PER_BLOCK) as usize;
@@ -24,7 +25,7 @@ pub struct Peer {
     pub group: u32,
     number: AtomicU32,
     next_in_group: AtomicPtr<Peer>,
-    pub spill: Mutex<SpillTable>,
+    pub spill: SpinLock<SpillTable>,
     /// Words and their recent records that were merged into one of another location.
     merged: [[AtomicU64; 2]; MERGED_SLOTS],
     merges: AtomicU32,
@@ -103,7 +104,8 @@ impl Peers {
     /// The first stamp of a new block, above every earlier one. `None` when they have run out.
     #[cold]
     pub fn take_block(&self, peer: &'static Peer) -> Option<u64> {
-        let block = self.blocks.fetch_add(1, Ordering::Relaxed);
+        let mut blocks = core::iter::repeat_with(|| self.blocks.fetch_add(1, Ordering::Relaxed));
+        let block = blocks.find(|block| Known::can_hold(*block))?;
         self.by_block
             .get(block as usize)?
             .store(ptr::from_ref(peer).cast_mut(), Ordering::Release);
@@ -140,7 +142,7 @@ impl Peers {
             group: self.made.fetch_add(1, Ordering::Relaxed) % GROUPS as u32,
             number: AtomicU32::new(0),
             next_in_group: AtomicPtr::default(),
-            spill: Mutex::default(),
+            spill: SpinLock::default(),
             merged: core::array::from_fn(|_| Default::default()),
             merges: AtomicU32::new(0),
         }));

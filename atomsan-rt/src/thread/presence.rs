@@ -9,8 +9,8 @@ use atomsan_common::channel::Channel;
 use super::Thread;
 use super::functions::Functions;
 use crate::process;
-use crate::shadow::Record;
-use crate::shadow::chunks::Window;
+use crate::shadow::chunks::Directory;
+use crate::shadow::{Record, Window};
 use crate::sys::lock::Mutex;
 
 /// Differs from every session, and from none.
@@ -18,28 +18,32 @@ const STALE: u32 = u32::MAX;
 
 #[repr(C)]
 pub struct Presence {
-    pub(super) now: AtomicU64,
-    pub(super) slot_mask: AtomicU64,
-    events: AtomicU64,
+    /// A record of the current stamp that writes every byte; 0 while accesses are not live.
+    pub now: AtomicU64,
+    /// The session's, or `nowhere` while accesses are ignored or must go the slow way.
+    pub directory: AtomicPtr<Directory>,
+    pub events: AtomicU64,
     pub window: Window,
     pub(super) functions: Functions,
     /// The session that the thread last caught up with.
     session: AtomicU32,
     reported_events: AtomicU64,
     next: AtomicPtr<Presence>,
+    nowhere: &'static Directory,
 }
 
 impl Presence {
-    pub(super) fn new() -> Option<Self> {
+    pub(super) fn new(nowhere: &'static Directory) -> Option<Self> {
         Some(Self {
             now: AtomicU64::new(0),
-            slot_mask: AtomicU64::new(0),
+            directory: AtomicPtr::new(ptr::from_ref(nowhere).cast_mut()),
             events: AtomicU64::new(0),
             window: Window::default(),
             functions: Functions::new()?,
             session: AtomicU32::new(STALE),
             reported_events: AtomicU64::new(0),
             next: AtomicPtr::default(),
+            nowhere,
         })
     }
 
@@ -70,8 +74,30 @@ impl Presence {
     /// Sends the thread's accesses the slow way: no chunk is found, yet a record seems due.
     #[inline]
     pub fn divert(&self) {
-        self.slot_mask.store(0, Ordering::Relaxed);
-        self.now.store(Record::first_at(1).0, Ordering::Relaxed);
+        self.route(self.nowhere);
+        self.set_now(Record::first_at(1));
+    }
+
+    /// Makes the thread's accesses return at once: no chunk is found, and no record is due.
+    pub(super) fn mute(&self) {
+        self.route(self.nowhere);
+        self.set_now(Record::EMPTY);
+    }
+
+    #[inline]
+    pub(super) fn route(&self, directory: &'static Directory) {
+        self.directory
+            .store(ptr::from_ref(directory).cast_mut(), Ordering::Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn set_now(&self, now: Record) {
+        let full = if now.is_empty() {
+            now
+        } else {
+            now.touching(u8::MAX, true)
+        };
+        self.now.store(full.0, Ordering::Relaxed);
     }
 
     pub fn flush_events(&self, channel: &Channel) {
@@ -135,12 +161,5 @@ impl Registry {
         core::iter::successors(follow(&self.first), move |presence: &&'static Presence| {
             follow(&presence.next)
         })
-    }
-
-    /// Read lazily, so that a thread that appears after a chunk is marked is either seen or sees it.
-    pub fn windows(&self) -> impl Iterator<Item = &'static Window> {
-        core::iter::once(())
-            .flat_map(|()| self.iter())
-            .map(|presence| &presence.window)
     }
 }

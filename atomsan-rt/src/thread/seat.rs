@@ -9,17 +9,15 @@ use atomsan_engine::{Echoes, Violation};
 use super::peers::Membership;
 use super::{Peer, Thread};
 use crate::check::atomics::Attempts;
+use crate::check::chores::Chores;
 use crate::locations::Context;
 use crate::provoke::Prodding;
 use crate::session::Session;
-use crate::shadow::chunks::EVERY_SLOT;
 use crate::shadow::{Record, STAMP_BITS, STAMPS_PER_BLOCK};
 use crate::sys::lock::Linux;
 
 /// A floor above every stamp: no other thread's transaction reaches this one.
 const UNREACHED: u64 = (1 << STAMP_BITS) - 1;
-/// Coprime to the lengths of loops, so that every access gets its turn at the housekeeping.
-const STORES_BETWEEN_CHORES: u32 = 251;
 
 pub struct Seat {
     pub session: &'static Session,
@@ -33,15 +31,17 @@ pub struct Seat {
     pub(super) regions: u32,
     label: u32,
     pub(super) scope_context: Context,
+    /// The context of a transaction that is to go on after a wait.
+    suspended: Option<Context>,
     /// Depth of ignored functions and of annotations that hide a lock's internals.
     ignoring: u32,
     /// Inside a function that the config calls a lock: the operation that its writes stand for.
     pub own_lock: Option<Operation>,
     /// Whether every access must go the slow way.
     diverted: bool,
-    chores: u32,
+    pub chores: Chores,
     /// With the stamp at which their transaction began.
-    echoes: (u64, Echoes),
+    pub echoes: (u64, Echoes),
     /// The cycle that the current event has closed, until it can be reported.
     pub violation: Option<Violation>,
     pub attempts: Attempts,
@@ -59,10 +59,11 @@ impl Seat {
             regions: 0,
             label: 0,
             scope_context: Context::NONE,
+            suspended: None,
             ignoring: 0,
             own_lock: None,
             diverted: false,
-            chores: 0,
+            chores: Chores::default(),
             echoes: Default::default(),
             violation: None,
             attempts: Attempts::default(),
@@ -153,14 +154,12 @@ impl Active<'_> {
         self.seat.diverted = special || self.is_ignoring();
         self.thread.frames.allow_nesting(false);
         let presence = &self.thread.presence;
-        presence.slot_mask.store(
-            if self.seat.diverted { 0 } else { EVERY_SLOT },
-            Ordering::Relaxed,
-        );
         if self.is_ignoring() {
-            presence.now.store(0, Ordering::Relaxed);
+            presence.mute();
         } else if special {
             presence.divert();
+        } else {
+            presence.route(self.session().chunks.directory);
         }
         self.publish();
     }
@@ -169,14 +168,13 @@ impl Active<'_> {
     #[inline(always)]
     fn publish(&self) {
         let since = self.transaction().map_or(UNREACHED, |(_, since)| since);
+        let horizon = Record::first_at(since.min(self.seat.floor));
+        self.thread.horizon.set(horizon);
         self.thread
-            .horizon
-            .set(Record::first_at(since.min(self.seat.floor)));
+            .known
+            .set_own_horizon(self.thread.block.get(), horizon);
         if !self.seat.diverted {
-            self.thread
-                .presence
-                .now
-                .store(self.now().0, Ordering::Relaxed);
+            self.thread.presence.set_now(self.now());
         }
     }
 
@@ -218,22 +216,14 @@ impl Active<'_> {
         self.publish();
     }
 
-    /// Every so many stores: notice ended transactions and a dead host, and update the counts.
-    /// Returns how many times that has happened.
-    pub fn do_chores(&mut self) -> u32 {
-        self.thread.countdown.set(STORES_BETWEEN_CHORES);
-        if self.is_reached() {
-            self.runner().refresh();
-            self.seat.floor = self.runner().floor().min(UNREACHED);
-            self.publish();
-        }
-        self.seat.chores = self.seat.chores.wrapping_add(1);
-        if self.seat.chores.is_multiple_of(256) || self.seat.chores.is_power_of_two() {
-            self.report_progress();
-        }
-        self.seat.chores
+    /// Notices the end of the transactions that reached this thread.
+    pub fn refresh_floor(&mut self) {
+        self.runner().refresh();
+        self.seat.floor = self.runner().floor().min(UNREACHED);
+        self.publish();
     }
 
+    /// Brings the host's count of events up to date, and notices if the host has died.
     pub fn report_progress(&self) {
         self.thread.presence.flush_events(self.session().channel());
         self.session().end_if_host_died();
@@ -257,14 +247,26 @@ impl Active<'_> {
         }
     }
 
-    /// Ends the open transaction and begins another of the same name.
-    pub fn split(&mut self, pc: u64) {
+    /// The first half of a split. Ending the transaction before a wait rather than after it lets
+    /// the threads that it reaches stop storing their accesses meanwhile.
+    pub fn suspend_transaction(&mut self) {
         if self.transaction().is_some() {
-            let (label, context) = (self.seat.label, self.seat.scope_context);
+            self.seat.suspended = Some(self.seat.scope_context);
             self.end();
-            self.begin(label, context);
+        }
+    }
+
+    pub fn resume_transaction(&mut self, pc: u64) {
+        if let Some(context) = self.seat.suspended.take().filter(|_| self.seat.scopes != 0) {
+            self.begin(self.seat.label, context);
             self.log_scope(Operation::Split, 0, pc);
         }
+    }
+
+    /// Ends the open transaction and begins another of the same name.
+    pub fn split(&mut self, pc: u64) {
+        self.suspend_transaction();
+        self.resume_transaction(pc);
     }
 
     #[inline(always)]
@@ -303,6 +305,14 @@ impl Active<'_> {
 
     /// The location of a plain access.
     pub fn locate(&self, pc: u64) -> u32 {
+        if let Some(location) = self
+            .thread
+            .context
+            .get()
+            .locate_quickly(self.thread.sites, pc)
+        {
+            return location;
+        }
         let locations = &self.session().process.locations;
         if self.thread.context.get() == Context::PENDING {
             self.thread

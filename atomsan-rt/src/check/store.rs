@@ -1,0 +1,162 @@
+//! Storing a record when that needs no new edge in the graph.
+
+use core::hint::select_unpredictable as select;
+
+use crate::shadow::chunks::{CellRef, Chunk, Slot};
+use crate::shadow::{Cell, EMPTY, Record, WORD, Window};
+use crate::thread::Thread;
+
+/// False if it takes the graph, or chores are due. Leaves the window open, for the caller to close.
+#[inline(always)]
+pub(super) fn try_store<const WRITE: bool>(
+    thread: &Thread,
+    slot: &Slot,
+    address: u64,
+    access: Record,
+) -> bool {
+    thread.presence.window.open(slot);
+    let Some(chunk) = slot.chunk() else {
+        return false;
+    };
+    let place = chunk.cell(address);
+    let old = place.load();
+    if chunk.is_owned_by(thread.owner) & thread.known.is_dead(old[0]) & thread.known.is_dead(old[1])
+    {
+        place.store([access, Record::EMPTY]);
+        return true;
+    }
+    store_among::<WRITE>(thread, chunk, address, access)
+}
+
+/// Empties a cell of dead records, so that accesses that are not live pass it at the first look.
+#[inline(always)]
+pub(super) fn clear_if_dead(thread: &Thread, address: u64) {
+    let slot = thread.slot(address);
+    thread.presence.window.open(slot);
+    // Only in its own chunks: elsewhere the next transaction would have to win the cache line back.
+    if let Some(chunk) = slot.chunk().filter(|chunk| chunk.is_owned_by(thread.owner)) {
+        let place = chunk.cell(address);
+        if place
+            .load()
+            .into_iter()
+            .all(|old| thread.known.is_dead(old))
+        {
+            place.store(EMPTY);
+        }
+    }
+    thread.leave();
+}
+
+/// The cell has live records, or other threads write its chunk too.
+#[inline(never)]
+fn store_among<const WRITE: bool>(
+    thread: &Thread,
+    chunk: Chunk,
+    address: u64,
+    access: Record,
+) -> bool {
+    if !thread.count_down() {
+        return false;
+    }
+    let place = chunk.cell(address);
+    let old = place.load();
+    if !WRITE && old[1].is_marker() {
+        return spill_read(thread, place, address - address % WORD, access);
+    }
+    successor::<WRITE>(thread, address, old, access)
+        .is_some_and(|new| chunk.replace(thread.owner, place, old, new))
+}
+
+/// What the cell `old` becomes with `access`, or `None` if it takes the graph or a spill.
+#[inline(always)]
+pub(super) fn successor<const WRITE: bool>(
+    thread: &Thread,
+    address: u64,
+    old: Cell,
+    access: Record,
+) -> Option<Cell> {
+    let [(first, first_settled), (second, second_settled)] =
+        old.map(|old| remains::<WRITE>(thread, old, access));
+    if first_settled & second_settled {
+        fit(thread, address, [first, second], access)
+    } else {
+        None
+    }
+}
+
+/// What stays of `old` after `access`, and whether the two need no new edge. Free of branches,
+/// which would be taken at random.
+#[inline(always)]
+fn remains<const WRITE: bool>(thread: &Thread, old: Record, access: Record) -> (Record, bool) {
+    let live = select(thread.known.is_dead(old), Record::EMPTY, old);
+    let is_before = thread.is_recent(old) | thread.known.is_ordered(old);
+    let is_settled = is_before | !live.conflicts_with(access);
+    // A read stands in for an earlier read that is ordered before it: what follows one follows both.
+    let is_replaced = WRITE | (is_before & !old.is_write());
+    (
+        live.without(select(is_replaced, access.mask(), 0)),
+        is_settled,
+    )
+}
+
+/// Finds `access` a place in the cell. Two records that conflict alike can share one, at the
+/// price of the older's location, which the thread then remembers for a while.
+#[inline(always)]
+pub(super) fn fit(
+    thread: &Thread,
+    address: u64,
+    [first, second]: Cell,
+    access: Record,
+) -> Option<Cell> {
+    let is_free = |old: Record| old.is_empty() | old.is_like(access);
+    let takes_first = is_free(first) & !second.is_like(access);
+    if takes_first | is_free(second) {
+        let joined = access.widened(select(takes_first, first, second));
+        return Some([
+            select(takes_first, joined, first),
+            select(takes_first, second, joined),
+        ]);
+    }
+    let takes_second = second.acts_like(access);
+    let displaced = select(takes_second, second, first);
+    if !displaced.acts_like(access) {
+        return None;
+    }
+    thread
+        .peer
+        .get()?
+        .note_merge(address - address % WORD, displaced);
+    let joined = access.widened(displaced);
+    Some([
+        select(takes_second, first, joined),
+        select(takes_second, joined, second),
+    ])
+}
+
+/// Adds a read to the thread's own table, if the marker sends writers there already.
+///
+/// A writer locks the cell and then each table, so checking the cell with the table locked means
+/// that the writer either finds this read or comes after it.
+#[inline(never)]
+fn spill_read(thread: &Thread, place: CellRef, word: u64, read: Record) -> bool {
+    let Some(peer) = thread.peer.get() else {
+        return false;
+    };
+    let old @ [first, marker] = place.load();
+    let is_marked = marker.marking(read, peer.group) == marker
+        && marker.is_marker()
+        && !marker.conflicts_with(read);
+    if !is_marked || !remains::<false>(thread, first, read).1 {
+        return false;
+    }
+    if !thread.known.has_spilled(word, read) {
+        thread.presence.window.set(Window::BUSY);
+        let mut table = peer.spill.lock();
+        if place.load() != old {
+            return false;
+        }
+        table.insert(word, read, thread.horizon.get());
+        thread.known.learn_spilled(word, read);
+    }
+    true
+}
