@@ -12,11 +12,15 @@ const ROUNDS_BETWEEN_CLAIMS: u32 = 64;
 const ROUNDS_BETWEEN_REPORTS: u32 = 256;
 /// After reclaiming chunks, a thread goes this many times as long without.
 const RECLAIMING_PAUSE: u64 = 30;
+/// A thread that took this many stamps meanwhile soon needs its chunks again, so it waits longer.
+const MANY_STAMPS: u64 = 100;
+const LONG_RECLAIMING_PAUSE: u64 = 500;
 
 #[derive(Default)]
 pub struct Chores {
     rounds: u32,
     reclaim_after: u64,
+    reclaimed_at_stamp: u64,
 }
 
 impl Active<'_> {
@@ -62,7 +66,15 @@ impl Active<'_> {
             };
             self.session().chunks.reclaim(is_dead);
             let end = sys::now_micros();
-            self.seat.chores.reclaim_after = end + (end - start + 1) * RECLAIMING_PAUSE;
+            let stamps = self.seat.stamp
+                - core::mem::replace(&mut self.seat.chores.reclaimed_at_stamp, self.seat.stamp);
+            let is_busy = stamps > MANY_STAMPS && self.seat.chores.reclaim_after != 0;
+            let pause = if is_busy {
+                LONG_RECLAIMING_PAUSE
+            } else {
+                RECLAIMING_PAUSE
+            };
+            self.seat.chores.reclaim_after = end + (end - start + 1) * pause;
         }
     }
 }

@@ -47,7 +47,9 @@ impl Active<'_> {
                     .owner_of(*old)
                     .is_some_and(|peer| !self.is(peer))
             };
-            !old.is_write() && old.mask() & held.bytes.mask != 0 && is_foreign()
+            !old.is_write()
+                && old.mask() & held.bytes.mask != 0
+                && (old.is_marker() || is_foreign())
         };
         Held {
             is_read_shared: is_sample
@@ -140,7 +142,7 @@ impl Active<'_> {
         for old in &mut held.cell {
             if !old.is_marker() {
                 *old = self.order_after(*old, bytes, event);
-            } else if old.conflicts_with(access) {
+            } else if old.conflicts_with(access) || !old.is_read_shared() {
                 *old = self.update_spilled(*old, bytes.word, |active, old| {
                     active.order_after(old, bytes, event)
                 });
@@ -269,11 +271,16 @@ impl Active<'_> {
             .rev()
             .find(|record| record.is_write())
             .map_or(Record::EMPTY, core::mem::take);
+        let marker = records
+            .into_iter()
+            .fold(marker, |marker, record| self.spill(marker, word, record));
         held.cell = [
             kept,
-            records
-                .into_iter()
-                .fold(marker, |marker, record| self.spill(marker, word, record)),
+            if held.is_read_shared {
+                marker.read_shared()
+            } else {
+                marker
+            },
         ];
     }
 
@@ -287,6 +294,7 @@ impl Active<'_> {
         } else {
             Record::EMPTY
         };
+        self.thread.last_spill.set(self.now());
         peer.spill.lock().insert(word, record, horizon);
         marker.marking(record, peer.group)
     }

@@ -20,10 +20,9 @@ pub(super) fn try_store<const WRITE: bool>(
     };
     let place = chunk.cell(address);
     let old = place.load();
-    if chunk.is_owned_by(thread.owner) & thread.known.is_dead(old[0]) & thread.known.is_dead(old[1])
-    {
-        place.store([access, Record::EMPTY]);
-        return true;
+    if thread.known.is_dead(old[0]) & thread.known.is_dead(old[1]) {
+        let may_go_on = chunk.is_owned_by(thread.owner) || thread.count_down();
+        return may_go_on && chunk.replace(thread.owner, place, old, [access, Record::EMPTY]);
     }
     store_among::<WRITE>(thread, chunk, address, access)
 }
@@ -47,7 +46,7 @@ pub(super) fn clear_if_dead(thread: &Thread, address: u64) {
     thread.leave();
 }
 
-/// The cell has live records, or other threads write its chunk too.
+/// The cell has records that may be live.
 #[inline(never)]
 fn store_among<const WRITE: bool>(
     thread: &Thread,
@@ -150,6 +149,11 @@ fn spill_read(thread: &Thread, place: CellRef, word: u64, read: Record) -> bool 
         return false;
     }
     if !thread.known.has_spilled(word, read) {
+        // A marker from a crowded moment is likely void by now, and the slow way finds out.
+        if !marker.is_read_shared() && thread.last_spill.get() < thread.horizon.get() {
+            return false;
+        }
+        thread.last_spill.set(read);
         thread.presence.window.set(Window::BUSY);
         let mut table = peer.spill.lock();
         if place.load() != old {

@@ -5,7 +5,7 @@
 //! | 0-7 | the bytes touched | all bytes that spilled records touch |
 //! | 8 | set for a write | set if any of them is a write |
 //! | 9-28 | location | bits 9-40: which groups of threads hold them |
-//! | 29-63 | stamp | the rest zero, which puts it in the unused block 0 |
+//! | 29-63 | stamp | bit 41: the word is read-shared; the rest zero, which puts it in the unused block 0 |
 
 use atomsan_common::channel::Sites;
 
@@ -16,11 +16,13 @@ const STAMP_SHIFT: u32 = LOCATION_SHIFT + Sites::LOCATION_BITS;
 const LOCATION: u64 = (1 << STAMP_SHIFT) - (1 << LOCATION_SHIFT);
 const STAMP: u64 = u64::MAX << STAMP_SHIFT;
 
+const READ_SHARED: u64 = 1 << (LOCATION_SHIFT + u32::BITS);
+
 pub const STAMP_BITS: u32 = 64 - STAMP_SHIFT;
 /// Threads take stamps in blocks, so a stamp also tells whose it is.
 pub const STAMPS_PER_BLOCK: u64 = 1 << 15;
 
-const _: () = assert!((u32::MAX as u64) << LOCATION_SHIFT < STAMPS_PER_BLOCK << STAMP_SHIFT);
+const _: () = assert!(READ_SHARED < STAMPS_PER_BLOCK << STAMP_SHIFT);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
@@ -139,6 +141,16 @@ impl Record {
     #[inline(always)]
     pub fn marking(self, spilled: Self, group: u32) -> Self {
         Self(self.0 | spilled.0 & (MASK | WRITE) | 1 << (LOCATION_SHIFT + group))
+    }
+
+    /// This marker, for a word that many threads read at once. It stays when its records die.
+    pub fn read_shared(self) -> Self {
+        Self(self.0 | READ_SHARED)
+    }
+
+    #[inline(always)]
+    pub fn is_read_shared(self) -> bool {
+        self.0 & READ_SHARED != 0
     }
 
     /// The groups of a marker, each below 32.

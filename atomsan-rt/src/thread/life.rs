@@ -145,6 +145,7 @@ impl Thread {
             sites: &session.channel().sites,
             horizon: Cell::default(),
             block: Cell::default(),
+            last_spill: Cell::default(),
             context: Cell::default(),
             peer: Cell::new(None),
             countdown: Cell::new(0),

@@ -47,6 +47,8 @@ pub struct Thread {
     pub block: Cell<Record>,
     pub context: Cell<Context>,
     pub peer: Cell<Option<&'static Peer>>,
+    /// The latest record that it put in its spill table.
+    pub last_spill: Cell<Record>,
     /// Stores left before the next goes the slow way, to do the housekeeping.
     pub countdown: Cell<u32>,
     pub owner: Owner,
