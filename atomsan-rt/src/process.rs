@@ -14,6 +14,9 @@ use crate::sys::lock::Mutex;
 use crate::thread::{self, Registry, Thread};
 use crate::{intercept, provoke, sys};
 
+/// The exit status for a check that was cut short.
+const INCOMPLETE: u8 = 67;
+
 static NEVER: AtomicU32 = AtomicU32::new(0);
 /// Points at the session that the host wants. Function entries and interceptors watch it.
 pub static WANTED: AtomicPtr<AtomicU32> = AtomicPtr::new((&raw const NEVER).cast_mut());
@@ -23,6 +26,7 @@ static PROCESS: AtomicPtr<Process> = AtomicPtr::new(ptr::null_mut());
 
 pub struct Process {
     pid: i32,
+    has_own_allocator: bool,
     pub link: Link,
     pub locations: Locations,
     pub threads: Registry,
@@ -60,6 +64,7 @@ impl Process {
             let pid = rustix::process::getpid().as_raw_pid();
             Some(Self {
                 pid,
+                has_own_allocator: false,
                 link,
                 locations,
                 threads: Registry::default(),
@@ -72,7 +77,11 @@ impl Process {
                 b"there is no memory or file descriptor for the runtime",
             );
         };
-        if intercept::memory::program_has_own_allocator() {
+        // A child must not ask the loader, whose lock another thread may have held.
+        let inherited = parent.map(|parent| parent.has_own_allocator);
+        process.has_own_allocator =
+            inherited.unwrap_or_else(intercept::memory::program_has_own_allocator);
+        if process.has_own_allocator {
             process
                 .channel()
                 .header
@@ -171,16 +180,26 @@ pub fn exiting() -> Option<u8> {
     let process =
         Process::get().filter(|process| process.pid == rustix::process::getpid().as_raw_pid())?;
     provoke::let_victims_finish();
-    let verdict = Thread::current()?.enter(|active| {
+    if !is_stirring() && !process.link.reports_itself() {
+        return None;
+    }
+    // The last thread may have finished already, so this does without its state. A thread that
+    // was interrupted inside the runtime may hold the locks that asking needs.
+    if Thread::existing().is_some_and(|thread| !thread.presence.window.is_idle()) {
+        return None;
+    }
+    thread::unobserved(|| {
+        let Some(session) = process.session() else {
+            let has_lost = process.channel().header.lost.load(Ordering::Relaxed) != 0;
+            return (has_lost && process.link.reports_itself()).then_some(INCOMPLETE);
+        };
         process
             .threads
             .iter()
             .for_each(|presence| presence.flush_all(process.channel()));
-        let session = active.session();
         session
             .has(flag::ASK_ON_EXIT)
             .then(|| session.ask(&Message::Exiting))
             .flatten()
-    });
-    verdict.flatten()
+    })
 }

@@ -112,6 +112,8 @@ pub mod note {
     pub const STACK_SWITCH: u32 = 4;
     /// The program defines `malloc` itself, so the runtime may not see heap memory being reused.
     pub const OWN_ALLOCATOR: u32 = 8;
+    /// A thread allowed asynchronous cancellation, and was not checked meanwhile.
+    pub const ASYNCHRONOUS_CANCEL: u32 = 16;
 }
 
 #[repr(C, align(64))]

@@ -43,3 +43,28 @@ macro_rules! export {
         );
     };
 }
+
+/// Exports `vfork`, calling `$before` first and `$parent` with the kernel's result in the parent.
+/// The child overwrites the stack, so the return address crosses the system call in a register.
+macro_rules! export_vfork {
+    ($before:path, $parent:path) => {
+        export!(@define ["vfork"] [
+            "push rax",
+            ".cfi_adjust_cfa_offset 8",
+            "call {before}",
+            "pop rax",
+            "pop rsi",
+            ".cfi_adjust_cfa_offset -16",
+            ".cfi_register rip, rsi",
+            "mov eax, {number}",
+            "syscall",
+            "push rsi",
+            ".cfi_adjust_cfa_offset 8",
+            ".cfi_restore rip",
+            "mov rdi, rax",
+            "test rax, rax",
+            "jnz {parent}",
+            "ret"
+        ] before = sym $before, parent = sym $parent, number = const libc::SYS_vfork);
+    };
+}

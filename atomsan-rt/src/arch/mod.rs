@@ -114,6 +114,22 @@ pub unsafe fn is_write_locked(lock: *const c_void) -> bool {
     unsafe { lock.cast::<u32>().add(CURRENT_WRITER).read_volatile() != 0 }
 }
 
+/// Faults if a read of the byte would, or a `write`. Changes nothing.
+///
+/// # Safety
+/// The program is about to access `address` in that way.
+#[inline(always)]
+pub unsafe fn probe(address: u64, write: bool) {
+    // SAFETY: by the caller's promise; and or-ing in zero is atomic and leaves the value alone.
+    unsafe {
+        if write {
+            asm!("lock or byte ptr [{}], 0", in(reg) address, options(nostack));
+        } else {
+            (address as *const u8).read_volatile();
+        }
+    }
+}
+
 /// A system call that leaves `errno` alone.
 ///
 /// # Safety

@@ -10,7 +10,8 @@ use atomsan_common::channel::{Operation, flag};
 
 use super::locked::Held;
 use super::{Event, fast};
-use crate::arch::Caller;
+use crate::arch::{self, Caller};
+use crate::intercept::signals::handles_faults;
 use crate::locations::mix;
 use crate::provoke::{self, Point};
 use crate::shadow::chunks::Chunks;
@@ -81,7 +82,7 @@ fn check<T: Copy>(
     let event = Event::at(access, address, size_of::<T>() as u64, caller);
     // SAFETY: the program is about to access this byte itself. A fault is best taken here,
     // where the runtime holds no lock.
-    unsafe { (address as *const u8).read_volatile() };
+    unsafe { arch::probe(address, kind != Kind::Load && handles_faults()) };
     thread.presence.count_event();
     provoke::before(thread, Point::Atomic, &event);
     let checked = thread.enter(|active| {

@@ -89,6 +89,11 @@ impl Link {
         }
     }
 
+    /// Whether the process started its own host, so that its exit status carries the verdict.
+    pub fn reports_itself(&self) -> bool {
+        matches!(self.rendezvous, Rendezvous::Spawn(_))
+    }
+
     pub fn tell(&self, session: u32, message: &Message<'_>) {
         let _writing = self.writing.lock();
         self.send(session, message);

@@ -12,18 +12,20 @@ static LOADS_SEEN: AtomicU64 = AtomicU64::new(0);
 pub fn install() {
     LOADS_SEEN.store(count_loads(), Ordering::Relaxed);
     // SAFETY: the handlers are plain functions that stay loaded. Being the first registered, the
-    // exit handler runs last.
+    // exit handlers run after the program's own.
     unsafe {
         libc::pthread_atfork(
             Some(before_fork),
             Some(after_fork_in_parent),
             Some(after_fork_in_child),
         );
+        __cxa_at_quick_exit(at_quick_exit, core::ptr::null_mut());
         __cxa_atexit(at_exit, core::ptr::null_mut(), core::ptr::null_mut());
     }
 }
 
 unsafe extern "C" {
+    fn __cxa_at_quick_exit(handler: extern "C" fn(Pointer), library: Pointer) -> c_int;
     fn __cxa_atexit(handler: extern "C" fn(Pointer), argument: Pointer, library: Pointer) -> c_int;
 }
 
@@ -42,11 +44,27 @@ extern "C" fn after_fork_in_child() {
 
 extern "C" fn at_exit(_: Pointer) {
     if let Some(status) = process::exiting() {
-        // SAFETY: flushes every stream, which is all that `exit` had left to do.
-        unsafe { libc::fflush(core::ptr::null_mut()) };
+        // SAFETY: glibc lets a handler call `exit` again, and goes on with the handlers that are left.
+        unsafe { libc::exit(i32::from(status)) };
+    }
+}
+
+extern "C" fn at_quick_exit(_: Pointer) {
+    if let Some(status) = process::exiting() {
         sys::exit(i32::from(status));
     }
 }
+
+/// The child of a `vfork` runs on its parent's state, and must leave no frames in it.
+extern "C" fn after_vfork_in_parent(result: isize) -> c_int {
+    after_fork_in_parent();
+    if result < 0 {
+        // SAFETY: this thread's `errno`.
+        unsafe { *libc::__errno_location() = -result as c_int };
+    }
+    result.max(-1) as c_int
+}
+export_vfork!(before_fork, after_vfork_in_parent);
 
 extern "C" fn exit_now(status: c_int) -> ! {
     sys::exit(process::exiting().map_or(status, i32::from))

@@ -68,11 +68,20 @@ unsafe extern "C" fn wrapper(signal: c_int, info: *mut siginfo_t, context: *mut 
     }
     let sp = &raw const handler as u64;
     thread.frames.push_signal(sp);
+    // The interrupted code is about to unblock these. Done in here, returning would undo it.
+    let deferred = thread.deferred.take();
     run();
     // The handler may have forked, so the state is looked up again.
     if let Some(thread) = Thread::existing() {
         thread.frames.pop_signal(sp);
+        thread.deferred.set(thread.deferred.get() | deferred);
     }
+}
+
+/// Whether the program may survive a bad access.
+#[inline]
+pub fn handles_faults() -> bool {
+    HANDLERS[libc::SIGSEGV as usize].load(Ordering::Relaxed) != SIG_DFL
 }
 
 /// Puts the wrapper before the default action of the signals that a program crashes by.

@@ -13,6 +13,8 @@ use crate::thread::{self, Birth, Thread};
 /// A C11 thread returns an `int`, which travels in the same register.
 type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 
+const CANCEL_ASYNCHRONOUS: c_int = 1;
+
 struct Start {
     routine: Routine,
     argument: Pointer,
@@ -107,6 +109,17 @@ intercept! {
         = |real, caller| join(handle, caller, real);
     fn [pthread_clockjoin_np](handle: pthread_t, result: Pointer, clock: c_int, deadline: Pointer) -> c_int
         = |real, caller| join(handle, caller, real);
+
+    // Such a thread can be killed at any instruction, which inside the runtime would leave a lock
+    // held. So it goes unchecked for as long as it asks for that.
+    fn [pthread_setcanceltype](kind: c_int, old: Pointer) -> c_int = |real, _| {
+        let was_exempt = thread::set_exempt(kind == CANCEL_ASYNCHRONOUS);
+        let result = real();
+        if result != 0 {
+            thread::set_exempt(was_exempt);
+        }
+        result
+    };
 
     // C functions are unwound without a word, and thread-local destructors are no part of them.
     fn [pthread_exit, thrd_exit](result: Pointer) -> () = |real, _| {

@@ -110,9 +110,10 @@ impl Known {
     /// be set again with each new one.
     #[inline(always)]
     pub fn set_own_horizon(&self, block: Record, horizon: Record) {
+        // A bound outside the block would speak for a neighbour of some older one.
         self.dead
             .slot(block)
-            .set(horizon.0.min(block.0.saturating_add(BLOCK)));
+            .set(horizon.0.clamp(block.0, block.0.saturating_add(BLOCK)));
     }
 
     pub fn learn_ordered(&self, record: Record) {
@@ -133,5 +134,39 @@ impl Known {
     #[inline(always)]
     pub fn learn_spilled(&self, word: u64, read: Record) {
         self.spilled_slot(word).set((word, read));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bound_speaks_for_its_own_block_only() {
+        let at = |block: u64, offset: u64| {
+            Record::first_at(block * STAMPS_PER_BLOCK + offset).touching(1, false)
+        };
+        for (block, horizon) in [
+            (300, at(45, 9)),
+            (300, at(44, 9)),
+            (300, at(300, 9)),
+            (300, at(900, 0)),
+        ] {
+            let known = Known::new();
+            known.clear();
+            known.set_own_horizon(
+                Record::first_at(block * STAMPS_PER_BLOCK),
+                Record::first_at(horizon.stamp()),
+            );
+            for record in (1..1000)
+                .flat_map(|other| [0, 8, 9, STAMPS_PER_BLOCK - 1].map(|offset| at(other, offset)))
+            {
+                assert_eq!(
+                    known.is_dead(record),
+                    record.block() == block && record.stamp() < horizon.stamp()
+                );
+            }
+            assert!(known.is_dead(Record::EMPTY) && !known.is_dead(Record::LOCKED));
+        }
     }
 }

@@ -6,10 +6,10 @@ use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use atomsan_common::channel::Operation;
+use atomsan_common::channel::{Operation, note};
 
 use super::presence::Spare;
-use super::{Active, Frames, Known, Presence, SUSPENDED, Seat, Thread, UNAVAILABLE};
+use super::{Active, EXEMPT, Frames, Known, Presence, SUSPENDED, Seat, Thread, UNAVAILABLE};
 use crate::arch::{self, Caller};
 use crate::check::Event;
 use crate::locations::{Context, StackCache};
@@ -54,9 +54,31 @@ pub fn suspend() -> bool {
 
 #[inline(always)]
 pub fn resume() {
-    if arch::thread_word() != UNAVAILABLE {
+    if arch::thread_word() != UNAVAILABLE && arch::thread_word() & EXEMPT == 0 {
         arch::set_thread_word(arch::thread_word() & !SUSPENDED);
     }
+}
+
+/// Stops or resumes checking this thread, and tells whether it was stopped before.
+pub fn set_exempt(exempt: bool) -> bool {
+    let was_exempt = arch::thread_word() & EXEMPT != 0;
+    if exempt && !was_exempt {
+        super::inside(|active| {
+            // Its frames will not be followed meanwhile.
+            active.unwind_all();
+            let header = &active.session().channel().header;
+            header
+                .notes
+                .fetch_or(note::ASYNCHRONOUS_CANCEL, Ordering::Relaxed);
+            header.lost.fetch_add(1, Ordering::Relaxed);
+        });
+        if arch::thread_word() & SUSPENDED == 0 {
+            arch::set_thread_word(arch::thread_word() | EXEMPT | SUSPENDED);
+        }
+    } else if !exempt && was_exempt {
+        arch::set_thread_word(arch::thread_word() & !(EXEMPT | SUSPENDED));
+    }
+    was_exempt
 }
 
 /// Forgets this thread's state without touching it.
@@ -78,6 +100,7 @@ fn set_exit_key(round: usize) {
 
 /// Waits for the last round, so that the program's own thread-local destructors are checked.
 extern "C" fn on_thread_exit(round: *mut c_void) {
+    set_exempt(false);
     let Some(thread) = Thread::existing() else {
         return;
     };

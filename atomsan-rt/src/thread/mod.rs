@@ -21,7 +21,7 @@ use atomsan_common::channel::Sites;
 
 pub use self::frames::Frames;
 pub use self::known::{Known, Standing};
-pub use self::life::{Birth, create_exit_key, disown, resume, suspend, unobserved};
+pub use self::life::{Birth, create_exit_key, disown, resume, set_exempt, suspend, unobserved};
 pub use self::peers::{Peer, Peers};
 pub use self::presence::{Presence, Registry};
 pub use self::scopes::{enter_function, exit_function};
@@ -36,6 +36,8 @@ use crate::{arch, process, sys};
 const UNAVAILABLE: usize = 1 << 63 | 1;
 /// Set on top of a pointer to the state. Like `UNAVAILABLE`, it makes the word negative.
 const SUSPENDED: usize = 1 << 63;
+/// Set with `SUSPENDED`, for a suspension that [`resume`] does not end.
+const EXEMPT: usize = 1 << 62;
 
 #[repr(C, align(64))]
 pub struct Thread {

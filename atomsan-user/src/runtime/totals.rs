@@ -9,7 +9,11 @@ use super::context::Context;
 use super::names::in_runtime;
 use crate::symbols::{AddressSpace, is_library_function};
 
-const NOTES: [(u32, &str); 3] = [
+const NOTES: [(u32, &str); 4] = [
+    (
+        note::ASYNCHRONOUS_CANCEL,
+        "a thread allowed asynchronous cancellation, and was not checked meanwhile: being cancelled inside the runtime would hang the others",
+    ),
     (
         note::SITES_FULL,
         "the program has more code locations than the runtime can number, so some events have no line",
