@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use super::sync::{Arc, AtomicU64, Lock, Ordering, Platform};
-use crate::clock::{Clocks, Newcomers};
+use crate::clock::{Clocks, Entry, Newcomers};
 use crate::origins::Origin;
 use crate::{Edge, Mode};
 
@@ -48,13 +48,26 @@ pub(super) struct Link<P: Platform> {
     pub edge: Edge,
 }
 
+type Via<P> = Option<Arc<Link<P>>>;
+
 pub(super) struct State<P: Platform> {
-    pub clocks: Clocks<Tag, Option<Arc<Link<P>>>>,
+    pub clocks: Clocks<Tag, Via<P>>,
     /// Where the thread's transactions go in every clock. `None` once it has finished.
     pub origin: Option<Origin>,
 }
 
 impl<P: Platform> State<P> {
+    fn earliest_remote(&self, mode: Mode) -> Option<&Entry<Tag, Via<P>>> {
+        let remote = self
+            .clocks
+            .widest(mode)
+            .iter()
+            .filter(|(origin, _)| Some(*origin) != self.origin);
+        remote
+            .map(|(_, entry)| entry)
+            .min_by_key(|entry| entry.since)
+    }
+
     pub fn open_origin(&self) -> Option<Origin> {
         self.origin
             .filter(|origin| self.clocks.events.get(*origin).is_some())
@@ -167,12 +180,9 @@ impl<P: Platform> Lane<P> {
     }
 
     pub(super) fn publish_floor(&self, state: &State<P>) {
-        let entries = state.clocks.widest(self.0.mode).iter();
-        let remote = entries.filter(|(origin, _)| Some(*origin) != state.origin);
-        let floor = remote
-            .map(|(_, entry)| entry.since)
-            .min()
-            .unwrap_or(u64::MAX);
+        let floor = state
+            .earliest_remote(self.0.mode)
+            .map_or(u64::MAX, |entry| entry.since);
         if self.0.floor.load(Ordering::Relaxed) != floor {
             self.0.floor.store(floor, Ordering::Release);
         }
@@ -204,6 +214,8 @@ pub struct Runner<P: Platform> {
     progress: Arc<Progress>,
     /// A private copy of [`Progress::latest`].
     latest: u64,
+    /// The transaction that reaches furthest back, as of the last refresh.
+    earliest: Tag,
     pub(super) newcomers: Newcomers<Tag>,
 }
 
@@ -214,6 +226,7 @@ impl<P: Platform> Runner<P> {
             lane,
             progress,
             latest: 0,
+            earliest: Tag::default(),
             newcomers: Newcomers::default(),
         }
     }
@@ -255,7 +268,20 @@ impl<P: Platform> Runner<P> {
     }
 
     /// Raises [`Self::floor`] past the transactions that have ended.
-    pub fn refresh(&self) {
-        drop(self.lane.lock());
+    /// Takes no lock while the one that sets the floor is still open.
+    #[inline]
+    pub fn refresh(&mut self) {
+        if !self.earliest.is_open() {
+            self.find_earliest();
+        }
+    }
+
+    #[inline(never)]
+    fn find_earliest(&mut self) {
+        let state = self.lane.lock();
+        self.earliest = state
+            .earliest_remote(self.lane.0.mode)
+            .map(|entry| entry.tag.clone())
+            .unwrap_or_default();
     }
 }

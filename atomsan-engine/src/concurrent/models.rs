@@ -138,7 +138,7 @@ fn an_event_is_never_taken_for_dead_while_something_open_reaches_it() {
                 b
             });
             assert_eq!(seen.dead_below(2), None);
-            let b = other.join().unwrap();
+            let mut b = other.join().unwrap();
             a.runner.end();
             b.runner.refresh();
             assert_eq!(of_b.dead_below(2), Some(3));

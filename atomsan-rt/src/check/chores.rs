@@ -35,9 +35,7 @@ impl Active<'_> {
         if rounds.is_multiple_of(ROUNDS_BETWEEN_REPORTS) || rounds.is_power_of_two() {
             self.report_progress();
         }
-        if self.is_reached() {
-            self.refresh_floor();
-        }
+        self.refresh_floor();
         if !self.is_live() {
             self.reclaim();
         } else if rounds.is_multiple_of(ROUNDS_BETWEEN_CLAIMS) {

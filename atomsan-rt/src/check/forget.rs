@@ -4,7 +4,7 @@ use atomsan_common::channel::{Operation, flag};
 
 use crate::arch::Caller;
 use crate::shadow::chunks::{Chunks, SPAN};
-use crate::shadow::{Bytes, EMPTY, WORD, Window, words};
+use crate::shadow::{Bytes, EMPTY, Record, WORD, Window, words};
 use crate::thread::Active;
 
 impl Active<'_> {
@@ -86,6 +86,7 @@ impl Active<'_> {
         let Some(mut held) = self.lock(bytes) else {
             return;
         };
+        self.thread.known.learn_spilled(bytes.word, Record::EMPTY);
         for old in &mut held.cell {
             *old = if old.is_marker() {
                 self.update_spilled(*old, bytes.word, |_, spilled| spilled.without(bytes.mask))

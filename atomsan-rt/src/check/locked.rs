@@ -30,6 +30,7 @@ impl Active<'_> {
     #[inline(never)]
     pub(super) fn check_locked(&mut self, event: &Event<'_>, bytes: Bytes) {
         let is_sample = self.do_chores_if_due(bytes);
+        self.refresh_floor();
         let Some(held) = self.lock(bytes) else { return };
         let mut held = self.sample(held, event, is_sample);
         self.order_after_cell(&mut held, event);
@@ -245,19 +246,12 @@ impl Active<'_> {
             .now()
             .touching(mask, event.is_write())
             .at(self.location(event));
-        let [mut first, mut second] = held.cell;
-        if event.is_write() || !(held.is_read_shared || second.is_marker()) {
-            if first.acts_like(second)
-                && !first.is_empty()
-                && self.live_owner(first).is_some_and(|peer| self.is(peer))
-            {
-                self.peer().note_merge(word, first);
-                (first, second) = (second.widened(first), Record::EMPTY);
-            }
-            if let Some(cell) = store::fit(self.thread, word, [first, second], access) {
-                held.cell = cell;
-                return;
-            }
+        let [first, second] = held.cell;
+        let wants_table = !event.is_write()
+            && (held.is_read_shared || (second.is_marker() && second.is_read_shared()));
+        if !wants_table && let Some(cell) = store::fit(self.thread, word, [first, second], access) {
+            held.cell = cell;
+            return;
         }
         // Readers must look at every spilled write, so a write is what stays in the cell.
         let (marker, second) = if second.is_marker() {

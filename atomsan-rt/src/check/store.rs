@@ -2,8 +2,8 @@
 
 use core::hint::select_unpredictable as select;
 
-use crate::shadow::chunks::{CellRef, Chunk, Slot};
-use crate::shadow::{Cell, EMPTY, Record, WORD, Window};
+use crate::shadow::chunks::{Chunk, Slot};
+use crate::shadow::{Cell, EMPTY, Record, WORD};
 use crate::thread::Thread;
 
 /// False if it takes the graph, or chores are due. Leaves the window open, for the caller to close.
@@ -59,8 +59,8 @@ fn store_among<const WRITE: bool>(
     }
     let place = chunk.cell(address);
     let old = place.load();
-    if !WRITE && old[1].is_marker() {
-        return spill_read(thread, place, address - address % WORD, access);
+    if old[1].is_marker() {
+        return store_beside_marker::<WRITE>(thread, chunk, address - address % WORD, access);
     }
     successor::<WRITE>(thread, address, old, access)
         .is_some_and(|new| chunk.replace(thread.owner, place, old, new))
@@ -119,7 +119,7 @@ pub(super) fn fit(
     let takes_second = second.acts_like(access);
     let displaced = select(takes_second, second, first);
     if !displaced.acts_like(access) {
-        return None;
+        return merge_own(thread, address, [first, second]).map(|merged| [merged, access]);
     }
     thread
         .peer
@@ -132,35 +132,77 @@ pub(super) fn fit(
     ])
 }
 
-/// Adds a read to the thread's own table, if the marker sends writers there already.
-///
-/// A writer locks the cell and then each table, so checking the cell with the table locked means
-/// that the writer either finds this read or comes after it.
+/// One record for two of this thread's, if no edge can ever tell them apart: they have one stamp,
+/// or their transactions have ended and no news came between them. Whole fields of ended
+/// transactions are not merged, since a report would then show the wrong one's line.
 #[inline(never)]
-fn spill_read(thread: &Thread, place: CellRef, word: u64, read: Record) -> bool {
+fn merge_own(thread: &Thread, address: u64, [first, second]: Cell) -> Option<Record> {
+    let (older, newer) = (first.min(second), first.max(second));
+    let is_own = thread.is_recent(older) && thread.is_recent(newer);
+    let is_settled = thread.last_news.get() <= older && newer < thread.opened.get();
+    let is_minor =
+        older.location() == newer.location() || !older.is_whole_field() || !newer.is_whole_field();
+    if !is_own
+        || older.is_write() != newer.is_write()
+        || !(older.acts_like(newer) || (is_settled && is_minor))
+    {
+        return None;
+    }
+    thread
+        .peer
+        .get()?
+        .note_merge(address - address % WORD, older);
+    Some(newer.widened(older))
+}
+
+/// The cell has spilled. If that is to this thread's table alone, nothing there conflicts. If it
+/// is to others' too, a read that the marker already describes goes to the table and leaves the
+/// cell's cache line shared.
+#[inline(never)]
+fn store_beside_marker<const WRITE: bool>(
+    thread: &Thread,
+    chunk: Chunk,
+    word: u64,
+    access: Record,
+) -> bool {
     let Some(peer) = thread.peer.get() else {
         return false;
     };
+    let place = chunk.cell(word);
     let old @ [first, marker] = place.load();
-    let is_marked = marker.marking(read, peer.group) == marker
-        && marker.is_marker()
-        && !marker.conflicts_with(read);
-    if !is_marked || !remains::<false>(thread, first, read).1 {
+    let (left, is_settled) = remains::<WRITE>(thread, first, access);
+    // A marker from a crowded moment is likely void by now, and the slow way finds out.
+    let is_stale = !marker.is_read_shared() && thread.last_spill.get() < thread.horizon.get();
+    if !is_settled || !marker.is_marker() || is_stale {
         return false;
     }
-    if !thread.known.has_spilled(word, read) {
-        // A marker from a crowded moment is likely void by now, and the slow way finds out.
-        if !marker.is_read_shared() && thread.last_spill.get() < thread.horizon.get() {
-            return false;
+    let marked = marker.marking(access, peer.group);
+    let is_private =
+        !marker.is_read_shared() && marker.is_only_for(peer.group) && peer.is_alone_in_group();
+    let new = match is_private {
+        true if first.covers(access) => return true,
+        true if left.is_empty() || left.is_like(access) => {
+            return chunk.replace(thread.owner, place, old, [access.widened(left), marker]);
         }
-        thread.last_spill.set(read);
-        thread.presence.window.set(Window::BUSY);
-        let mut table = peer.spill.lock();
-        if place.load() != old {
-            return false;
-        }
-        table.insert(word, read, thread.horizon.get());
-        thread.known.learn_spilled(word, read);
+        true => [left, marked],
+        false if marker.conflicts_with(access) || marked != marker => return false,
+        false => old,
+    };
+    if new == old && thread.known.has_spilled(word, access) {
+        return true;
     }
-    true
+    // Another thread locks the cell and then each table. So with the table locked and the cell as
+    // expected, that thread either finds this record or comes after it.
+    let mut table = peer.spill.lock();
+    let is_in_place = if new == old {
+        place.load() == old
+    } else {
+        chunk.replace(thread.owner, place, old, new)
+    };
+    if is_in_place {
+        table.insert(word, access, thread.horizon.get());
+        thread.known.learn_spilled(word, access);
+        thread.last_spill.set(access);
+    }
+    is_in_place
 }

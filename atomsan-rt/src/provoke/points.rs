@@ -164,9 +164,7 @@ impl Active<'_> {
         if self.has_conflict(event) {
             return None;
         }
-        if self.is_reached() {
-            self.refresh_floor();
-        }
+        self.refresh_floor();
         let was_overlapped = self.runner().is_overlapped();
         provoker.admit(Request {
             rank,

@@ -126,6 +126,11 @@ impl Record {
         (self.0 ^ other.0) & (STAMP | WRITE) == 0
     }
 
+    /// Whether its bytes could be one `int`, or one pointer.
+    pub fn is_whole_field(self) -> bool {
+        matches!(self.mask(), 0x0f | 0xf0 | 0xff)
+    }
+
     /// This record with the bytes of `other` too.
     #[inline(always)]
     pub fn widened(self, other: Self) -> Self {
@@ -151,6 +156,11 @@ impl Record {
     #[inline(always)]
     pub fn is_read_shared(self) -> bool {
         self.0 & READ_SHARED != 0
+    }
+
+    #[inline(always)]
+    pub fn is_only_for(self, group: u32) -> bool {
+        (self.0 >> LOCATION_SHIFT) as u32 == 1 << group
     }
 
     /// The groups of a marker, each below 32.

@@ -18,6 +18,13 @@ struct Slot {
     record: Record,
 }
 
+impl Slot {
+    /// `left` is the record with fewer bytes, or nothing.
+    fn keep(&mut self, left: Record) {
+        self.record = Record::first_at(self.record.stamp()).max(left);
+    }
+}
+
 /// An open-addressed multimap from word to record, which empties in constant time.
 pub struct SpillTable {
     slots: Vec<Slot>,
@@ -39,11 +46,11 @@ impl Default for SpillTable {
 }
 
 impl SpillTable {
-    /// Four neighbouring words share a cache line.
+    /// Two neighbouring words share a cache line, which leaves each room for a second record.
     #[inline]
     fn home(&self, word: u64) -> usize {
-        let line = (word / (4 * WORD)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34;
-        (line * 4 + word / WORD % 4) as usize & (self.slots.len() - 1)
+        let line = (word / (2 * WORD)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34;
+        (line * 4 + word / WORD % 2 * 2) as usize & (self.slots.len() - 1)
     }
 
     /// Adds `record`. All the thread's records below `horizon` are dead.
@@ -62,36 +69,29 @@ impl SpillTable {
         self.place(word, record);
     }
 
+    /// Older records lose the bytes that this one speaks for, which keeps a busy word's run short.
     #[inline]
-    fn place(&mut self, word: u64, record: Record) {
+    fn place(&mut self, word: u64, mut record: Record) {
         let mut index = self.home(word);
         let last = self.slots.len() - 1;
+        let mut hole = None;
         while self.slots[index].record >= self.base {
             let slot = &mut self.slots[index];
             if slot.word == word {
-                if slot.record.covers(record) {
-                    return;
-                }
                 if slot.record.is_like(record) {
-                    slot.record = slot.record.widened(record);
-                    return;
+                    record = record.widened(slot.record);
+                    slot.keep(Record::EMPTY);
+                } else if slot.record.stamp() <= record.stamp() {
+                    slot.keep(slot.record.left_by_later(record, record.is_write()));
                 }
-                let older = slot.record.stamp() <= record.stamp();
-                if slot.record.mask() == 0
-                    || (older
-                        && slot
-                            .record
-                            .left_by_later(record, record.is_write())
-                            .is_empty())
-                {
-                    slot.record = record;
-                    return;
-                }
+            }
+            if slot.record.mask() == 0 {
+                hole.get_or_insert(index);
             }
             index = (index + 1) & last;
         }
-        self.slots[index] = Slot { word, record };
-        self.used += 1;
+        self.used += usize::from(hole.is_none());
+        self.slots[hole.unwrap_or(index)] = Slot { word, record };
     }
 
     /// Replaces each record of `word` with what `update` makes of it: fewer bytes, or nothing.
@@ -105,7 +105,7 @@ impl SpillTable {
             let slot = &mut self.slots[index];
             if slot.word == word && slot.record.mask() != 0 {
                 let left = update(slot.record);
-                slot.record = Record::first_at(slot.record.stamp()).max(left);
+                slot.keep(left);
             }
             index = (index + 1) & last;
         }

@@ -7,7 +7,7 @@ use crate::shadow::{Record, STAMPS_PER_BLOCK};
 
 const SLOTS: usize = 256;
 const BLOCK: u64 = Record::first_at(STAMPS_PER_BLOCK).0;
-const RECENT_READS: usize = 512;
+const RECENT_SPILLS: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
@@ -49,8 +49,8 @@ impl Bounds {
 pub struct Known {
     dead: Bounds,
     ordered: Bounds,
-    /// Reads that are in this thread's spill table already.
-    spilled: [Cell<(u64, Record)>; RECENT_READS],
+    /// Records that are in this thread's spill table already.
+    spilled: [Cell<(u64, Record)>; RECENT_SPILLS],
 }
 
 impl Known {
@@ -77,7 +77,7 @@ impl Known {
         self.dead.0[0].set(1);
         self.spilled
             .iter()
-            .for_each(|read| read.set((0, Record::EMPTY)));
+            .for_each(|spill| spill.set((0, Record::EMPTY)));
     }
 
     #[inline(always)]
@@ -122,18 +122,18 @@ impl Known {
 
     #[inline(always)]
     fn spilled_slot(&self, word: u64) -> &Cell<(u64, Record)> {
-        &self.spilled[(word >> 3) as usize % RECENT_READS]
+        &self.spilled[(word >> 3) as usize % RECENT_SPILLS]
     }
 
     #[inline(always)]
-    pub fn has_spilled(&self, word: u64, read: Record) -> bool {
+    pub fn has_spilled(&self, word: u64, access: Record) -> bool {
         let (known_word, record) = self.spilled_slot(word).get();
-        known_word == word && record.covers(read)
+        known_word == word && record.covers(access)
     }
 
     #[inline(always)]
-    pub fn learn_spilled(&self, word: u64, read: Record) {
-        self.spilled_slot(word).set((word, read));
+    pub fn learn_spilled(&self, word: u64, access: Record) {
+        self.spilled_slot(word).set((word, access));
     }
 }
 

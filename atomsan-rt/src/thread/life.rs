@@ -168,6 +168,8 @@ impl Thread {
             sites: &session.channel().sites,
             horizon: Cell::default(),
             block: Cell::default(),
+            last_news: Cell::default(),
+            opened: Cell::default(),
             last_spill: Cell::default(),
             context: Cell::default(),
             peer: Cell::new(None),

@@ -49,6 +49,10 @@ pub struct Thread {
     pub block: Cell<Record>,
     pub context: Cell<Context>,
     pub peer: Cell<Option<&'static Peer>>,
+    /// The stamp at which an edge last brought news.
+    pub last_news: Cell<Record>,
+    /// The stamp at which the open transaction began; above every stamp if there is none.
+    pub opened: Cell<Record>,
     /// The latest record that it put in its spill table.
     pub last_spill: Cell<Record>,
     /// Stores left before the next goes the slow way, to do the housekeeping.

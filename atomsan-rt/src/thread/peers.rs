@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, Ordering};
 
 use atomsan_engine::concurrent::{Graph, Lane, Runner};
 
@@ -24,6 +24,7 @@ pub struct Peer {
     pub lane: Lane<Linux>,
     pub group: u32,
     number: AtomicU32,
+    is_alone_in_group: AtomicBool,
     next_in_group: AtomicPtr<Peer>,
     pub spill: SpinLock<SpillTable>,
     /// Words and their recent records that were merged into one of another location.
@@ -34,6 +35,12 @@ pub struct Peer {
 impl Peer {
     pub fn number(&self) -> u32 {
         self.number.load(Ordering::Relaxed)
+    }
+
+    /// Ask after loading the marker: a newcomer says so before it spills anything.
+    #[inline(always)]
+    pub fn is_alone_in_group(&self) -> bool {
+        self.is_alone_in_group.load(Ordering::Acquire)
     }
 
     /// Remembers the location that a merge is about to lose.
@@ -51,11 +58,19 @@ impl Peer {
         let newest = self.merges.load(Ordering::Relaxed) as usize;
         let oldest_first =
             (1..=MERGED_SLOTS).map(|age| &self.merged[(newest + age) % MERGED_SLOTS]);
-        let mut of_word = oldest_first
+        let of_word = oldest_first
             .filter(|slot| slot[0].load(Ordering::Relaxed) == byte - byte % WORD)
             .map(|slot| Record(slot[1].load(Ordering::Relaxed)));
-        let touched = |old: &Record| old.acts_like(record) && old.mask() >> (byte % WORD) & 1 == 1;
-        of_word.find(touched).unwrap_or(record).location()
+        let touched = |old: &Record| {
+            old.is_write() == record.is_write()
+                && old.stamp() <= record.stamp()
+                && old.mask() >> (byte % WORD) & 1 == 1
+        };
+        of_word
+            .filter(touched)
+            .min_by_key(|old| record.stamp() - old.stamp())
+            .unwrap_or(record)
+            .location()
     }
 }
 
@@ -113,7 +128,9 @@ impl Peers {
     }
 
     pub fn join(&self, graph: &Graph<Linux>, number: u32) -> Membership {
-        let membership = self.reuse(graph).unwrap_or_else(|| self.add(graph));
+        // Held while adding too, so that a group's members join it one at a time.
+        let mut finished = self.finished.lock();
+        let membership = reuse(&mut finished, graph).unwrap_or_else(|| self.add(graph));
         membership.peer.number.store(number, Ordering::Relaxed);
         membership
     }
@@ -123,24 +140,14 @@ impl Peers {
         self.finished.lock().push_back(membership);
     }
 
-    fn reuse(&self, graph: &Graph<Linux>) -> Option<Membership> {
-        let mut finished = self.finished.lock();
-        for _ in 0..REUSE_ATTEMPTS {
-            let mut oldest = finished.pop_front()?;
-            if graph.reuse_thread(&mut oldest.runner) {
-                return Some(oldest);
-            }
-            finished.push_back(oldest);
-        }
-        None
-    }
-
     fn add(&self, graph: &Graph<Linux>) -> Membership {
         let runner = graph.add_thread();
+        let index = self.made.fetch_add(1, Ordering::Relaxed);
         let peer: &'static Peer = Box::leak(Box::new(Peer {
             lane: runner.lane().clone(),
-            group: self.made.fetch_add(1, Ordering::Relaxed) % GROUPS as u32,
+            group: index % GROUPS as u32,
             number: AtomicU32::new(0),
+            is_alone_in_group: AtomicBool::new(false),
             next_in_group: AtomicPtr::default(),
             spill: SpinLock::default(),
             merged: core::array::from_fn(|_| Default::default()),
@@ -148,12 +155,28 @@ impl Peers {
         }));
         self.groups[peer.group as usize].update(Ordering::Release, Ordering::Relaxed, |first| {
             peer.next_in_group.store(first, Ordering::Relaxed);
+            peer.is_alone_in_group
+                .store(first.is_null(), Ordering::Relaxed);
             ptr::from_ref(peer).cast_mut()
         });
+        if let Some(older) = follow(&peer.next_in_group) {
+            older.is_alone_in_group.store(false, Ordering::Release);
+        }
         Membership {
             peer,
             runner,
             fresh: 0,
         }
     }
+}
+
+fn reuse(finished: &mut VecDeque<Membership>, graph: &Graph<Linux>) -> Option<Membership> {
+    for _ in 0..REUSE_ATTEMPTS {
+        let mut oldest = finished.pop_front()?;
+        if graph.reuse_thread(&mut oldest.runner) {
+            return Some(oldest);
+        }
+        finished.push_back(oldest);
+    }
+    None
 }

@@ -170,6 +170,7 @@ impl Active<'_> {
         let since = self.transaction().map_or(UNREACHED, |(_, since)| since);
         let horizon = Record::first_at(since.min(self.seat.floor));
         self.thread.horizon.set(horizon);
+        self.thread.opened.set(Record::first_at(since));
         self.thread
             .known
             .set_own_horizon(self.thread.block.get(), horizon);
@@ -212,15 +213,23 @@ impl Active<'_> {
 
     pub fn advance(&mut self) {
         self.take_stamp();
+        self.thread.last_news.set(Record::first_at(self.seat.stamp));
         self.seat.floor = self.runner().floor().min(UNREACHED);
         self.publish();
     }
 
     /// Notices the end of the transactions that reached this thread.
     pub fn refresh_floor(&mut self) {
+        if self.is_reached() {
+            self.read_floor();
+            self.publish();
+        }
+    }
+
+    #[inline(always)]
+    fn read_floor(&mut self) {
         self.runner().refresh();
         self.seat.floor = self.runner().floor().min(UNREACHED);
-        self.publish();
     }
 
     /// Brings the host's count of events up to date, and notices if the host has died.
@@ -272,6 +281,9 @@ impl Active<'_> {
     #[inline(always)]
     pub(super) fn begin(&mut self, label: u32, context: Context) {
         self.take_stamp();
+        if self.is_reached() {
+            self.read_floor();
+        }
         let stamp = self.seat.stamp;
         self.runner().begin(stamp);
         self.seat.label = label;
