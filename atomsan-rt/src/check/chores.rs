@@ -64,8 +64,9 @@ impl Active<'_> {
             };
             self.session().chunks.reclaim(is_dead);
             let end = sys::now_micros();
-            let stamps = self.seat.stamp
-                - core::mem::replace(&mut self.seat.chores.reclaimed_at_stamp, self.seat.stamp);
+            let fresh = self.fresh_stamp();
+            let stamps =
+                fresh - core::mem::replace(&mut self.seat.chores.reclaimed_at_stamp, fresh);
             let is_busy = stamps > MANY_STAMPS && self.seat.chores.reclaim_after != 0;
             let pause = if is_busy {
                 LONG_RECLAIMING_PAUSE

@@ -22,7 +22,7 @@ const UNREACHED: u64 = (1 << STAMP_BITS) - 1;
 pub struct Seat {
     pub session: &'static Session,
     pub(super) member: Membership,
-    /// Changes when a transaction begins and when an edge brings news, and at no other time.
+    /// Moves on when a transaction begins and when an edge brings news, and at no other time.
     pub stamp: u64,
     floor: u64,
     /// Open scopes of every kind. The outermost is the transaction.
@@ -299,6 +299,14 @@ impl Active<'_> {
                 .fetch_add(1, Ordering::Relaxed);
         }
         self.runner().end();
+        // No edge can tell apart the stamps since the last news. Going back to the first of them
+        // lets accesses between transactions count as repeats.
+        self.seat.stamp = self
+            .thread
+            .last_news
+            .get()
+            .stamp()
+            .max(self.thread.block.get().stamp() + 1);
         self.set_scope_context(Context::NONE);
         self.publish();
     }
