@@ -1,8 +1,9 @@
 //! The runtime must not break programs, nor be misled by the unusual things they do.
 
-use atomsan_tests::{Atomsan, Build, Compiler, require_tool};
+use atomsan_tests::{Atomsan, Build, Compiler, Process, require_tool};
 
-const ESCAPES: [&str; 11] = [
+const ESCAPES: [&str; 12] = [
+    "vfork",
     "throw",
     "throw-through-c",
     "throw-through-once",
@@ -110,4 +111,51 @@ fn any_layout_of_the_address_space_works() {
             run.program(&program).run().assert_violation("print_status");
         }
     }
+}
+
+#[test]
+fn a_program_started_directly_exits_66_however_it_ends() {
+    let program = Build::new("runtime/endings.c").instrumented().compile();
+    for ending in [
+        "return",
+        "pthread_exit",
+        "locked-stream",
+        "quick_exit",
+        "_exit",
+    ] {
+        let mut command = program.command();
+        command
+            .arg(ending)
+            .env("ATOMSAN_OPTIONS", "atomic=read_twice");
+        let outcome = Process::spawn(&mut command).finish();
+        outcome
+            .assert_code(66)
+            .assert_says("`read_twice` is not atomic");
+        let runs_destructors = !matches!(ending, "quick_exit" | "_exit");
+        assert_eq!(
+            outcome.stdout.contains("goodbye"),
+            runs_destructors,
+            "{outcome}"
+        );
+    }
+}
+
+#[test]
+fn a_violation_is_reported_while_the_program_hangs() {
+    let program = Build::new("runtime/endings.c").instrumented().compile();
+    let run = Atomsan::new("run").args(["--atomic", "read_twice"]);
+    let mut process = run.program(&program).program_args(["hang"]).spawn();
+    process.wait_for_stderr("`read_twice` is not atomic");
+    process.signal(libc::SIGTERM);
+    process.finish().assert_violation("read_twice");
+}
+
+#[test]
+fn asynchronous_cancellation_hangs_nobody_and_is_owned_up_to() {
+    let program = Build::new("runtime/endings.c").instrumented().compile();
+    let run = Atomsan::new("run").args(["--atomic", "fill_table"]);
+    let outcome = run.program(&program).program_args(["cancel"]).run();
+    outcome
+        .assert_incomplete()
+        .assert_says("asynchronous cancellation");
 }

@@ -51,9 +51,13 @@ NOINLINE void escape() {
     abort();
 }
 
+// The child's frame is never left.
+NOINLINE void leave_child() { _exit(shared); }
+
 NOINLINE void abandoned() {
     (void)shared;
-    escape();
+    if (how != "vfork") escape();
+    if (vfork() == 0) leave_child();
 }
 
 void enter() { how == "throw-through-c" ? call_through_c(escape) : abandoned(); }
