@@ -18,10 +18,18 @@ pub(super) type Entry = gimli::DebuggingInformationEntry<Reader>;
 /// No real chain of references or nesting of types is this long; a damaged file's may be endless.
 pub(super) const MAX_DEPTH: usize = 64;
 
+/// Large sections that say nothing of names or lines, and so are never inflated.
+const UNUSED: [&str; 4] = [
+    ".debug_loc",
+    ".debug_loclists",
+    ".debug_macinfo",
+    ".debug_macro",
+];
+
 #[derive(Clone, Debug)]
 pub(super) enum Bytes {
     Mapped(Arc<Mmap>, Range<usize>),
-    Inflated(Arc<[u8]>),
+    Inflated(Arc<Vec<u8>>),
 }
 
 impl Deref for Bytes {
@@ -56,7 +64,8 @@ struct Unit {
 
 pub(super) struct Dwarf {
     sections: Arc<gimli::Dwarf<Reader>>,
-    lines: addr2line::Context<Reader>,
+    /// Only a report needs it.
+    lines: OnceCell<Option<addr2line::Context<Reader>>>,
     /// The file's own by offset, then those of its supplement.
     units: Vec<Unit>,
 }
@@ -76,20 +85,23 @@ impl Dwarf {
                 .into_iter()
                 .flat_map(|sup| list_units(sup, true)),
         );
-        let lines = addr2line::Context::from_arc_dwarf(sections.clone()).ok()?;
         Some(Self {
             sections,
-            lines,
+            lines: OnceCell::new(),
             units,
         })
     }
 
     /// Innermost first. Empty if nothing is known of `vaddr`.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
-        let unit = self.lines.find_dwarf_and_unit(vaddr).skip_all_loads();
+        let index = || addr2line::Context::from_arc_dwarf(self.sections.clone()).ok();
+        let Some(lines) = self.lines.get_or_init(index) else {
+            return Vec::new();
+        };
+        let unit = lines.find_dwarf_and_unit(vaddr).skip_all_loads();
         let unit = unit.and_then(|unit| self.unit_containing(false, unit.header.offset().0));
         let mut frames = Vec::new();
-        let Ok(mut found) = self.lines.find_frames(vaddr).skip_all_loads() else {
+        let Ok(mut found) = lines.find_frames(vaddr).skip_all_loads() else {
             return frames;
         };
         while let Ok(Some(frame)) = found.next() {
@@ -249,17 +261,22 @@ fn list_units(sections: &gimli::Dwarf<Reader>, supplementary: bool) -> Vec<Unit>
 }
 
 fn section(file: &Elf, name: &str) -> Reader {
-    let bytes = file.parsed().section_by_name(name).and_then(|section| {
-        let place = section.compressed_file_range().ok()?;
-        if place.format != CompressionFormat::None {
-            return Some(Bytes::Inflated(section.uncompressed_data().ok()?.into()));
-        }
-        let end = place.offset.checked_add(place.compressed_size)?;
-        Some(Bytes::Mapped(
-            file.mapping().clone(),
-            place.offset as usize..end as usize,
-        ))
-    });
+    let found = file.parsed().section_by_name(name);
+    let bytes = found
+        .filter(|_| !UNUSED.contains(&name))
+        .and_then(|section| {
+            let place = section.compressed_file_range().ok()?;
+            if place.format != CompressionFormat::None {
+                let bytes = section.uncompressed_data().ok()?.into_owned();
+                file.release_pages();
+                return Some(Bytes::Inflated(Arc::new(bytes)));
+            }
+            let end = place.offset.checked_add(place.compressed_size)?;
+            Some(Bytes::Mapped(
+                file.mapping().clone(),
+                place.offset as usize..end as usize,
+            ))
+        });
     Reader::new(
         bytes.unwrap_or_else(|| Bytes::Inflated(Arc::default())),
         gimli::LittleEndian,

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gimli::UnwindSection;
-use memmap2::Mmap;
+use memmap2::{Mmap, UncheckedAdvice};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, LittleEndian, Object, ObjectSection, ObjectSymbol, SectionKind, elf};
 
@@ -92,6 +92,12 @@ impl Elf {
 
     pub fn mapping(&self) -> &Arc<Mmap> {
         self.contents.borrow_owner()
+    }
+
+    /// Takes the pages read so far out of our resident memory. They come back when next read.
+    pub fn release_pages(&self) {
+        // SAFETY: the mapping is a read-only view of a file, so its bytes stay as they are.
+        let _ = unsafe { self.mapping().unchecked_advise(UncheckedAdvice::DontNeed) };
     }
 
     pub fn build_id(&self) -> Option<&[u8]> {

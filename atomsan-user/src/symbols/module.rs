@@ -239,7 +239,15 @@ impl Module {
 impl Module {
     fn table(&self) -> &Table {
         self.table
-            .get_or_init(|| Table::read(&self.binary, self.debug.as_ref()))
+            .get_or_init(|| self.scan(|| Table::read(&self.binary, self.debug.as_ref())))
+    }
+
+    /// Runs something that reads a large part of the files once, and lets go of those pages.
+    fn scan<T>(&self, read: impl FnOnce() -> T) -> T {
+        let found = read();
+        let files = [&self.debug, &self.supplement].into_iter().flatten();
+        files.chain([&self.binary]).for_each(Elf::release_pages);
+        found
     }
 
     /// Whether it names more than what it exports.
@@ -309,11 +317,12 @@ impl Module {
 
     /// The vaddr after each call or tail call to one of `symbols`, in order.
     pub fn calls_to(&self, symbols: &[&str]) -> Vec<u64> {
-        calls::find(self, &self.binary, symbols)
+        self.scan(|| calls::find(self, &self.binary, symbols))
     }
 
     pub fn marks(&self) -> &Marks {
-        self.marks.get_or_init(|| marks::find(self, &self.binary))
+        self.marks
+            .get_or_init(|| self.scan(|| marks::find(self, &self.binary)))
     }
 }
 
@@ -336,25 +345,31 @@ impl Module {
         ))
     }
 
+    /// Symbols name the toolchain's code and data well enough. Nearly every stack ends in libc,
+    /// whose compressed debug file takes tens of megabytes to read.
+    fn in_detail<T>(&self, read: impl FnOnce() -> Option<T>) -> Option<T> {
+        (!self.is_toolchain_library()).then(read)?
+    }
+
     fn with_type<T>(&self, global: &Global, read: impl FnOnce(Type) -> T) -> Option<T> {
         self.with_dwarf(|dwarf| {
             let variables = self
                 .variables
-                .get_or_init(|| layout::index_variables(dwarf));
+                .get_or_init(|| self.scan(|| layout::index_variables(dwarf)));
             Type::of_variable(dwarf, *variables.get(&global.range.start)?).map(read)
         })?
     }
 
     /// Reads through all the debug information, each time.
     pub fn inlined_functions(&self, wanted: impl Fn(&Name) -> bool) -> Vec<InlinedFunction> {
-        self.with_dwarf(|dwarf| inlined::find(dwarf, &self.binary, wanted))
+        self.with_dwarf(|dwarf| self.scan(|| inlined::find(dwarf, &self.binary, wanted)))
             .unwrap_or_default()
     }
 
     /// The frames of the instruction at `vaddr`, innermost first. Never empty.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
         let mut frames = self
-            .with_dwarf(|dwarf| dwarf.frames(vaddr))
+            .in_detail(|| self.with_dwarf(|dwarf| dwarf.frames(vaddr)))
             .unwrap_or_default();
         let mut outermost = frames.pop().unwrap_or_default();
         if let Some(function) = self.function_at(vaddr) {
@@ -396,7 +411,7 @@ impl Module {
     pub fn object_name(&self, vaddr: u64) -> Option<String> {
         let global = self.table().global_at(vaddr)?;
         let offset = vaddr - global.range.start;
-        let described = self.with_type(global, |type_| type_.describe(offset));
+        let described = self.in_detail(|| self.with_type(global, |type_| type_.describe(offset)));
         let name = global.name.display();
         Some(match described.unwrap_or((String::new(), offset)) {
             (path, 0) => format!("{name}{path}"),

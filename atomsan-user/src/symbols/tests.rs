@@ -118,3 +118,14 @@ fn a_damaged_file_causes_no_panic() {
     });
     outcome.unwrap();
 }
+
+#[test]
+fn the_toolchains_code_is_named_without_its_debug_information() {
+    let directory = tempfile::tempdir().unwrap();
+    let library = directory.path().join("libc.so.6");
+    std::fs::write(&library, compile(directory.path()).data()).unwrap();
+    let module = Module::open(&library).unwrap();
+    let frames = module.frames(module.lookup("work")[0].vaddr);
+    assert_eq!(frames[0].function.as_deref(), Some("work"));
+    assert_eq!(frames[0].line, None);
+}
