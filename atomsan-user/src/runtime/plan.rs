@@ -96,10 +96,17 @@ impl Plan {
         planner.inlined(resolution);
         let mut plan = planner.plan;
         plan.code = planner.code.into_values().collect();
-        plan.ignored_objects = merged(resolution.ignored_objects.iter().map(|it| it.range.clone()));
+        let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
+        plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
     }
+}
+
+/// They conflict with nothing, so provoking must not pause before them.
+fn constants(module: &Module) -> Option<Range<u64>> {
+    let (start, bytes) = module.section(".rodata")?;
+    (!module.is_toolchain_library()).then(|| start..start + bytes.len() as u64)
 }
 
 /// The body of the function around `vaddr`, even in a stripped file.
@@ -337,8 +344,9 @@ fn region_of(role: Role) -> Option<usize> {
     }
 }
 
-/// Joins those of `ranges`, which are sorted, that overlap.
-fn merged(ranges: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+/// Sorts `ranges` and joins those that overlap.
+fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_by_key(|range| range.start);
     let mut merged: Vec<Range<u64>> = Vec::new();
     for range in ranges {
         match merged.last_mut() {
