@@ -7,7 +7,9 @@ use atomsan_common::channel::{Channel, Operation, Sites, Stack, note};
 
 use crate::sys::memory;
 
-const HOMES: u64 = 1 << 19;
+pub const HOMES: u64 = 1 << 19;
+/// Sets each context's sites far from the others'.
+pub const CONTEXT_SPREAD: u64 = 0x1e37_79b1;
 const MAX_PROBES: usize = 256;
 const INDEX_SLOTS: usize = 2 * Sites::STACKS as usize;
 /// Deep stacks leave the last quarter to the short ones that reports cannot do without.
@@ -15,6 +17,7 @@ const DEEP_STACKS: u32 = Sites::STACKS / 4 * 3;
 
 /// The stack that plain accesses are filed under, ready to be combined with a return address.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(transparent)]
 pub struct Context(u64);
 
 impl Context {
@@ -34,7 +37,7 @@ impl Context {
     #[inline(always)]
     fn key_and_home(self, pc: u64) -> (u64, usize) {
         // Calls are five bytes or more apart, and a function's sites stay close together.
-        let home = ((pc >> 2) + (self.0 >> Sites::ADDRESS_BITS) * 0x1e37_79b1) % HOMES;
+        let home = ((pc >> 2) + (self.0 >> Sites::ADDRESS_BITS) * CONTEXT_SPREAD) % HOMES;
         (self.0 | pc, home as usize)
     }
 

@@ -40,21 +40,20 @@ macro_rules! accesses {
 accesses!("read", false);
 accesses!("write", true);
 
-/// clang's compound form, for a load and a store of the same place.
-extern "C" fn updated<const SIZE: u64>(address: u64, caller: Caller<'_>) {
-    sized::<SIZE, false>(address, caller);
-    sized::<SIZE, true>(address, caller);
-}
-
 macro_rules! updates {
-    ($($size:literal)+) => {$(
-        export!(
+    ($($size:tt)+) => {$(
+        export_access!(
             concat!("__tsan_read_write", $size), concat!("__tsan_unaligned_read_write", $size)
-            => updated::<$size>, caller after 1, if checking
+            => $size, true, fast::update::<$size>, fast::read_and_write
         );
     )+};
 }
-updates!(1 2 4 8 16);
+updates!(1 2 4 8);
+
+extern "C" fn wide_update(address: u64, caller: Caller<'_>) {
+    fast::read_and_write(address, caller, 16);
+}
+export!("__tsan_read_write16", "__tsan_unaligned_read_write16" => wide_update, caller after 1, if checking);
 
 export_access!("__tsan_vptr_read" => 8, false);
 

@@ -1,5 +1,6 @@
 //! The first look at a plain access, which settles most. It is `check::fast::look` for accesses
 //! within one word, in assembly because every instruction here shows in a program's running time.
+//! Whatever it leaves goes to that Rust code, which is the reference.
 
 use crate::shadow::{Record, WORD};
 
@@ -31,6 +32,9 @@ macro_rules! export_access {
         export!($($name),+ => $crate::check::fast::wide::<16, $write>, caller after 1, if checking);
     };
     ($($name:expr),+ => $size:tt, $write:tt) => {
+        export_access!($($name),+ => $size, $write, $crate::check::fast::store::<$size, $write>, $crate::check::slow::plain::<$write>);
+    };
+    ($($name:expr),+ => $size:tt, $write:tt, $store:path, $slow:path) => {
         export!(@define [$($name),+] [
             "mov rdx, qword ptr [rip + atomsan_thread_word@GOTTPOFF]",
             "mov rdx, qword ptr fs:[rdx]",
@@ -40,24 +44,47 @@ macro_rules! export_access {
             "jne 9f",
             "ret",
 
+            // rdx: the thread. r10: the slot. r11: the chunk and its owner. r8: now.
             "1: inc qword ptr [rdx + {events}]",
             "mov rax, rdi",
             "shr rax, 16",
             "mov eax, eax",
-            "mov rcx, [rdx + {directory}]",
-            "mov rcx, [rcx + rax * 8]",
+            "mov r10, [rdx + {directory}]",
+            "lea r10, [r10 + rax * 8]",
+            "mov r11, [r10]",
             "mov r8, [rdx + {now}]",
+            "test r8, r8",
+            "jnz 2f",
+
+            // Not live: done if the cell is empty.
+            ".if {size} > 1",
+            "test dil, {size} - 1",
+            "jnz 7f",
+            ".endif",
+            "test r11, r11",
+            "jnz 1f",
+            "ret",
+            "1: and r11, {chunk_start}",
             "mov eax, edi",
             "and eax, 0xfff8",
-            "test r8, r8",
-            "jz 2f",
+            "movdqa xmm0, [r11 + rax * 2]",
+            "pxor xmm1, xmm1",
+            "pcmpeqb xmm0, xmm1",
+            "pmovmskb eax, xmm0",
+            "inc ax",
+            "jnz 7f",
+            "ret",
 
-            // Live: done if one of the two records covers the access.
+            // Live: done if one of the two records covers the access. rcx: the cell. r9: the bits.
+            "2: mov rcx, r11",
             "and rcx, {chunk_start}",
             "jz 9f",
+            "mov eax, edi",
+            "and eax, 0xfff8",
+            "lea rcx, [rcx + rax * 2]",
             ".if {size} == 8",
             "test dil, 7",
-            "jnz 7f",
+            "jnz 8f",
             "mov r9, [rip + {cover} + {row}]",
             ".else",
             "mov esi, edi",
@@ -66,51 +93,132 @@ macro_rules! export_access {
             "mov r9, [r9 + rsi * 8]",
             ".endif",
             ".if {write}",
-            // And, for a write, if the other does not touch the same bytes.
-            "movdqa xmm0, [rcx + rax * 2]",
+            // A write also needs the other not to touch the same bytes, at the same instant.
+            "movdqa xmm0, [rcx]",
             "movq rax, xmm0",
-            "punpckhqdq xmm0, xmm0",
-            "movq rcx, xmm0",
-            "mov esi, eax",
-            "and esi, ecx",
-            "test sil, r9b",
-            "jnz 7f",
-            "xor rax, r8",
-            "xor r8, rcx",
+            "pextrq rsi, xmm0, 1",
+            "and al, sil",
+            "test al, r9b",
+            "jnz 3f",
+            "movq rax, xmm0",
             ".else",
-            "mov rsi, [rcx + rax * 2 + 8]",
-            "mov rax, [rcx + rax * 2]",
-            "xor rax, r8",
-            "xor r8, rsi",
+            "mov rax, [rcx]",
+            "mov rsi, [rcx + 8]",
             ".endif",
+            "xor rax, r8",
+            "xor rsi, r8",
             "test rax, r9",
-            "cmovz r8, rax",
-            "test r8, r9",
-            "jnz 7f",
+            "cmovz rsi, rax",
+            "test rsi, r9",
+            "jnz 3f",
             "ret",
 
-            // Not live: done if the cell is empty.
-            "2: test dil, {size} - 1",
-            "jnz 6f",
-            "and rcx, {chunk_start}",
-            "jz 3f",
-            "movdqa xmm0, [rcx + rax * 2]",
-            "pxor xmm1, xmm1",
-            "pcmpeqb xmm0, xmm1",
-            "pmovmskb eax, xmm0",
-            "inc ax",
-            "jnz 6f",
-            "3: ret",
+            // `try_store_plainly` in the thread's own chunk. r8 becomes the new record.
+            "3: cmp r11w, word ptr [rdx + {owner}]",
+            "jne 8f",
+            ".if {size} == 2 || {size} == 4",
+            "cmp r9, -1",
+            "je 8f",
+            ".endif",
+            "cmp qword ptr [rdx + {window}], 0",
+            "jne 8f",
+            "mov [rdx + {window}], r10",
+            "cmp [r10], r11",
+            "jne 6f",
+            "dec dword ptr [rdx + {countdown}]",
+            "js 6f",
 
-            "6: mov rsi, rsp",
-            "jmp {watch}",
-            "7: mov rsi, rsp",
+            "mov rsi, [rdx + {context}]",
+            "mov rax, [rsp]",
+            "mov r10, rsi",
+            "or r10, rax",
+            "shr rsi, {address_bits}",
+            "imul esi, esi, {context_spread}",
+            "shr eax, 2",
+            "add eax, esi",
+            "and eax, {homes} - 1",
+            "mov rsi, [rdx + {sites}]",
+            "cmp r10, [rsi + rax * 8]",
+            "jne 6f",
+            "not r9d",
+            "and r9d, 0x1ff",
+            "shl eax, 9",
+            "or eax, r9d",
+            "xor r8, rax",
+
+            // The access's own place must hold its like, or a dead record.
+            "mov rax, [rcx + 8 - 8 * {write}]",
+            "mov rsi, rax",
+            "xor rsi, r8",
+            "shr rsi, 8",
+            "jz 4f",
+            "mov rsi, rax",
+            "shr rsi, {block_shift}",
+            "movzx esi, sil",
+            "sub rax, [rdx + rsi * 8 + {dead}]",
+            "sar rax, {block_shift}",
+            "inc rax",
+            "jnz 6f",
+            "4: or r8b, al",
+
+            // The other place must hold a dead record, or one of this thread's.
+            "mov r11, [rcx + 8 * {write}]",
+            "mov rsi, r11",
+            "shr rsi, {block_shift}",
+            "movzx esi, sil",
+            "mov rax, r11",
+            "sub rax, [rdx + rsi * 8 + {dead}]",
+            "sar rax, {block_shift}",
+            "inc rax",
+            "jz 5f",
+            "mov rsi, [rdx + {block}]",
+            "xor rsi, r11",
+            "shr rsi, {block_shift}",
+            "jnz 6f",
+            "mov rax, r11",
+            ".if {write}",
+            "and al, r9b",
+            "cmovz rax, rsi",
+            ".endif",
+
+            "5:",
+            ".if {write}",
+            "movq xmm0, r8",
+            "pinsrq xmm0, rax, 1",
+            ".else",
+            "movq xmm0, rax",
+            "pinsrq xmm0, r8, 1",
+            ".endif",
+            "movdqa [rcx], xmm0",
+            "mov qword ptr [rdx + {window}], 0",
+            "cmp qword ptr [rdx + {deferred}], 0",
+            "jne 1f",
+            "ret",
+            "1: mov rdi, rdx",
+            "jmp {deliver}",
+
+            "6: mov qword ptr [rdx + {window}], 0",
+            "8: mov rsi, rsp",
             "jmp {store}",
-
+            "7: mov rsi, rsp",
+            "jmp {watch}",
             "9: mov rsi, rsp",
             "mov edx, {size}",
             "jmp {slow}"
         ]
+            window = const core::mem::offset_of!($crate::thread::Thread, presence.window),
+            owner = const core::mem::offset_of!($crate::thread::Thread, owner),
+            countdown = const core::mem::offset_of!($crate::thread::Thread, countdown),
+            context = const core::mem::offset_of!($crate::thread::Thread, context),
+            sites = const core::mem::offset_of!($crate::thread::Thread, sites),
+            block = const core::mem::offset_of!($crate::thread::Thread, block),
+            deferred = const core::mem::offset_of!($crate::thread::Thread, deferred),
+            dead = const core::mem::offset_of!($crate::thread::Thread, known.dead),
+            block_shift = const $crate::shadow::Record::first_at($crate::shadow::STAMPS_PER_BLOCK).0.ilog2(),
+            address_bits = const atomsan_common::channel::Sites::ADDRESS_BITS,
+            context_spread = const $crate::locations::CONTEXT_SPREAD,
+            homes = const $crate::locations::HOMES,
+            deliver = sym $crate::thread::Thread::deliver_signals,
             size = const $size,
             write = const $write as u8,
             row = const ($write as usize * 4 + usize::ilog2($size) as usize) * 64,
@@ -121,10 +229,16 @@ macro_rules! export_access {
             directory = const core::mem::offset_of!($crate::thread::Thread, presence.directory),
             now = const core::mem::offset_of!($crate::thread::Thread, presence.now),
             watch = sym $crate::check::fast::watch::<$size, $write>,
-            store = sym $crate::check::fast::store::<$size, $write>,
-            slow = sym $crate::check::slow::plain::<$write>,
+            store = sym $store,
+            slow = sym $slow,
         );
     };
 }
 
-const _: () = assert!(crate::shadow::chunks::SPAN == 1 << 16 && WORD == 8);
+// What the assembly spells out as numbers.
+const _: () = {
+    assert!(crate::shadow::chunks::SPAN == 1 << 16 && WORD == 8);
+    assert!(Record::EMPTY.touching(u8::MAX, true).0 == 0x1ff && Record::EMPTY.at(1).0 == 1 << 9);
+    assert!(size_of::<crate::thread::Bounds>() == 256 * 8);
+    assert!(core::mem::offset_of!(atomsan_common::channel::Sites, plain) == 0);
+};

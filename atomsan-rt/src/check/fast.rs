@@ -1,7 +1,7 @@
 //! The paths that nearly every access takes. They take no lock and touch no shared counter.
 
 use super::slow;
-use super::store::{clear_if_dead, try_store};
+use super::store::{clear_if_dead, try_store, try_store_plainly};
 use crate::arch::Caller;
 use crate::shadow::chunks::Chunk;
 use crate::shadow::{Bytes, Cell, EMPTY, Record, WORD, words};
@@ -67,9 +67,16 @@ fn store_located<const WRITE: bool>(
     if !thread.presence.window.is_idle() {
         return false;
     }
-    let stored = try_store::<WRITE>(thread, thread.slot(address), address, access.at(location));
+    let access = access.at(location);
+    let stored = try_store_plainly::<WRITE>(thread, address, access)
+        || try_store_among::<WRITE>(thread, address, access);
     thread.leave();
     stored
+}
+
+#[inline(never)]
+fn try_store_among<const WRITE: bool>(thread: &Thread, address: u64, access: Record) -> bool {
+    try_store::<WRITE>(thread, thread.slot(address), address, access)
 }
 
 /// The bytes of an access of `SIZE`, unless it leaves its word.
@@ -96,7 +103,8 @@ pub extern "C" fn watch<const SIZE: u64, const WRITE: bool>(
     }
 }
 
-/// A live access that its cell does not cover.
+/// A live access that its cell does not cover. It calls nothing but by a jump at its end, and so
+/// saves no registers.
 pub extern "C" fn store<const SIZE: u64, const WRITE: bool>(
     address: u64,
     caller: Caller<'_>,
@@ -107,11 +115,55 @@ pub extern "C" fn store<const SIZE: u64, const WRITE: bool>(
     };
     // A signal handler may have ended the thread's being live since the first look.
     let now = thread.now();
-    if now.is_empty()
-        || !store_located::<WRITE>(thread, address, now.touching(bytes.mask, WRITE), caller)
-    {
-        slow::plain::<WRITE>(address, caller, SIZE);
+    let location = thread
+        .context
+        .get()
+        .locate_quickly(thread.sites, caller.pc());
+    let Some(location) = location.filter(|_| !now.is_empty() && thread.presence.window.is_idle())
+    else {
+        return slow::plain::<WRITE>(address, caller, SIZE);
+    };
+    let access = now.touching(bytes.mask, WRITE).at(location);
+    if try_store_plainly::<WRITE>(thread, address, access) {
+        thread.leave();
+    } else {
+        store_otherwise::<WRITE>(address, caller, thread, access);
     }
+}
+
+/// Entered with the window open.
+#[inline(never)]
+extern "C" fn store_otherwise<const WRITE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    thread: &Thread,
+    access: Record,
+) {
+    let stored = try_store_among::<WRITE>(thread, address, access);
+    thread.leave();
+    if !stored {
+        slow::plain::<WRITE>(address, caller, u64::from(access.mask().count_ones()));
+    }
+}
+
+/// clang's one hook for a load and then a store of the same place. Where no other thread can come
+/// between them, the store alone conflicts with all that the two do.
+pub extern "C" fn update<const SIZE: u64>(address: u64, caller: Caller<'_>, thread: &Thread) {
+    if thread
+        .slot(address)
+        .chunk()
+        .is_some_and(|chunk| chunk.is_owned_by(thread.owner))
+    {
+        store::<SIZE, true>(address, caller, thread);
+    } else {
+        read_and_write(address, caller, SIZE);
+    }
+}
+
+#[inline(never)]
+pub extern "C" fn read_and_write(address: u64, caller: Caller<'_>, len: u64) {
+    access::<false>(address, len, caller);
+    access::<true>(address, len, caller);
 }
 
 /// An access that starts in one word and ends in the next.

@@ -31,6 +31,10 @@ impl Active<'_> {
     pub(super) fn check_locked(&mut self, event: &Event<'_>, bytes: Bytes) {
         let is_sample = self.do_chores_if_due(bytes);
         self.refresh_floor();
+        self.spare_new_chunk(bytes);
+        if !self.is_live() && self.session().chunks.slot(bytes.word).chunk().is_none() {
+            return;
+        }
         let Some(held) = self.lock(bytes) else { return };
         let mut held = self.sample(held, event, is_sample);
         self.order_after_cell(&mut held, event);
@@ -159,15 +163,24 @@ impl Active<'_> {
         mut update: impl FnMut(&mut Self, Record) -> Record,
     ) -> Record {
         let peers = &self.session().peers;
+        if marker.is_read_shared() {
+            let chunks = &self.session().chunks;
+            chunks.close(chunks.slot(word));
+        }
         let mut remaining = Record::EMPTY;
         for peer in marker.groups().flat_map(|group| peers.in_group(group)) {
-            peer.spill.lock().update(word, |old| {
+            let mut visit = |old: Record| {
                 let left = update(self, old);
                 if !left.is_empty() {
                     remaining = remaining.marking(left, peer.group);
                 }
                 left
-            });
+            };
+            let mut table = peer.spill.lock();
+            table.update(word, &mut visit);
+            if let Some(reads) = peer.shared_reads() {
+                reads.update(word, visit);
+            }
         }
         remaining
     }
@@ -276,6 +289,12 @@ impl Active<'_> {
                 marker
             },
         ];
+        if held.cell[1].is_read_shared() {
+            self.peer().make_shared_reads();
+        }
+        if held.is_read_shared && !marker.is_read_shared() {
+            self.sample_again_soon();
+        }
     }
 
     /// Moves `record` to its thread's table, and returns `marker` with it added.

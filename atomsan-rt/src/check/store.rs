@@ -4,7 +4,84 @@ use core::hint::select_unpredictable as select;
 
 use crate::shadow::chunks::{Chunk, Slot};
 use crate::shadow::{Cell, EMPTY, Record, WORD};
-use crate::thread::Thread;
+use crate::thread::{Standing, Thread};
+
+/// The commonest stores, in the fewest instructions: the thread has the word to itself, a write
+/// goes first in the cell and a read second, and each finds its place free or taken by its like.
+/// The window must be idle, and is left open.
+#[inline(always)]
+pub(super) fn try_store_plainly<const WRITE: bool>(
+    thread: &Thread,
+    address: u64,
+    access: Record,
+) -> bool {
+    let slot = thread.slot(address);
+    thread.presence.window.open(slot);
+    let Some(chunk) = slot.chunk().filter(|_| thread.count_down()) else {
+        return false;
+    };
+    let place = chunk.cell(address);
+    let old @ [first, second] = place.load();
+    let (mut ours, mut other) = if WRITE {
+        (first, second)
+    } else {
+        (second, first)
+    };
+    if ours.is_like(access) {
+        ours = access.widened(ours);
+    } else if thread.known.is_dead(ours) {
+        ours = access;
+    } else {
+        return !WRITE
+            && chunk.is_open()
+            && note_shared_read(thread, address - address % WORD, old, access);
+    }
+    if thread.known.is_dead(other) {
+        other = Record::EMPTY;
+    } else if !thread.is_recent(other) {
+        return false;
+    } else if WRITE {
+        other = other.without(access.mask());
+    }
+    chunk.replace(
+        thread.owner,
+        place,
+        old,
+        if WRITE { [ours, other] } else { [other, ours] },
+    )
+}
+
+/// Notes a read in the thread's own table and leaves the cell alone, if the cell's marker already
+/// sends writers there and the read needs no edge. The chunk must be open.
+#[inline(always)]
+fn note_shared_read(thread: &Thread, word: u64, [first, marker]: Cell, read: Record) -> bool {
+    let Some((peer, reads)) = thread
+        .peer
+        .get()
+        .and_then(|peer| Some((peer, peer.shared_reads()?)))
+    else {
+        return false;
+    };
+    let is_marked = marker.is_marker()
+        && marker.marking(read, peer.group).read_shared() == marker
+        && !marker.is_write();
+    if !is_marked
+        || (first.conflicts_with(read) && thread.known.standing(first) == Standing::Unknown)
+    {
+        return false;
+    }
+    let (occupant, old) = reads.occupant(word);
+    if thread.known.is_dead(old) {
+        reads.set(word, read);
+    } else if occupant != word {
+        return false;
+    } else if old.is_like(read) || old.without(read.mask()).is_empty() {
+        reads.set(word, read.widened(old));
+    } else {
+        return old.covers(read);
+    }
+    true
+}
 
 /// False if it takes the graph, or chores are due. Leaves the window open, for the caller to close.
 #[inline(always)]
@@ -22,7 +99,17 @@ pub(super) fn try_store<const WRITE: bool>(
     let old = place.load();
     if thread.known.is_dead(old[0]) & thread.known.is_dead(old[1]) {
         let may_go_on = chunk.is_owned_by(thread.owner) || thread.count_down();
-        return may_go_on && chunk.replace(thread.owner, place, old, [access, Record::EMPTY]);
+        return may_go_on
+            && chunk.replace(
+                thread.owner,
+                place,
+                old,
+                if WRITE {
+                    [access, Record::EMPTY]
+                } else {
+                    [Record::EMPTY, access]
+                },
+            );
     }
     store_among::<WRITE>(thread, chunk, address, access)
 }
@@ -108,7 +195,8 @@ pub(super) fn fit(
     access: Record,
 ) -> Option<Cell> {
     let is_free = |old: Record| old.is_empty() | old.is_like(access);
-    let takes_first = is_free(first) & !second.is_like(access);
+    let prefers_first = access.is_write() | first.is_like(access) | !second.is_empty();
+    let takes_first = is_free(first) & !second.is_like(access) & prefers_first;
     if takes_first | is_free(second) {
         let joined = access.widened(select(takes_first, first, second));
         return Some([
@@ -200,7 +288,19 @@ fn store_beside_marker<const WRITE: bool>(
         chunk.replace(thread.owner, place, old, new)
     };
     if is_in_place {
-        table.insert(word, access, thread.horizon.get());
+        // A shared read takes the front seat, where the next of its kind will look for it.
+        let (spilled_word, spilled) = match peer.shared_reads().filter(|_| marker.is_read_shared())
+        {
+            Some(reads) => {
+                let displaced = reads.occupant(word);
+                reads.set(word, access);
+                displaced
+            }
+            None => (word, access),
+        };
+        if !thread.known.is_dead(spilled) {
+            table.insert(spilled_word, spilled, thread.horizon.get());
+        }
         thread.known.learn_spilled(word, access);
         thread.last_spill.set(access);
     }

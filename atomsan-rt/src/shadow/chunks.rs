@@ -32,17 +32,20 @@ pub type Directory = [Slot; SLOTS];
 
 /// Identifies a thread among the living.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
 pub struct Owner(u16);
 
 impl Owner {
     /// Everyone writes with compare-and-swap.
     const SHARED: Self = Self(0);
-    const CHANGING: Self = Self(1);
+    /// Shared, and reads of read-shared words are noted with no fence.
+    const OPEN: Self = Self(1);
+    const CHANGING: Self = Self(2);
     /// For a thread that never owns a chunk.
-    pub const NOBODY: Self = Self(2);
+    pub const NOBODY: Self = Self(3);
 
     pub fn numbered(index: usize) -> Self {
-        u16::try_from(index + 3).map_or(Self::NOBODY, Self)
+        u16::try_from(index + 4).map_or(Self::NOBODY, Self)
     }
 }
 
@@ -82,7 +85,7 @@ impl Chunk {
             cell.store(new);
             return true;
         }
-        self.owner() == Owner::SHARED
+        self.is_shared()
             && cell.0.compare_and_swap(old.map(|r| r.0), new.map(|r| r.0)) == old.map(|r| r.0)
     }
 
@@ -92,13 +95,23 @@ impl Chunk {
     }
 
     #[inline(always)]
+    fn is_shared(self) -> bool {
+        self.owner() == Owner::SHARED || self.is_open()
+    }
+
+    #[inline(always)]
+    pub fn is_open(self) -> bool {
+        self.owner() == Owner::OPEN
+    }
+
+    #[inline(always)]
     pub fn is_changing(self) -> bool {
         self.owner() == Owner::CHANGING
     }
 
     #[inline(always)]
     pub fn is_writable_by(self, writer: Owner) -> bool {
-        self.owner() == writer || self.owner() == Owner::SHARED
+        self.owner() == writer || self.is_shared()
     }
 }
 
@@ -218,6 +231,30 @@ impl Chunks {
             let _stock = self.stock.lock();
             if let Some(chunk) = shared() {
                 self.hand_over(slot, chunk, writer);
+            }
+        }
+    }
+
+    /// Lets threads note their reads of the chunk's read-shared words with no fence.
+    pub fn open(&self, slot: &Slot) {
+        let shared = || slot.chunk().filter(|chunk| chunk.owner() == Owner::SHARED);
+        if self.can_own.load(Ordering::Relaxed) && shared().is_some() {
+            let _stock = self.stock.lock();
+            if let Some(chunk) = shared() {
+                slot.set(chunk.start(), Owner::OPEN);
+            }
+        }
+    }
+
+    /// For a thread that has locked a read-shared cell: returns once every read of it is noted.
+    pub fn close(&self, slot: &Slot) {
+        if slot
+            .chunk()
+            .is_some_and(|chunk| chunk.is_open() || chunk.is_changing())
+        {
+            let _stock = self.stock.lock();
+            if let Some(chunk) = slot.chunk().filter(|chunk| chunk.is_open()) {
+                self.hand_over(slot, chunk, Owner::SHARED);
             }
         }
     }

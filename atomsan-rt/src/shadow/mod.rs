@@ -6,10 +6,12 @@
 pub mod chunks;
 mod pool;
 mod record;
+mod shared_reads;
 mod spill;
 mod window;
 
 pub use self::record::{Cell, Record, STAMP_BITS, STAMPS_PER_BLOCK};
+pub use self::shared_reads::SharedReads;
 pub use self::spill::SpillTable;
 
 pub use self::window::Window;

@@ -43,13 +43,13 @@ impl Record {
     }
 
     #[inline(always)]
-    pub fn touching(self, mask: u8, write: bool) -> Self {
-        Self(self.0 | u64::from(mask) | if write { WRITE } else { 0 })
+    pub const fn touching(self, mask: u8, write: bool) -> Self {
+        Self(self.0 | mask as u64 | if write { WRITE } else { 0 })
     }
 
     #[inline(always)]
-    pub fn at(self, location: u32) -> Self {
-        Self(self.0 | u64::from(location) << LOCATION_SHIFT)
+    pub const fn at(self, location: u32) -> Self {
+        Self(self.0 | (location as u64) << LOCATION_SHIFT)
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ use crate::sys::Backoff;
 
 /// What a thread is doing in the runtime. While it is not idle, its signals are held back.
 #[derive(Default)]
+#[repr(transparent)]
 pub struct Window(AtomicUsize);
 
 impl Window {

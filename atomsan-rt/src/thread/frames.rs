@@ -1,6 +1,7 @@
 //! The shadow call stack: one frame for each instrumented function that has not returned.
 
 use core::cell::Cell;
+use core::ptr;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use atomsan_common::channel::role;
@@ -62,8 +63,10 @@ impl Frame {
 }
 
 pub struct Frames {
-    stack: &'static [Frame; CAPACITY],
-    top: Cell<usize>,
+    top: Cell<&'static Frame>,
+    bottom: &'static Frame,
+    /// The last frame that leaves room above it for a function's and a signal's.
+    limit: *const Frame,
     /// The roles of a function that changes nothing: [`role::LIBRARY`] inside the library, else 0.
     quiet_roles: Cell<u32>,
     /// The roles of an atomic function that only needs counting, or a value that no function has.
@@ -74,10 +77,13 @@ pub struct Frames {
 
 impl Frames {
     pub fn new() -> Option<Self> {
-        let (top, quiet_roles, nested_roles, library_call) = Default::default();
+        let stack: &[Frame; CAPACITY] = memory::table()?;
+        let (quiet_roles, nested_roles, library_call) = Default::default();
+        let (bottom, limit) = (&stack[0], stack.as_ptr().wrapping_add(CAPACITY - 4));
         Some(Self {
-            stack: memory::table()?,
-            top,
+            top: Cell::new(bottom),
+            bottom,
+            limit,
             quiet_roles,
             nested_roles,
             library_call,
@@ -85,60 +91,73 @@ impl Frames {
     }
 
     pub fn clear(&self) {
-        self.stack[0].make_barrier(u64::MAX);
-        self.top.set(0);
+        self.bottom.make_barrier(u64::MAX);
+        self.top.set(self.bottom);
         self.set_library_call(0);
         self.allow_nesting(false);
     }
 
+    /// The frame `distance` slots from `frame`, which must be inside the stack.
+    #[inline(always)]
+    fn beside(&self, frame: &Frame, distance: isize) -> &'static Frame {
+        let address = ptr::from_ref(frame)
+            .addr()
+            .wrapping_add_signed(distance * size_of::<Frame>() as isize);
+        debug_assert!(
+            (ptr::from_ref(self.bottom).addr()..=self.limit.wrapping_add(3).addr())
+                .contains(&address)
+        );
+        // SAFETY: callers go up only while the stack is not full, and down only above its bottom.
+        unsafe { &*self.limit.with_addr(address) }
+    }
+
+    #[inline(always)]
+    fn below(&self, frame: &Frame) -> &'static Frame {
+        self.beside(frame, if frame.has(duty::BARRIER) { -2 } else { -1 })
+    }
+
     #[inline(always)]
     pub fn top(&self) -> &'static Frame {
-        &self.stack[self.top.get() % CAPACITY]
+        self.top.get()
     }
 
     pub fn is_at_bottom(&self) -> bool {
-        self.top.get() == 0
+        ptr::eq(self.top(), self.bottom)
     }
 
-    /// Leaves room for a signal's two frames.
     #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.top.get() >= CAPACITY - 3
+        ptr::from_ref(self.top()) > self.limit
     }
 
+    /// The stack must not be full.
     #[inline(always)]
     pub fn push(&self, returns_to: u64, caller: Caller<'_>) -> &'static Frame {
-        let index = (self.top.get() + 1) % CAPACITY;
-        let frame = &self.stack[index];
+        let (path, frame) = (self.top().path.get(), self.beside(self.top(), 1));
         frame.returns_to.set(returns_to);
         frame.pc.set(caller.pc());
         frame.sp.set(caller.sp());
-        frame.path.set(mix(self.top().path.get(), returns_to));
+        frame.path.set(mix(path, returns_to));
         frame.duties.set(0);
         compiler_fence(Ordering::SeqCst);
-        self.top.set(index);
+        self.top.set(frame);
         frame
     }
 
     /// The top frame must not be the bottom.
     #[inline(always)]
     pub fn pop(&self) {
-        self.top.set(self.below(self.top.get()));
-    }
-
-    #[inline(always)]
-    fn below(&self, index: usize) -> usize {
-        index - 1 - usize::from(self.stack[index % CAPACITY].has(duty::BARRIER))
+        self.top.set(self.below(self.top()));
     }
 
     /// Starts a signal handler's frames. It skips a slot, which an interrupted push may be filling.
     pub fn push_signal(&self, sp: u64) {
         if !self.is_full() {
-            let barrier = &self.stack[self.top.get() + 2];
+            let barrier = self.beside(self.top(), 2);
             barrier.make_barrier(sp);
             barrier.path.set(self.top().path.get());
             compiler_fence(Ordering::SeqCst);
-            self.top.set(self.top.get() + 2);
+            self.top.set(barrier);
         }
     }
 
@@ -154,38 +173,33 @@ impl Frames {
         if self.is_at_bottom() {
             0
         } else {
-            self.stack[1].sp.get()
+            self.beside(self.bottom, 1).sp.get()
         }
     }
 
     /// Innermost first, barriers included, except the bottom.
     pub fn iter(&self) -> impl Iterator<Item = &'static Frame> {
-        let indices = core::iter::successors(Some(self.top.get()), |index| {
-            (*index > 0).then(|| self.below(*index))
-        });
-        let stack = self.stack;
-        indices
-            .take_while(|index| *index > 0)
-            .map(move |index| &stack[index])
+        let above_bottom = |frame: &'static Frame| (!ptr::eq(frame, self.bottom)).then_some(frame);
+        core::iter::successors(above_bottom(self.top()), move |frame| {
+            above_bottom(self.below(frame))
+        })
     }
 
     /// Writes as much of the call stack at a hook as fits, innermost first, and returns how much.
-    #[inline]
-    pub fn capture<const N: usize>(&self, caller: Caller<'_>, stack: &mut [u64; N]) -> usize {
-        stack[0] = caller.pc();
-        let mut depth = 1;
-        if let Some(call) = self.call_out_of_top(caller) {
-            stack[1] = call;
-            depth = 2;
-        }
-        let mut index = self.top.get();
-        while index > 0 && depth < N {
-            let frame = &self.stack[index % CAPACITY];
-            stack[depth] = frame.returns_to.get();
-            depth += usize::from(!frame.has(duty::BARRIER));
-            index = self.below(index);
-        }
-        depth
+    pub fn capture(&self, caller: Caller<'_>, stack: &mut [u64]) -> usize {
+        let callers = self
+            .iter()
+            .filter(|frame| !frame.has(duty::BARRIER))
+            .map(|frame| frame.returns_to.get());
+        let addresses = [caller.pc()]
+            .into_iter()
+            .chain(self.call_out_of_top(caller))
+            .chain(callers);
+        stack
+            .iter_mut()
+            .zip(addresses)
+            .map(|(slot, address)| *slot = address)
+            .count()
     }
 
     /// A hash of all that [`Self::capture`] would give, at a fraction of the cost.

@@ -18,7 +18,8 @@ pub enum Standing {
 }
 
 /// For some blocks of stamps, the record below which a fact holds.
-struct Bounds([Cell<u64>; SLOTS]);
+#[repr(transparent)]
+pub struct Bounds([Cell<u64>; SLOTS]);
 
 impl Bounds {
     #[inline(always)]
@@ -47,7 +48,7 @@ impl Bounds {
 }
 
 pub struct Known {
-    dead: Bounds,
+    pub dead: Bounds,
     ordered: Bounds,
     /// Records that are in this thread's spill table already.
     spilled: [Cell<(u64, Record)>; RECENT_SPILLS],

@@ -20,7 +20,7 @@ use core::sync::atomic::Ordering;
 use atomsan_common::channel::Sites;
 
 pub use self::frames::Frames;
-pub use self::known::{Known, Standing};
+pub use self::known::{Bounds, Known, Standing};
 pub use self::life::{Birth, create_exit_key, disown, resume, set_exempt, suspend, unobserved};
 pub use self::peers::{Peer, Peers};
 pub use self::presence::{Presence, Registry};
@@ -56,7 +56,7 @@ pub struct Thread {
     /// The latest record that it put in its spill table.
     pub last_spill: Cell<Record>,
     /// Stores left before the next goes the slow way, to do the housekeeping.
-    pub countdown: Cell<u32>,
+    pub countdown: Cell<i32>,
     pub owner: Owner,
     /// Signals that arrived inside the runtime, and are blocked until it is left.
     pub deferred: Cell<u64>,
@@ -95,11 +95,8 @@ impl Thread {
     /// False once chores are due.
     #[inline(always)]
     pub fn count_down(&self) -> bool {
-        self.countdown
-            .get()
-            .checked_sub(1)
-            .map(|left| self.countdown.set(left))
-            .is_some()
+        self.countdown.set(self.countdown.get().wrapping_sub(1));
+        self.countdown.get() >= 0
     }
 
     /// Whether `record` is from the block of stamps that this thread is using.
@@ -148,7 +145,7 @@ impl Thread {
 
     #[cold]
     #[inline(never)]
-    fn deliver_signals(&self) {
+    pub extern "C" fn deliver_signals(&self) {
         sys::signals::unblock(self.deferred.take());
     }
 }

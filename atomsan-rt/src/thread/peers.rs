@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, Ordering};
 use atomsan_engine::concurrent::{Graph, Lane, Runner};
 
 use super::Known;
-use crate::shadow::{Record, STAMP_BITS, STAMPS_PER_BLOCK, SpillTable, WORD};
+use crate::shadow::{Record, STAMP_BITS, STAMPS_PER_BLOCK, SharedReads, SpillTable, WORD};
 use crate::sys::lock::{Linux, Mutex, SpinLock};
 use crate::sys::memory;
 
@@ -27,6 +27,8 @@ pub struct Peer {
     is_alone_in_group: AtomicBool,
     next_in_group: AtomicPtr<Peer>,
     pub spill: SpinLock<SpillTable>,
+    /// Made when first needed. Evicting from it takes the spill table's lock, as others' updates do.
+    shared_reads: AtomicPtr<SharedReads>,
     /// Words and their recent records that were merged into one of another location.
     merged: [[AtomicU64; 2]; MERGED_SLOTS],
     merges: AtomicU32,
@@ -35,6 +37,22 @@ pub struct Peer {
 impl Peer {
     pub fn number(&self) -> u32 {
         self.number.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn shared_reads(&self) -> Option<&'static SharedReads> {
+        // SAFETY: null, or a table that is never unmapped.
+        unsafe { self.shared_reads.load(Ordering::Acquire).as_ref() }
+    }
+
+    /// Only for the peer's own thread.
+    pub fn make_shared_reads(&self) {
+        if self.shared_reads().is_none()
+            && let Some(table) = memory::table::<SharedReads>()
+        {
+            self.shared_reads
+                .store(ptr::from_ref(table).cast_mut(), Ordering::Release);
+        }
     }
 
     /// Ask after loading the marker: a newcomer says so before it spills anything.
@@ -150,6 +168,7 @@ impl Peers {
             is_alone_in_group: AtomicBool::new(false),
             next_in_group: AtomicPtr::default(),
             spill: SpinLock::default(),
+            shared_reads: AtomicPtr::default(),
             merged: core::array::from_fn(|_| Default::default()),
             merges: AtomicU32::new(0),
         }));

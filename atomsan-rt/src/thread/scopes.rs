@@ -19,13 +19,10 @@ pub extern "C" fn enter_function(returns_to: u64, caller: Caller<'_>) {
         return enter_slowly(returns_to, caller);
     };
     let frames = &thread.frames;
-    let is_ordinary = frames.top().sp.get() >= caller.sp() && !frames.is_full();
-    let Some(function) = thread
-        .presence
-        .functions
-        .cached(caller.pc())
-        .filter(|_| is_ordinary)
-    else {
+    if frames.top().sp.get() < caller.sp() || frames.is_full() {
+        return enter_slowly(returns_to, caller);
+    }
+    let Some(function) = thread.presence.functions.cached(caller.pc()) else {
         return enter_slowly(returns_to, caller);
     };
     let frame = frames.push(returns_to, caller);

@@ -299,6 +299,9 @@ impl Active<'_> {
                 .fetch_add(1, Ordering::Relaxed);
         }
         self.runner().end();
+        if self.is_reached() {
+            self.read_floor();
+        }
         // No edge can tell apart the stamps since the last news. Going back to the first of them
         // lets accesses between transactions count as repeats.
         self.seat.stamp = self

@@ -25,7 +25,7 @@ const GCC_FLAGS: &[&str] = &[
 const CLANG_FLAGS: &[&str] = &[
     // ThreadSanitizer can do without the read in `x++`, but a lost update cannot.
     "-mllvm",
-    "-tsan-instrument-read-before-write",
+    "-tsan-compound-read-before-write",
     "-fno-sanitize-link-runtime",
     // Ours are unused when it only assembles or links.
     "-Qunused-arguments",
