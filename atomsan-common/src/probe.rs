@@ -62,6 +62,8 @@ pub mod kind {
     /// The outermost call's tail jump again, with the stack above it as it is now. It precedes an
     /// event that is too deep for its own stack to show whether that call has ended.
     pub const RECHECK: u16 = 5;
+    /// glibc's `free`, by any thread. `value` is the block, and `detail` the size word before it.
+    pub const FREE: u16 = 6;
 }
 
 #[repr(C)]
@@ -116,6 +118,7 @@ pub mod action {
     /// Reports a jump after which the call may end unseen, and starts to recheck it.
     pub const TAIL_CALL: u8 = 5;
     pub const ENTER_AND_TAIL_CALL: u8 = 6;
+    pub const FREE: u8 = 7;
 }
 
 /// A register, and perhaps the eight bytes at an offset from it.

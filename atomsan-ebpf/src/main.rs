@@ -59,10 +59,13 @@ fn on_site(context: &ProbeContext) -> Option<()> {
     if cookie.action == action::LOADER {
         return on_loader(cookie.gate, state);
     }
-    let task = Task::current();
-    let thread = thread_of(context, task, cookie.gate)?;
     // SAFETY: a uprobe's context is the thread's registers.
     let registers = unsafe { &*context.regs };
+    if cookie.action == action::FREE {
+        return on_free(cookie.gate, registers.rdi);
+    }
+    let task = Task::current();
+    let thread = thread_of(context, task, cookie.gate)?;
     let register = context
         .regs
         .cast::<u64>()
@@ -119,6 +122,18 @@ fn on_loader(gate: u32, state: u32) -> Option<()> {
     ring::send(&Header {
         gate,
         kind: kind::LOADER,
+        ..Header::default()
+    })
+}
+
+#[inline(always)]
+fn on_free(gate: u32, block: u64) -> Option<()> {
+    let size = (block != 0).then(|| read_user(block - 8)).flatten();
+    ring::send(&Header {
+        gate,
+        kind: kind::FREE,
+        value: block,
+        detail: size.unwrap_or(0),
         ..Header::default()
     })
 }

@@ -179,6 +179,10 @@ impl Drain {
             image: *image,
             stack: 0,
         };
+        if header.kind == kind::FREE {
+            let (image, _) = self.images.get(image)?;
+            image.usage.frees.fetch_add(1, Relaxed);
+        }
         if !memory.is_empty() {
             let frameless = match header.kind {
                 kind::SITE => plan.sites.get(header.site as usize)?.frameless,

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use atomsan_common::probe::Header;
 
-use super::plan::Plan;
+use super::plan::{Allocator, Plan};
 use super::stack::{Call, StackId};
 use crate::symbols::AddressSpace;
 
@@ -22,10 +23,18 @@ pub struct Image {
     pub gates: Vec<(u32, Arc<Plan>)>,
     /// The addresses in the debug registers.
     pub watches: Vec<Range<u64>>,
-    /// The addresses of [`Plan::ignored`], [`Plan::private`] and the [`Plan::allocator`]s.
+    /// The addresses of [`Plan::ignored`], [`Plan::private`] and each [`Plan::allocator`].
     pub ignored: Vec<Range<u64>>,
     pub private: Vec<Range<u64>>,
-    pub allocators: Vec<Range<u64>>,
+    pub allocator: Allocator,
+    pub usage: Arc<Usage>,
+}
+
+/// What the records have shown of the cost of the probe on `free`, since the last look.
+#[derive(Debug, Default)]
+pub struct Usage {
+    pub frees: AtomicU64,
+    pub forked: AtomicBool,
 }
 
 /// A record whose stack has been unwound.

@@ -6,6 +6,7 @@
 //!        supervisor <── fork, exec, library loads
 //! ```
 
+mod attachment;
 mod consumer;
 mod drain;
 mod escort;
@@ -16,6 +17,7 @@ mod merge;
 mod outlook;
 mod pipeline;
 mod plan;
+mod ration;
 pub mod reach;
 mod refine;
 mod stack;
@@ -46,6 +48,9 @@ const NO_LOCKS: &str = "transactions ran, but no lock was seen in any of them, s
     describe them with [[lock]], or use the instrumented mode: `atomsan cc` or `atomsan cargo`";
 const NO_CONFLICTS: &str = "`lock_conflicts = false` leaves the tracer nothing to check, since it \
     sees no memory; add --watch or [[access]], or rebuild with `atomsan cc`";
+const NO_FREES: &str = "the probe on `free` came off, because the program frees memory too often \
+    or forked. From then on, a lock that was freed with no destroy call, such as a std::mutex, \
+    counted as one with the next at its address; the instrumented mode (`atomsan cc`) tells them apart";
 const NO_JOINS: &str = "this kernel has no BTF, so joins are not seen";
 const NO_PROVOKING: &str = "--provoke steers only instrumented programs; rebuild with `atomsan cc`";
 
@@ -86,6 +91,7 @@ impl Tracer {
             refinement,
             notices: Some(notices),
             known: Vec::new(),
+            missed_frees: false,
         };
         Ok(Self {
             supervisor: Shared::new(Supervisor::new(tools)),
@@ -172,7 +178,9 @@ impl Tracer {
         if !config.lock_conflicts && config.watch.is_empty() && config.accesses.is_empty() {
             self.session.incomplete(NO_CONFLICTS);
         }
+        let may_confuse_locks = supervisor.tools.missed_frees && tally.touched_unnamed;
         let warnings = [
+            (may_confuse_locks && self.session.violations() > 0, NO_FREES),
             (tally.transactions > 0 && !tally.touched, NO_LOCKS),
             (!supervisor.tools.kernel.sees_thread_pointers, NO_JOINS),
             (self.provoke, NO_PROVOKING),

@@ -132,6 +132,7 @@ impl Supervisor {
         };
         let vector = threads::auxiliary_vector(anchor);
         let held = self.following && !target.released;
+        target.ration_frees(&mut self.tools, held && self.descendants);
         let executed = !held && !vector.is_empty() && vector != target.auxiliary_vector;
         let lost_probes = !executed && target.has_lost_probes(self.tools.kernel.links(), anchor);
         let before = if executed { 0 } else { target.labels() };

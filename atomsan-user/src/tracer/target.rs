@@ -2,31 +2,25 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use atomsan_common::probe::{Cookie, action, gate};
 
+use super::attachment::Attachment;
 use super::image::{Image, ImageId, Message};
-use super::kernel::{Anchor, Links, Placed, Probe};
-use super::plan::{Plan, library};
+use super::kernel::{Anchor, Links};
+use super::plan::{Allocator, Plan, allocator, library};
+use super::ration::Ration;
 use super::tools::Tools;
-use super::{threads, watchpoints, x86};
+use super::{threads, watchpoints};
 use crate::symbols::{Loaded, Module};
 
 /// The dynamic linker calls this before and after each change, for debuggers.
 const LOADER_HOOK: &str = "_dl_debug_state";
 /// Where `_r_debug` says whether a change is under way.
 const LOADER_STATE: u64 = 24;
-
-/// Probes that go live together.
-struct Attachment {
-    module: Arc<Module>,
-    gate: u32,
-    anchor: Anchor,
-    links: Placed,
-    /// One probe's address, to check that they are still there.
-    sample: u64,
-}
 
 pub struct Target {
     pid: i32,
@@ -36,6 +30,8 @@ pub struct Target {
     pub released: bool,
     loader: Option<Attachment>,
     attachments: Vec<Attachment>,
+    /// The probe on `free`, which shares the C library's gate and comes off if it costs too much.
+    free: Option<(Attachment, Ration)>,
     watchpoints: Vec<OwnedFd>,
     /// Whether the last look found its probes gone.
     suspect: bool,
@@ -53,6 +49,7 @@ impl Target {
             released: false,
             loader: None,
             attachments: Vec::new(),
+            free: None,
             watchpoints: Vec::new(),
             suspect: false,
         }
@@ -118,7 +115,13 @@ impl Target {
                 action: action::LOADER,
                 ..Cookie::default()
             };
-            self.loader = Some(attach(tools, loaded, anchor, gate, [(vaddr, cookie)])?);
+            self.loader = Some(Attachment::new(
+                tools,
+                loaded,
+                anchor,
+                gate,
+                [(vaddr, cookie)],
+            )?);
         }
         self.loader
             .iter()
@@ -148,7 +151,7 @@ impl Target {
         modules.sort_by_key(|loaded| !loaded.module.is_toolchain_library());
         self.image.ignored.clear();
         self.image.private.clear();
-        self.image.allocators.clear();
+        self.image.allocator = Allocator::default();
         for loaded in &modules {
             let plan = tools.plan(&loaded.module)?;
             self.add_module(tools, loaded, plan, anchor)?;
@@ -195,10 +198,7 @@ impl Target {
         image
             .private
             .extend(plan.private.iter().map(|it| loaded.addresses(it)));
-        image.allocators.extend(
-            plan.allocator
-                .then(|| loaded.addresses(&loaded.module.extent())),
-        );
+        image.allocator.add(&plan.allocator, loaded);
         // Probes belong to the file, so they also cover a library that is loaded again.
         let attached = self
             .attachments
@@ -214,26 +214,36 @@ impl Target {
             .enumerate()
             .map(|(index, site)| (site.vaddr, site.cookie(gate, index)));
         self.attachments
-            .push(attach(tools, loaded, anchor, gate, sites)?);
+            .push(Attachment::new(tools, loaded, anchor, gate, sites)?);
         image.gates.push((gate, plan));
+        if let Some(vaddr) = allocator::free_site(&loaded.module).filter(|_| self.free.is_none()) {
+            let cookie = Cookie {
+                gate,
+                action: action::FREE,
+                ..Cookie::default()
+            };
+            let probe = Attachment::new(tools, loaded, anchor, gate, [(vaddr, cookie)])?;
+            self.free = Some((probe, Ration::new(Instant::now())));
+        }
         Ok(())
+    }
+
+    /// Takes the probe off `free` if the process calls it too often. A child that is not `followed`
+    /// would pay for the breakpoint with nothing to count its calls, so a fork ends it too.
+    pub fn ration_frees(&mut self, tools: &mut Tools, followed: bool) {
+        let hits = self.image.usage.frees.swap(0, Relaxed);
+        let strayed = self.image.usage.forked.swap(false, Relaxed) && !followed;
+        let spent = |(_, ration): &mut (_, Ration)| strayed || !ration.spend(hits, Instant::now());
+        if let Some((probe, _)) = self.free.take_if(spent) {
+            probe.remove_promptly(tools);
+            tools.missed_frees = true;
+        }
     }
 
     /// Whether the thread that the probes hang on has exited and taken them along, in a process
     /// that goes on. It takes two looks, since the threads of an exiting process end in any order.
     pub fn has_lost_probes(&mut self, links: Links, live: Anchor) -> bool {
-        let outlives_main = links
-            == Links::Multi {
-                outlives_main: true,
-            };
-        let is_lost = |it: &Attachment| {
-            it.anchor != live
-                && !threads::is_alive(it.anchor)
-                && (!outlives_main
-                    || threads::read_byte(live, it.sample)
-                        .is_some_and(|byte| byte != x86::BREAKPOINT))
-        };
-        let lost = self.attachments.iter().any(is_lost);
+        let lost = self.attachments.iter().any(|it| it.is_lost(links, live));
         std::mem::replace(&mut self.suspect, lost) && lost
     }
 
@@ -244,46 +254,15 @@ impl Target {
             .take()
             .into_iter()
             .chain(self.attachments.drain(..))
+            .chain(self.free.take().map(|(probe, _)| probe))
         {
             // Removing the links silences them too, only later.
             let _ = tools.kernel.set_gate(attachment.gate, gate::CLOSED);
-            tools.closer.close(attachment.links.multi);
-            tools.closer.close_eventually(attachment.links.single);
+            attachment.remove(tools);
         }
         tools.closer.close(std::mem::take(&mut self.watchpoints));
         self.image.gates.clear();
         self.image.watches.clear();
         self.image.restarts += 1;
     }
-}
-
-fn attach(
-    tools: &Tools,
-    loaded: &Loaded,
-    anchor: Anchor,
-    gate: u32,
-    sites: impl IntoIterator<Item = (u64, Cookie)>,
-) -> Result<Attachment> {
-    let module = &loaded.module;
-    let failed = || format!("cannot place probes in {}", module.path().display());
-    let mut sample = 0;
-    let probes = sites.into_iter().map(|(vaddr, cookie)| {
-        sample = loaded.address(vaddr);
-        Some(Probe {
-            file_offset: module.file_offset(vaddr)?,
-            cookie: cookie.pack(),
-        })
-    });
-    let probes = probes.collect::<Option<Vec<_>>>().with_context(failed)?;
-    let links = tools
-        .kernel
-        .attach(module.file(), &probes, anchor)
-        .with_context(failed)?;
-    Ok(Attachment {
-        module: module.clone(),
-        gate,
-        anchor,
-        links,
-        sample,
-    })
 }

@@ -23,6 +23,8 @@ pub struct Tools {
     /// Dropping it ends the pipeline.
     pub notices: Option<Sender<Message>>,
     pub known: Vec<Known>,
+    /// Whether the probe on `free` came off in any process.
+    pub missed_frees: bool,
 }
 
 pub struct Known {

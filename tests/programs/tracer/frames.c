@@ -1,4 +1,5 @@
 /* Every way in which a C function's frame can end. */
+#include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <ucontext.h>
@@ -171,6 +172,32 @@ static void switch_stacks(void) {
     ok_coroutine();
 }
 
+static void deep_touch_again(void) { deep(touch_again); }
+OPTIMISED int bug_library_calls_back(pthread_once_t *once) {
+    touch();
+    return pthread_once(once, deep_touch_again);
+}
+
+static sem_t signalled;
+static void post_and_take(int signal) {
+    (void)signal;
+    CHECK(sem_post(&signalled) == 0 && sem_trywait(&signalled) == 0);
+}
+NOINLINE void bug_interrupted_on_a_higher_stack(void) {
+    touch();
+    raise(SIGUSR2);
+    touch_again();
+    NO_TAIL_CALL();
+}
+NOINLINE static void with_signal_stack(void) {
+    char stack[1 << 16];
+    struct sigaction action = {.sa_handler = post_and_take, .sa_flags = SA_ONSTACK};
+    CHECK(sem_init(&signalled, 0, 0) == 0 && sigaction(SIGUSR2, &action, NULL) == 0);
+    CHECK(sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = sizeof stack}, NULL) == 0);
+    bug_interrupted_on_a_higher_stack();
+    CHECK(sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0);
+}
+
 #define CALLS(name, call) NOINLINE static void name(void) { call; NO_TAIL_CALL(); }
 CALLS(first_return, ok_returns(0))
 CALLS(second_return, ok_returns(1))
@@ -196,6 +223,9 @@ int main(void) {
     bug_tail_call_to_lock(&lock);
     pthread_mutex_unlock(&lock);
     bug_recursion(1000);
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    bug_library_calls_back(&once);
+    with_signal_stack();
 
     if (!setjmp(jump)) from_below(ok_longjmp);
     deep(touch_again);

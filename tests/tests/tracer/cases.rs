@@ -2,19 +2,9 @@
 
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Compiler, Process, repository, require_root};
+use atomsan_tests::{Atomsan, Compiler, Process, repository, require_root};
 
-use crate::{assert_cases, build, run};
-
-fn every_case() -> Atomsan {
-    run("bug_*").args(["--atomic", "ok_*"])
-}
-
-fn check(name: &str, builds: impl IntoIterator<Item = Build>) {
-    for build in builds {
-        assert_cases(&every_case().program(build.compile().path()).run(), name);
-    }
-}
+use crate::{assert_cases, build, check, run};
 
 #[test]
 fn a_transaction_ends_with_its_frame() {

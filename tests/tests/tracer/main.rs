@@ -2,6 +2,7 @@
 
 mod cases;
 mod commands;
+mod memory;
 mod processes;
 mod reports;
 mod safety;
@@ -18,6 +19,17 @@ fn build(source: &str) -> Build {
 
 fn run(atomic: &str) -> Atomsan {
     Atomsan::new("run").args(["--atomic", atomic])
+}
+
+/// For a program that [`assert_cases`] judges.
+fn every_case() -> Atomsan {
+    run("bug_*").args(["--atomic", "ok_*"])
+}
+
+fn check(name: &str, builds: impl IntoIterator<Item = Build>) {
+    for build in builds {
+        assert_cases(&every_case().program(build.compile().path()).run(), name);
+    }
 }
 
 fn attach_to(pid: i32, atomic: &str) -> Atomsan {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Program, binary, require_root, require_tool};
+use atomsan_tests::{Atomsan, Process, Program, binary, require_root, require_tool};
 
 use crate::{attach_to, attached, build, one_round, ready, run};
 
@@ -26,6 +26,31 @@ fn the_bug_is_found_at_any_point_in_a_process_life() {
                 .run()
                 .assert_violation("update");
         }
+    }
+}
+
+/// The kernel takes such a process's probes away when another tracer leaves the same library, as
+/// every other test does. So the program gets a C library of its own.
+#[test]
+fn a_process_is_checked_after_its_main_thread_has_exited() {
+    require_root!();
+    let own = tempfile::tempdir().unwrap();
+    let found = Process::spawn(Command::new("gcc").arg("-print-file-name=libc.so.6")).finish();
+    fs::copy(found.stdout.trim(), own.path().join("libc.so.6")).unwrap();
+    let lives = build("lives.c").flag(format!("-Wl,-rpath,{}", own.path().display()));
+    for build in lives.matrix() {
+        let program = build.compile();
+        let atomsan = run("update").stdin("\n").program(&program);
+        atomsan
+            .program("main-exits")
+            .run()
+            .assert_violation("update");
+    }
+    let program = lives.flag("-O2").compile();
+    for links in ["multi", "single"] {
+        let target = ready(program.command().arg("main-exits"));
+        let atomsan = attach_to(target.pid(), "update").env("ATOMSAN_LINKS", links);
+        one_round(target, atomsan).assert_violation("update");
     }
 }
 

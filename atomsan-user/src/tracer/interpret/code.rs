@@ -12,7 +12,7 @@ use crate::tracer::x86::{self, Access, Imports, Target};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Callee {
     pub address: Option<u64>,
-    /// The C library and its kin, which seldom call back into the program.
+    /// A function of the C library or its kin that is not known to call back into the program.
     pub system: bool,
 }
 
@@ -98,9 +98,16 @@ impl Code {
             None => Some(seen),
         };
         let home = address.and_then(|address| self.space.module_at(address));
-        let system = home.map_or(target.is_some(), |it| it.module.is_toolchain_library());
+        let system = home.map_or(target.is_some(), |it| it.module.is_toolchain_library())
+            && !matches!(target, Some(Target::Import(symbol)) if library::calls_back(symbol));
         self.callees.insert(key, Callee { address, system });
         Callee { address, system }
+    }
+
+    /// Whether a function that returns to `address` is a signal handler.
+    pub fn returns_from_signal(&self, address: u64) -> bool {
+        let loaded = self.space.module_at(address);
+        loaded.is_some_and(|it| x86::is_signal_return(&it.module, it.vaddr(address)))
     }
 
     /// The access of the instruction that ends at `address`, with `exact` as addresses.

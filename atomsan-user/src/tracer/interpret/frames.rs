@@ -89,6 +89,12 @@ impl Frames {
         self.open.iter().any(|frame| frame.slot == slot)
     }
 
+    /// Whether there is a frame at `slot` whose end will be seen.
+    pub fn is_running(&self, slot: u64) -> bool {
+        let mut frames = self.open.iter();
+        frames.any(|frame| frame.slot == slot && frame.fate == Fate::Running)
+    }
+
     /// Whether the innermost frame is at `slot` and has jumped to the function now running there.
     pub fn has_tail_called(&self, slot: u64) -> bool {
         self.at(slot)
@@ -121,7 +127,7 @@ impl Frames {
     }
 
     /// The innermost frames, if they are at `slot`.
-    fn at(&self, slot: u64) -> &[Frame] {
+    pub fn at(&self, slot: u64) -> &[Frame] {
         let count = self
             .open
             .iter()

@@ -2,8 +2,10 @@
 
 mod code;
 mod frames;
+mod lifetimes;
 mod locks;
 mod naming;
+mod private;
 mod steps;
 mod thread;
 mod watch;
@@ -17,11 +19,12 @@ use hashbrown::HashMap;
 use super::image::{Hit, Image};
 use super::plan::Plan;
 use super::refine::Refinement;
-use super::stack::Call;
+use super::stack::{Call, StackId};
 use crate::checker::Checker;
 use crate::config::{Config, Waits};
 use crate::report::Session;
 use code::Code;
+use lifetimes::Touched;
 use locks::Holders;
 use naming::Naming;
 use thread::{Acting, Thread};
@@ -33,6 +36,8 @@ pub struct Tally {
     pub transactions: u64,
     /// Whether any transaction touched a lock or a variable.
     pub touched: bool,
+    /// Whether anything touched an object that is no global.
+    pub touched_unnamed: bool,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -40,6 +45,7 @@ impl std::ops::AddAssign for Tally {
         self.hits += other.hits;
         self.transactions += other.transactions;
         self.touched |= other.touched;
+        self.touched_unnamed |= other.touched_unnamed;
     }
 }
 
@@ -64,6 +70,9 @@ struct Shared {
     checker: Checker,
     naming: Naming,
     holders: Holders,
+    touched: Touched,
+    /// Whether each stack is inside an allocator.
+    allocating: HashMap<StackId, bool>,
     /// The thread behind each `pthread_t`.
     handles: HashMap<u64, ThreadId>,
     threads_seen: u32,
@@ -102,6 +111,8 @@ impl Process {
                 checker: Checker::new(session),
                 naming: Naming::default(),
                 holders: Holders::default(),
+                touched: Touched::default(),
+                allocating: HashMap::new(),
                 handles: HashMap::new(),
                 threads_seen: 0,
                 waits: config.waits,
@@ -124,6 +135,7 @@ impl Process {
             labels: plan.labels.iter().map(|name| naming.label(name)).collect(),
         });
         self.gates = gates.collect();
+        self.shared.allocating.clear();
         self.shared.image = image;
     }
 
@@ -135,6 +147,7 @@ impl Process {
         let header = &hit.header;
         match header.kind {
             kind::EXIT => self.exit(header.thread),
+            kind::FREE => self.free(hit),
             kind::SPAWN => self.spawn(hit),
             kind::RECHECK => self.act(hit, |acting, _| acting.recheck(hit)),
             kind::WATCH => self.act(hit, |acting, _| acting.watch(hit)),

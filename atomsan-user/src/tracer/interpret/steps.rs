@@ -1,5 +1,7 @@
 //! What each step of a site does to its thread.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use atomsan_engine::{Label, Location, ObjectId, Op, ThreadId};
 
 use super::frames::{Fate, Frame, Position};
@@ -20,7 +22,7 @@ impl Acting<'_> {
     pub fn site(&mut self, hit: &Hit, site: &Site, labels: &[Label]) {
         let header = &hit.header;
         let first = &site.steps[0];
-        let private = first.is_on_library_object() && self.is_private(hit);
+        let private = first.is_on_library_object() && self.is_private(hit, first);
         // Asking again for the same lock says nothing of the first request: it may be spinning.
         let asks_again = matches!(first, Step::Lock(_))
             && self
@@ -48,17 +50,6 @@ impl Acting<'_> {
         if !self.process.image.watches.is_empty() {
             self.thread.previous = Some(*hit);
         }
-    }
-
-    /// Whether the lock is a library's own, which the program neither sees nor relies on.
-    fn is_private(&self, hit: &Hit) -> bool {
-        let image = &self.process.image;
-        let caller = self.process.naming.stacks[hit.stack as usize].get(1);
-        image
-            .private
-            .iter()
-            .any(|range| range.contains(&hit.header.value))
-            || caller.is_some_and(|it| image.allocators.iter().any(|range| range.contains(&it.pc)))
     }
 
     fn step(&mut self, step: &Step, hit: &Hit, site: &Site, labels: &[Label]) {
@@ -106,19 +97,11 @@ impl Acting<'_> {
             Step::Unlock | Step::ReadWriteUnlock => self.unlock(hit, Op::Release),
             Step::ConditionWait => self.wait(object, caller),
             Step::Post => self.touch(object, Op::Release, caller),
-            Step::Forget => {
-                self.process.holders.forget(object);
-                self.emit(
-                    Op::Forget {
-                        first: ObjectId(object),
-                        len: 1,
-                    },
-                    caller,
-                );
-            }
+            Step::Forget => self.process.forget(self.thread.id, object, caller),
             Step::Access(AccessKind::Read) => self.touch(object, Op::Read, caller),
             Step::Access(AccessKind::Write) => self.touch(object, Op::Write, caller),
             Step::Create => self.thread.creating = caller,
+            Step::Fork => self.process.image.usage.forked.store(true, Relaxed),
             // A jump down the stack is a switch to another one.
             Step::Land if header.detail < header.sp => self.thread.frames.doubt(),
             Step::Land => self.close_through(header.detail - WORD, None),
@@ -212,7 +195,7 @@ impl Acting<'_> {
 
     pub fn close_popped(&mut self, hit: &Hit) {
         let slot = hit.header.popped;
-        if slot != 0 && self.thread.frames.has(slot) {
+        if slot != 0 && self.thread.frames.has(slot) && !self.is_on_signal_stack(hit, slot) {
             self.close_through(slot, None);
         }
     }
@@ -227,10 +210,19 @@ impl Acting<'_> {
                 stack,
             };
             match self.thread.frames.ended(now, &mut naming.code) {
-                Some(slot) => self.close_through(slot, None),
-                None => return,
+                Some(slot) if !self.is_on_signal_stack(hit, slot) => self.close_through(slot, None),
+                _ => return,
             }
         }
+    }
+
+    /// A handler's own stack may lie above the frame at `slot`, which it has only interrupted.
+    fn is_on_signal_stack(&mut self, hit: &Hit, slot: u64) -> bool {
+        let (naming, sp) = (&mut self.process.naming, hit.header.sp);
+        let mut callers = naming.stacks[hit.stack as usize].iter().skip(1);
+        sp > slot
+            && self.thread.frames.is_running(slot)
+            && callers.any(|call| naming.code.returns_from_signal(call.pc))
     }
 
     /// Ends the frames up to `slot`. `returned` is the slot and result of one that was seen to return.
@@ -240,6 +232,10 @@ impl Acting<'_> {
                 .filter(|&(slot, _)| slot == frame.slot)
                 .map(|(_, result)| result);
             self.close(frame, result);
+            // A frame that is further out and yet lower is on the stack that a signal interrupted.
+            if frame.slot == slot && self.thread.frames.at(slot).is_empty() {
+                return;
+            }
         }
     }
 

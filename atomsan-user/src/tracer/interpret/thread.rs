@@ -30,6 +30,8 @@ pub(super) struct Thread {
     /// The stack and stack pointer of its latest attempt on a lock.
     pub last_lock: (StackId, u64),
     pub previous: Option<Hit>,
+    /// The locks that it has asked for inside an allocator, latest first.
+    pub allocator_locks: Vec<u64>,
 }
 
 impl Thread {
@@ -46,6 +48,7 @@ impl Thread {
             released_early: None,
             last_lock: (0, 0),
             previous: None,
+            allocator_locks: Vec::new(),
         }
     }
 }
@@ -104,6 +107,7 @@ impl Acting<'_> {
         {
             return;
         }
+        self.process.remember(object);
         self.process.tally.touched |= self.thread.depth > 0;
         let is_lock = matches!(
             op,

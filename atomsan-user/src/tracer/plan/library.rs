@@ -55,7 +55,8 @@ const C_LIBRARY: &[Row] = {
     ]
 };
 
-const JUMPS: &[Row] = &[
+/// These are in libc even where the threads are in libpthread.
+const CONTROL_FLOW: &[Row] = &[
     (
         "longjmp _longjmp siglongjmp __longjmp_chk",
         Step::Land,
@@ -63,7 +64,16 @@ const JUMPS: &[Row] = &[
         Some(JMP_BUF_SP),
     ),
     ("swapcontext setcontext", Step::Doubt, 0, None),
+    ("fork", Step::Fork, 0, None),
 ];
+
+/// Functions of the C library that run the program's code, however deep that goes.
+const CALLING_BACK: &str = "pthread_once call_once qsort qsort_r bsearch lfind lsearch tsearch \
+    tfind tdelete twalk twalk_r tdestroy ftw ftw64 nftw nftw64 scandir scandir64 dl_iterate_phdr";
+
+pub fn calls_back(symbol: &str) -> bool {
+    CALLING_BACK.split(' ').any(|known| known == symbol)
+}
 
 /// The known functions that `module` defines.
 pub fn functions(module: &Module) -> Vec<Known> {
@@ -77,7 +87,7 @@ pub fn functions(module: &Module) -> Vec<Known> {
         add(C_LIBRARY);
     }
     if is_c_library {
-        add(JUMPS);
+        add(CONTROL_FLOW);
     }
     known.extend(unwinder(module));
     known.sort_by_key(|function| function.entry);
@@ -141,13 +151,6 @@ fn defines(module: &Module, symbol: &str) -> bool {
 
 pub fn is_static(module: &Module) -> bool {
     module.dependencies().needed.is_empty() && !module.file_name().contains(".so")
-}
-
-/// A replacement for `malloc`, whose locks are as private as those of the one it replaces.
-pub fn is_allocator(module: &Module) -> bool {
-    !module.is_toolchain_library()
-        && module.file_name().contains(".so")
-        && defines(module, "malloc")
 }
 
 /// The vaddrs of the C and C++ libraries' own variables.

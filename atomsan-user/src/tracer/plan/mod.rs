@@ -1,5 +1,6 @@
 //! Which instructions of one module to probe, and what each means.
 
+pub mod allocator;
 pub mod library;
 mod step;
 
@@ -8,6 +9,7 @@ use std::ops::Range;
 
 use atomsan_common::probe::{Cookie, Operand, action};
 
+pub use allocator::Allocator;
 pub use step::{LockKind, Purpose, Step};
 
 use super::x86::{self, Entry, Exit, Imports, Lead};
@@ -61,8 +63,8 @@ pub struct Plan {
     pub ignored: Vec<Range<u64>>,
     /// The vaddrs of locks that the C library, the dynamic linker and the unwinder keep to themselves.
     pub private: Vec<Range<u64>>,
-    /// Whether the locks that this module takes are its own business.
-    pub allocator: bool,
+    /// In vaddrs.
+    pub allocator: Allocator,
     /// Functions that should have been probed and cannot be.
     pub unprobed: Vec<String>,
 }
@@ -84,7 +86,7 @@ impl Plan {
                     .map(|it| it.range.clone())
                     .collect(),
                 private: library::private_data(module),
-                allocator: library::is_allocator(module),
+                allocator: Allocator::find(module, resolution),
                 ..Self::default()
             },
         };

@@ -28,6 +28,8 @@ pub enum Step {
     Access(AccessKind),
     /// The next thread that this one spawns is spawned here.
     Create,
+    /// A child process is about to inherit the breakpoints.
+    Fork,
     /// Control moves to a frame whose stack pointer the site loads.
     Land,
     /// Frames may now end in ways that no probe sees.

@@ -79,6 +79,21 @@ pub fn getter_field(module: &Module, entry: u64) -> Option<Operand> {
     memory_operand(&load).filter(|_| is_getter)
 }
 
+/// Whether the code at `vaddr` makes the `rt_sigreturn` system call.
+pub fn is_signal_return(module: &Module, vaddr: u64) -> bool {
+    let mut code = decode_from(module, vaddr);
+    let loads_number = |it: Instruction| {
+        it.op0_register().full_register() == Register::RAX
+            && it
+                .try_immediate(1)
+                .is_ok_and(|number| number == libc::SYS_rt_sigreturn as u64)
+    };
+    code.next().is_some_and(loads_number)
+        && code
+            .next()
+            .is_some_and(|it| it.code() == iced_x86::Code::Syscall)
+}
+
 /// The bounds of the function, or the piece of one, around `vaddr`.
 pub fn code_range(module: &Module, vaddr: u64) -> Option<Range<u64>> {
     let mut pieces = module

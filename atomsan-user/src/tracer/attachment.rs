@@ -1,0 +1,71 @@
+//! Probes in one module of one process, which are placed and removed together.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use atomsan_common::probe::Cookie;
+
+use super::kernel::{Anchor, Links, Placed, Probe};
+use super::tools::Tools;
+use super::{threads, x86};
+use crate::symbols::{Loaded, Module};
+
+pub struct Attachment {
+    pub module: Arc<Module>,
+    pub gate: u32,
+    /// One probe's address, to check that they are still there.
+    pub sample: u64,
+    anchor: Anchor,
+    links: Placed,
+}
+
+impl Attachment {
+    pub fn new(
+        tools: &Tools,
+        loaded: &Loaded,
+        anchor: Anchor,
+        gate: u32,
+        sites: impl IntoIterator<Item = (u64, Cookie)>,
+    ) -> Result<Self> {
+        let module = &loaded.module;
+        let failed = || format!("cannot place probes in {}", module.path().display());
+        let mut sample = 0;
+        let probes = sites.into_iter().map(|(vaddr, cookie)| {
+            sample = loaded.address(vaddr);
+            Some(Probe {
+                file_offset: module.file_offset(vaddr)?,
+                cookie: cookie.pack(),
+            })
+        });
+        let probes = probes.collect::<Option<Vec<_>>>().with_context(failed)?;
+        let links = tools.kernel.attach(module.file(), &probes, anchor);
+        Ok(Self {
+            module: module.clone(),
+            gate,
+            sample,
+            anchor,
+            links: links.with_context(failed)?,
+        })
+    }
+
+    /// Whether the thread that the probes hang on has exited and taken them along.
+    pub fn is_lost(&self, links: Links, live: Anchor) -> bool {
+        let outlives_main = matches!(links, Links::Multi { outlives_main } if outlives_main);
+        let restored = |byte| byte != x86::BREAKPOINT;
+        self.anchor != live
+            && !threads::is_alive(self.anchor)
+            && (!outlives_main || threads::read_byte(live, self.sample).is_some_and(restored))
+    }
+
+    /// For a few probes that are still live. Each may keep a thread busy for a grace period.
+    pub fn remove_promptly(self, tools: &mut Tools) {
+        tools
+            .closer
+            .close(self.links.multi.into_iter().chain(self.links.single));
+    }
+
+    pub fn remove(self, tools: &mut Tools) {
+        tools.closer.close(self.links.multi);
+        tools.closer.close_eventually(self.links.single);
+    }
+}
