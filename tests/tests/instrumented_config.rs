@@ -101,3 +101,11 @@ fn keys_that_only_the_tracer_uses_are_named() {
         .assert_says("atomsan.toml:2: watching is not needed");
     outcome.assert_says("atomsan.toml:4: [[access]] has no effect");
 }
+
+#[test]
+fn the_cpp_librarys_own_atomics_conflict_only_when_the_last_owner_goes() {
+    for build in Build::new("building/owners.cpp").instrumented().matrix() {
+        let outcome = run(&build.compile(), "", "atomic = ['ok_*', 'bug_*']");
+        assert_eq!(outcome.blamed(), ["bug_expired"], "{outcome}");
+    }
+}

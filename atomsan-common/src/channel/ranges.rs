@@ -20,6 +20,9 @@ pub mod role {
     pub const EMPTY: u32 = 64;
     /// With [`LOCK`]: it releases the lock.
     pub const UNLOCK: u32 = 128;
+    /// A call that updates a 32-bit atomic of the standard library's own, such as the count of a
+    /// `shared_ptr`. Such updates commute, so one is a write only if it leaves zero.
+    pub const BOOKKEEPING: u32 = 256;
 }
 
 /// Addresses `start..end` of the running process.

@@ -5,7 +5,7 @@ use core::ops::{BitAnd, BitOr, BitXor, Not};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
 
 use crate::arch::{AtomicPair, Caller};
-use crate::check::atomics::{Kind, perform};
+use crate::check::atomics::{Effect, Kind, perform};
 
 /// An integer that has atomic instructions. `&Self::Atomic` is how the program's pointer arrives.
 trait Integer:
@@ -85,15 +85,23 @@ fn modify<T: Integer>(place: &T::Atomic, change: impl Fn(T) -> T) -> T {
     }
 }
 
+fn effect<T: Integer>(succeeded: bool, new: T) -> Effect {
+    match succeeded {
+        false => Effect::Failed,
+        true if new == T::default() => Effect::LeftZero,
+        true => Effect::Done,
+    }
+}
+
 extern "C" fn load<T: Integer>(place: &T::Atomic, caller: Caller<'_>) -> T {
     perform(address::<T>(place), Kind::Load, caller, || {
-        (T::load(place), true)
+        (T::load(place), Effect::Done)
     })
 }
 
 extern "C" fn store<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) {
     perform(address::<T>(place), Kind::Store, caller, || {
-        (modify(place, |_| value), true)
+        (modify(place, |_| value), effect(true, value))
     });
 }
 
@@ -101,7 +109,7 @@ extern "C" fn store<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>)
 extern "C" fn exchange<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) -> T {
     perform(address::<T>(place), Kind::Store, caller, || {
         let old = modify(place, |_| value);
-        (old, old != value || value == T::default())
+        (old, effect(old != value || value == T::default(), value))
     })
 }
 
@@ -113,7 +121,7 @@ extern "C" fn compare_exchange_value<T: Integer>(
 ) -> T {
     perform(address::<T>(place), Kind::CompareAndSwap, caller, || {
         let found = T::compare_and_swap(place, old, new);
-        (found, found == old)
+        (found, effect(found == old, new))
     })
 }
 
@@ -135,7 +143,10 @@ macro_rules! fetch_operations {
     ($($name:ident: $change:expr;)+) => {$(
         extern "C" fn $name<T: Integer>(place: &T::Atomic, operand: T, caller: Caller<'_>) -> T {
             let change: fn(T, T) -> T = $change;
-            perform(address::<T>(place), Kind::Store, caller, || (modify(place, |old| change(old, operand)), true))
+            perform(address::<T>(place), Kind::Store, caller, || {
+                let old = modify(place, |old| change(old, operand));
+                (old, effect(true, change(old, operand)))
+            })
         }
     )+};
 }

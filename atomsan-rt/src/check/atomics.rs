@@ -6,7 +6,7 @@
 //! spins on a value, or retries a compare-and-swap, another thread's write starts a new
 //! transaction, as a condition wait does.
 
-use atomsan_common::channel::{Operation, flag};
+use atomsan_common::channel::{Operation, flag, role};
 
 use super::locked::Held;
 use super::{Event, fast};
@@ -23,6 +23,14 @@ pub enum Kind {
     Load,
     Store,
     CompareAndSwap,
+}
+
+/// What came of an operation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Failed,
+    LeftZero,
+    Done,
 }
 
 const REMEMBERED_LOADS: usize = 64;
@@ -52,13 +60,13 @@ impl Attempts {
     }
 }
 
-/// Runs `operation`, which also says whether it took effect. A load may be run more than once.
+/// Runs `operation`, which also says what came of it. A load may be run more than once.
 #[inline(always)]
 pub fn perform<T: Copy>(
     address: u64,
     kind: Kind,
     caller: Caller<'_>,
-    operation: impl Fn() -> (T, bool),
+    operation: impl Fn() -> (T, Effect),
 ) -> T {
     match Thread::current() {
         Some(thread) if Chunks::covers(address) => check(thread, address, kind, caller, operation),
@@ -72,7 +80,7 @@ fn check<T: Copy>(
     address: u64,
     kind: Kind,
     caller: Caller<'_>,
-    operation: impl Fn() -> (T, bool),
+    operation: impl Fn() -> (T, Effect),
 ) -> T {
     let access = if kind == Kind::Load {
         Operation::Read
@@ -94,9 +102,9 @@ fn check<T: Copy>(
         };
         if result.is_none() {
             active.perform_locked(&event, kind, &mut || {
-                let (value, took_effect) = operation();
+                let (value, effect) = operation();
                 result = Some(value);
-                took_effect
+                effect
             });
         }
         if kind == Kind::Load {
@@ -144,7 +152,7 @@ impl Active<'_> {
     }
 
     #[inline(never)]
-    fn perform_locked(&mut self, event: &Event<'_>, kind: Kind, run: &mut dyn FnMut() -> bool) {
+    fn perform_locked(&mut self, event: &Event<'_>, kind: Kind, run: &mut dyn FnMut() -> Effect) {
         let mut held: [Option<Held>; 3] = Default::default();
         for (held, bytes) in held.iter_mut().zip(words(event.target, event.len)) {
             self.thread.count_down();
@@ -153,7 +161,11 @@ impl Active<'_> {
                 .lock(bytes)
                 .map(|held| self.sample(held, event, is_sample));
         }
-        let took_effect = run();
+        let effect = run();
+        let took_effect = effect != Effect::Failed;
+        if kind != Kind::Load && effect != Effect::LeftZero && self.is_bookkeeping(event) {
+            return held.into_iter().flatten().for_each(Held::unlock);
+        }
         if held
             .iter()
             .flatten()
@@ -173,6 +185,11 @@ impl Active<'_> {
         if took_effect {
             self.conclude(event);
         }
+    }
+
+    fn is_bookkeeping(&self, event: &Event<'_>) -> bool {
+        let roles = |caller: Caller<'_>| self.session().roles().function(caller.pc()).roles;
+        event.len == 4 && event.caller.map_or(0, roles) & role::BOOKKEEPING != 0
     }
 
     #[inline(always)]

@@ -5,6 +5,7 @@
 //! same `Process`, which speaks the protocol of [`atomsan_common::channel`].
 
 mod attach;
+mod bookkeeping;
 mod built_in;
 mod context;
 mod direct;

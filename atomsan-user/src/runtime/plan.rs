@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use atomsan_common::channel::role;
 
-use super::{built_in, markers};
+use super::{bookkeeping, built_in, markers};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::symbols::{MarkKind, Module, is_library_function};
 use crate::toolchain::is_runtime_function;
@@ -93,6 +93,7 @@ impl Plan {
         planner.regions(resolution);
         planner.library();
         planner.marks(resolution);
+        planner.bookkeeping();
         planner.inlined(resolution);
         let mut plan = planner.plan;
         plan.code = planner.code.into_values().collect();
@@ -289,12 +290,21 @@ impl Planner<'_> {
                 || self.module.enclosing_name(call - 1),
                 |mark| mark.name.clone(),
             );
-            self.relabel(call - 1..call + 1, name);
+            self.set_apart(call - 1..call + 1, 0, Some(name));
         }
     }
 
-    /// Gives a few bytes a label of their own.
-    fn relabel(&mut self, range: Range<u64>, label: String) {
+    fn bookkeeping(&mut self) {
+        if self.instrumented.is_empty() {
+            return;
+        }
+        for call in bookkeeping::updates(self.module) {
+            self.set_apart(call - 1..call, role::BOOKKEEPING, None);
+        }
+    }
+
+    /// Gives a few bytes more roles and a label of their own.
+    fn set_apart(&mut self, range: Range<u64>, roles: u32, label: Option<String>) {
         let around = self
             .code
             .range(..=range.start)
@@ -317,8 +327,8 @@ impl Planner<'_> {
             },
             Code {
                 range,
-                roles: around.roles,
-                label: Some(label),
+                roles: around.roles | roles,
+                label,
             },
         ];
         let parts = parts.into_iter().filter(|part| !part.range.is_empty());
