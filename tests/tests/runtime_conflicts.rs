@@ -77,7 +77,7 @@ fn a_wait_splits_the_transaction_unless_told_to_report() {
         .flag("-O1")
         .instrumented()
         .compile();
-    for wait in ["plain", "timed", "clock", "c11", "barrier", "spin"] {
+    for wait in ["plain", "timed", "clock", "c11", "spin"] {
         let run = |waits: &str| {
             let config = format!("atomic = ['consume']\nwaits = '{waits}'");
             Atomsan::new("run")
@@ -88,6 +88,28 @@ fn a_wait_splits_the_transaction_unless_told_to_report() {
         };
         run("split").assert_clean();
         run("report").assert_violation("consume");
+    }
+    let run = Atomsan::new("run")
+        .args(["--atomic", "consume"])
+        .program(&program);
+    run.program_args(["barrier"])
+        .run()
+        .assert_violation("consume");
+}
+
+#[test]
+fn taking_two_locks_at_once_is_no_violation() {
+    for build in Build::new("runtime/both_locks.cpp")
+        .flag("-std=c++17")
+        .instrumented()
+        .matrix()
+    {
+        let program = build.compile();
+        Atomsan::new("run")
+            .args(["--atomic", "transfer"])
+            .program(&program)
+            .run()
+            .assert_clean();
     }
 }
 

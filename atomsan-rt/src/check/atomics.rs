@@ -4,9 +4,11 @@
 //! Two idioms are conflicts by the letter and correct by design, and are treated as their locking
 //! twins are. A compare-and-swap that fails is nothing, like a failed trylock. And when a thread
 //! spins on a value, or retries a compare-and-swap, another thread's write starts a new
-//! transaction, as a condition wait does.
+//! transaction, as a condition wait does, unless the transaction was interrupted before.
 
 use atomsan_common::channel::{Operation, flag, role};
+
+use atomsan_engine::Action;
 
 use super::locked::Held;
 use super::{Event, fast};
@@ -221,6 +223,26 @@ impl Active<'_> {
         let is_loop =
             kind == Kind::CompareAndSwap || (is_spin && self.session().has(flag::SPLIT_AT_WAITS));
         let read = Record::EMPTY.touching(held.bytes.mask, false);
-        loaded == event.target && stamp >= since && is_loop && self.would_add_edge(held.cell, read)
+        if loaded != event.target
+            || stamp < since
+            || !is_loop
+            || !self.would_add_edge(held.cell, read)
+        {
+            return false;
+        }
+        // A cycle that something else opened is a violation, whatever closes it.
+        let load = Event {
+            operation: Operation::Read,
+            location: Default::default(),
+            ..*event
+        };
+        self.order_after_cell(&mut held.clone(), &load);
+        let loaded = event.target..event.target + event.len;
+        let opening = self
+            .seat
+            .violation
+            .take()
+            .map(|violation| violation.opening().action);
+        matches!(opening, Some(Action::Read(byte)) if loaded.contains(&byte.0))
     }
 }

@@ -13,6 +13,7 @@ use crate::thread::{Active, Peer, Standing};
 const LOCKED: Cell = [Record::LOCKED; 2];
 
 /// A locked cell and what it is to hold.
+#[derive(Clone)]
 pub(super) struct Held {
     place: CellRef,
     pub bytes: Bytes,

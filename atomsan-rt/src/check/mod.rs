@@ -7,6 +7,7 @@
 //!    in means that whoever sees the new record also sees what reaches it.
 
 pub mod atomics;
+pub mod back_off;
 pub mod chores;
 pub mod fast;
 mod forget;

@@ -11,6 +11,7 @@ use atomsan_engine::{
 };
 
 use super::Event;
+use crate::arch::Caller;
 use crate::locations::mix;
 use crate::shadow::Record;
 use crate::sys;
@@ -98,6 +99,9 @@ impl Active<'_> {
         let Some(violation) = self.seat.violation.take() else {
             return;
         };
+        if self.is_back_off(&violation, event) {
+            return self.split(event.caller.map_or(0, Caller::pc));
+        }
         if !self.echoes().is_news(action(event.operation, event.target)) {
             return;
         }

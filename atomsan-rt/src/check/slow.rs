@@ -52,6 +52,7 @@ impl Active<'_> {
         if !self.session().has(flag::LOCK_CONFLICTS) || !Chunks::covers(lock) {
             return;
         }
+        self.follow_back_off(operation, lock);
         self.thread.presence.count_event();
         let event = Event::at(operation, lock, 1, caller);
         self.check_word(

@@ -46,6 +46,8 @@ fn lock(
     let result = provoke::blocked(Wait::Lock, real);
     if result == 0 || result == libc::EOWNERDEAD {
         note(operation, lock as u64, caller);
+    } else if result == libc::EBUSY {
+        thread::observe(|active| active.failed_to_lock());
     }
     result
 }

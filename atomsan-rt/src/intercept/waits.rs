@@ -29,13 +29,9 @@ fn meet(barrier: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c
     thread::observe(|active| {
         active.drop_waiting_functions();
         active.lock_event(Write, barrier as u64, caller);
-        active.start_waiting();
     });
     let result = provoke::blocked(Wait::Lock, real);
-    thread::observe(|active| {
-        active.resume_transaction(caller.pc());
-        active.lock_event(Read, barrier as u64, caller);
-    });
+    thread::observe(|active| active.lock_event(Read, barrier as u64, caller));
     result
 }
 

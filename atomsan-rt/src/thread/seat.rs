@@ -9,6 +9,7 @@ use atomsan_engine::{Echoes, Violation};
 use super::peers::Membership;
 use super::{Peer, Thread};
 use crate::check::atomics::Attempts;
+use crate::check::back_off::BackOff;
 use crate::check::chores::Chores;
 use crate::locations::Context;
 use crate::provoke::Prodding;
@@ -45,6 +46,7 @@ pub struct Seat {
     /// The cycle that the current event has closed, until it can be reported.
     pub violation: Option<Violation>,
     pub attempts: Attempts,
+    pub back_off: BackOff,
     pub prodding: Prodding,
 }
 
@@ -67,6 +69,7 @@ impl Seat {
             echoes: Default::default(),
             violation: None,
             attempts: Attempts::default(),
+            back_off: BackOff::default(),
             prodding: Prodding::default(),
         }
     }

@@ -48,7 +48,7 @@ std::atomic<int> counter;
 std::mutex mutex;
 std::shared_mutex shared;
 std::timed_mutex timed;
-pthread_mutex_t reused = PTHREAD_MUTEX_INITIALIZER;
+pthread_mutex_t reused = PTHREAD_MUTEX_INITIALIZER, taken = PTHREAD_MUTEX_INITIALIZER;
 pthread_spinlock_t spin;
 pthread_once_t once = PTHREAD_ONCE_INIT;
 sem_t semaphore;
@@ -86,6 +86,14 @@ void fail_annotated() {
     __tsan_mutex_pre_lock(&annotated, __tsan_mutex_try_lock);
     write_number();
     __tsan_mutex_post_lock(&annotated, __tsan_mutex_try_lock | __tsan_mutex_try_lock_failed, 0);
+}
+
+// Another thread holds `taken` throughout.
+void back_off(bool look) {
+    pthread_mutex_lock(&reused);
+    if (look) read_number();
+    if (pthread_mutex_trylock(&taken) == 0) abort();
+    pthread_mutex_unlock(&reused);
 }
 
 void retry_until_added() {
@@ -130,9 +138,12 @@ const Case cases[] = {
     {"load-then-store", true, load, add, [] { counter.store(5); }},
     {"load-load", false, load, load, add},
     {"retried-compare-and-swap", false, load, add, retry_until_added},
+    {"retry-after-a-real-conflict", true, [] { read_number(), load(); }, [] { write_number(), add(); }, retry_until_added},
     {"failed-compare-and-swap", false, load, [] { int wrong = 7; counter.compare_exchange_strong(wrong, 8); }, add},
     {"mutex", true, use_mutex, use_mutex, use_mutex},
     {"failed-trylock", false, [] { mutex.lock(); }, [] { keep(mutex.try_lock()); }, [] { mutex.unlock(); }},
+    {"back-off", false, [] { back_off(false); }, use_reused, use_reused},
+    {"check-then-back-off", true, [] { back_off(true); }, use_reused, use_reused},
     {"timed-mutex", true, use_timed, use_timed, use_timed},
     {"readers", false, read_lock, read_lock, read_lock},
     {"reader-and-writer", true, read_lock, write_lock, read_lock},
@@ -159,6 +170,7 @@ int main(int count, char **arguments) {
     mallopt(M_ARENA_MAX, 1);
     pthread_spin_init(&spin, 0);
     sem_init(&semaphore, 0, 1);
+    std::thread([] { pthread_mutex_lock(&taken); }).join();
     mtx_init(&c11, mtx_plain);
     for (const Case &chosen : cases) {
         if (count == 1) printf("%s %s\n", chosen.name, chosen.violates ? "violation" : "serializable");
