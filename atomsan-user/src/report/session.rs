@@ -218,6 +218,8 @@ impl Session {
             self.warn_unrecorded(warning);
         }
         let report = self.report();
+        // A program that was halted did not fail by itself.
+        let program = program.filter(|_| !self.should_halt());
         self.print(&summary::render(&report, program));
         let written = lock(&self.0.outputs).finish(&report);
         self.0.recording.iter().try_for_each(Recording::finish)?;
