@@ -40,7 +40,7 @@ pub enum Command {
     /// Find which functions are atomic, and rank those that are not
     ///
     /// Starts with every function atomic and drops those that a run blames, until two runs in a
-    /// row are clean. Here --runs says how many.
+    /// row are clean (three with --provoke). Here --runs says how many.
     Infer(InferArgs),
     /// Compile and link C with instrumentation (ATOMSAN_CC picks the compiler)
     Cc(CompilerArgs),

@@ -26,6 +26,8 @@ use crate::runtime::Lessons;
 use crate::tracer::Refinement;
 
 const CLEAN_RUNS: u32 = 2;
+/// Each provoked run tries other interleavings, so one more is worth its time.
+const CLEAN_PROVOKED_RUNS: u32 = 3;
 /// Runs that drop something. The tracer peels one layer of calls in each.
 const MAX_REFINING_RUNS: u32 = 30;
 const MAX_SECOND_LOOKS: u32 = 3;
@@ -85,7 +87,12 @@ impl<'a> Inference<'a> {
     /// Drops blamed functions until enough runs in a row are clean.
     pub fn refine(&mut self) -> Result<()> {
         let (mut clean, mut refining) = (0, 0);
-        while clean < self.options.runs.unwrap_or(CLEAN_RUNS) && !self.interrupted {
+        let enough = if self.options.provoke {
+            CLEAN_PROVOKED_RUNS
+        } else {
+            CLEAN_RUNS
+        };
+        while clean < self.options.runs.unwrap_or(enough) && !self.interrupted {
             if refining == MAX_REFINING_RUNS {
                 self.session.incomplete(format!(
                     "each of {refining} runs found more functions that are not atomic"
