@@ -47,6 +47,16 @@ fn one_command_builds_a_program_that_is_checked() {
 }
 
 #[test]
+fn compressed_and_split_debug_information_give_lines() {
+    for compiler in Compiler::all() {
+        for flag in ["-gz", "-gsplit-dwarf"] {
+            let build = Build::new("building/account.c").compiler(compiler);
+            build_and_check(&build.flag(flag).instrumented()).assert_says("account.c:14");
+        }
+    }
+}
+
+#[test]
 fn link_options_do_not_lose_the_runtime() {
     for flags in [
         "-no-pie",

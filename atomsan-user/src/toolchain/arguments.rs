@@ -71,8 +71,22 @@ impl Arguments {
     }
 
     pub fn chooses_debug_level(&self) -> bool {
-        self.items()
-            .any(|(word, _)| word.starts_with("-g") && !word.starts_with("-gno-"))
+        // Others, such as -gz, only say how to write what a level asks for.
+        const LEVELS: &str = "-g -g0 -g1 -g2 -g3 -ggdb -ggdb0 -ggdb1 -ggdb2 -ggdb3 -gmlt \
+            -gline-tables-only -gline-directives-only";
+        self.any_of(LEVELS).is_some()
+    }
+
+    /// Whether it asks for the checks of UndefinedBehaviorSanitizer that need its library.
+    pub fn needs_ubsan(&self) -> bool {
+        let names_it = |flag| {
+            let mut lists = self.items().filter_map(|(word, _)| word.strip_prefix(flag));
+            lists.any(|list| list.split(',').any(|name| name == "undefined"))
+        };
+        let traps = self
+            .items()
+            .any(|(word, _)| word.starts_with("-fsanitize") && word.contains("-trap"));
+        names_it("-fsanitize=") && !names_it("-fno-sanitize=") && !traps
     }
 
     pub fn goal(&self) -> Goal {
@@ -199,6 +213,25 @@ mod tests {
         ] {
             assert_eq!(arguments(line).goal(), goal, "{line}");
         }
+    }
+
+    #[test]
+    fn tells_debug_levels_from_formats() {
+        for (flag, is_level) in [
+            ("-g0", true),
+            ("-gmlt", true),
+            ("-gz", false),
+            ("-gsplit-dwarf", false),
+        ] {
+            assert_eq!(arguments(flag).chooses_debug_level(), is_level, "{flag}");
+        }
+    }
+
+    #[test]
+    fn knows_when_ubsans_library_is_needed() {
+        assert!(arguments("-fsanitize=thread,undefined").needs_ubsan());
+        assert!(!arguments("-fsanitize=undefined -fsanitize-trap=all").needs_ubsan());
+        assert!(!arguments("-fsanitize=thread").needs_ubsan());
     }
 
     #[test]

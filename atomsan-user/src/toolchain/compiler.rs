@@ -102,6 +102,11 @@ impl Compiler {
             return Ok(command);
         }
         refuse_unsupported(&arguments, goal)?;
+        ensure!(
+            !(goal == Goal::Executable && arguments.needs_ubsan() && self.is_clang()),
+            "clang has the library for -fsanitize=undefined inside ThreadSanitizer's, which atomsan replaces\n\
+             remove the flag, add -fsanitize-trap=undefined, or build with gcc"
+        );
 
         // Ours come first, so that the user's can override them.
         let store = Store::open()?;
