@@ -234,6 +234,34 @@ fn a_forked_child_reports_for_itself() {
 }
 
 #[test]
+fn a_child_is_checked_though_its_parent_ends_at_once() {
+    let program = Build::new("building/wandering.c").instrumented().compile();
+    for _ in 0..10 {
+        let outcome = run().program(&program).program("daemon").run();
+        outcome.assert_violation("withdraw");
+    }
+}
+
+#[test]
+fn a_child_runs_after_its_parent_left_the_directory_and_cleared_the_environment() {
+    let program = Build::new("building/wandering.c").instrumented().compile();
+    fs::write(
+        program.directory().join("own.toml"),
+        "atomic = ['withdraw']",
+    )
+    .unwrap();
+    for (start, status) in [(program.directory(), 66), ("/".as_ref(), 67)] {
+        let mut command = program.command();
+        command.arg("fork").current_dir(program.directory());
+        command
+            .env("ATOMSAN_OPTIONS", "config=own.toml")
+            .env("PWD", start);
+        let outcome = Process::spawn(&mut command).finish();
+        outcome.assert_says(&format!("the child exited with {status}"));
+    }
+}
+
+#[test]
 fn under_sudo_the_invoking_user_reaches_the_runtime() {
     require_root!();
     for program in [account().compile(), with_libtsan().compile()] {

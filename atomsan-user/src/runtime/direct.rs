@@ -1,6 +1,8 @@
 //! Serving one process that was started directly, with `ATOMSAN_OPTIONS`.
 
+use std::ffi::{OsStr, OsString};
 use std::os::fd::BorrowedFd;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
@@ -22,15 +24,18 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
     })?;
     let memfd = socket::receive_channel(socket)?;
     let child = socket::parent(pid).is_some_and(memory::is_mapped_by);
-    let mut options =
-        options::parse(&std::env::var(variable).context(variable)?).context(variable)?;
-    options.name_files(pid, child);
-    // The config was written for the program, and may say nothing of the helpers that it starts.
-    let strict = !child && !options.allow_unmatched;
-
-    let options = &options.common;
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let context = Context::new(Resolver::new(config), options, Session::new(options)?);
+    let text = std::env::var_os(variable).or_else(|| first_value(pid, variable));
+    let text = text.unwrap_or_default();
+    let (context, strict) = match prepare(&text.to_string_lossy(), pid, child) {
+        // Failing would end a part of a program that is well under way.
+        Err(error) if child => {
+            let (context, strict) = prepare("", pid, child)?;
+            let reason = format!("process {pid} is not checked: {error:#}");
+            context.session.incomplete(reason);
+            (context, strict)
+        }
+        prepared => prepared?,
+    };
     let mut process = Process::meet(&context, pid, &memfd, Moment::Waiting)
         .context("cannot check this program")?;
     if strict {
@@ -50,6 +55,38 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
         process.answer((status != 0).then_some(status));
     }
     Ok(status.into())
+}
+
+/// Also gives whether every pattern must match.
+fn prepare(text: &str, pid: u32, child: bool) -> Result<(Context, bool)> {
+    let mut options = options::parse(text).context(OPTIONS_VARIABLE.to_str()?)?;
+    options.name_files(pid, child);
+    // The config was written for the program, and may say nothing of the helpers that it starts.
+    let strict = !child && !options.allow_unmatched;
+
+    let options = &options.common;
+    if let Some(config) = &options.config {
+        return_to(config, pid);
+    }
+    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let context = Context::new(Resolver::new(config), options, Session::new(options)?);
+    Ok((context, strict))
+}
+
+/// Goes back to where the user named `config`, if the program has changed directory since.
+fn return_to(config: &Path, pid: u32) {
+    if let Some(start) = first_value(pid, "PWD").map(PathBuf::from)
+        && !config.exists()
+        && start.join(config).exists()
+    {
+        let _ = std::env::set_current_dir(start);
+    }
+}
+
+/// What a variable was when the program started. It may have cleared its environment since.
+fn first_value(pid: u32, name: &str) -> Option<OsString> {
+    let process = procfs::process::Process::new(pid as i32).ok()?;
+    process.environ().ok()?.remove(OsStr::new(name))
 }
 
 fn conclude(context: &Context, strict: bool, child: bool) -> Result<u8> {

@@ -1,8 +1,10 @@
 //! Serving every instrumented process that descends from `atomsan run`.
 
-use std::ffi::OsString;
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -40,6 +42,8 @@ struct Shared {
     program: Mutex<Option<PathBuf>>,
     workers: Mutex<Vec<JoinHandle<()>>>,
     served: AtomicUsize,
+    /// The programs served in this run that can fork.
+    forking: Mutex<HashSet<PathBuf>>,
     stop: AtomicBool,
     failure: Mutex<Option<Error>>,
 }
@@ -58,6 +62,7 @@ impl Host {
             program: Mutex::default(),
             workers: Mutex::default(),
             served: AtomicUsize::new(0),
+            forking: Mutex::default(),
             stop: AtomicBool::new(false),
             failure: Mutex::default(),
         });
@@ -110,11 +115,13 @@ impl Host {
     /// Collects what is left once the program has ended. Gives the number of processes checked.
     pub fn end_run(&self) -> Result<usize> {
         let deadline = Instant::now() + GRACE;
-        let busy = || {
+        let serving = || {
             lock(&self.shared.workers)
                 .iter()
                 .any(|worker| !worker.is_finished())
         };
+        // A child can be accepted, and end, while we look for it.
+        let busy = || serving() || self.expects_a_child() || serving();
         while busy() && Instant::now() < deadline && !self.shared.context.session.should_halt() {
             thread::sleep(POLL);
         }
@@ -133,6 +140,24 @@ impl Host {
             ),
             (served, _) => Ok(served),
         }
+    }
+
+    /// Whether a process was forked by one that has ended, as in `daemon`, and has yet to reach us.
+    fn expects_a_child(&self) -> bool {
+        let forking = lock(&self.shared.forking).clone();
+        if forking.is_empty() {
+            return false;
+        }
+        let (name, socket) = (
+            OsStr::from_bytes(SOCKET_VARIABLE.to_bytes()),
+            self.scratch.socket(),
+        );
+        let processes = procfs::process::all_processes().into_iter().flatten();
+        processes
+            .flatten()
+            .filter(|process| process.exe().is_ok_and(|path| forking.contains(&path)))
+            .filter_map(|process| process.environ().ok()?.remove(name))
+            .any(|theirs| theirs == socket.as_os_str())
     }
 
     /// Ends the last run's accounts.
@@ -212,6 +237,9 @@ impl Shared {
             Ok(process) => process,
             Err(error) => return self.missed(pid, error),
         };
+        if process.can_fork() {
+            lock(&self.forking).insert(process.executable().into());
+        }
         let first = self.served.fetch_add(1, SeqCst) == 0;
         if first && lock(&self.program).as_deref() == Some(process.executable()) {
             process.verify_config().inspect_err(|_| process.kill())?;

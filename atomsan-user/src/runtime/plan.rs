@@ -56,6 +56,7 @@ pub(super) struct Plan {
     pub warnings: Vec<String>,
     /// Whether its regions can be set up only before the program starts.
     pub needs_one_thread: bool,
+    pub forks: bool,
 }
 
 struct Planner<'a> {
@@ -99,6 +100,7 @@ impl Plan {
         plan.code = planner.code.into_values().collect();
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
         plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
+        plan.forks = calls_any(module, &["fork", "daemon", "forkpty"]);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
     }
@@ -369,10 +371,14 @@ fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
 
 /// Whether the module's own code can load a library or start another program.
 pub(super) fn may_bring_more_code(module: &Module) -> bool {
+    calls_any(module, BRINGS_MORE_CODE)
+}
+
+fn calls_any(module: &Module, symbols: &[&str]) -> bool {
     let by_user = |call: &u64| {
         module
             .function_at(call - 1)
             .is_none_or(|caller| !is_runtime_function(caller))
     };
-    !module.is_toolchain_library() && module.calls_to(BRINGS_MORE_CODE).iter().any(by_user)
+    !module.is_toolchain_library() && module.calls_to(symbols).iter().any(by_user)
 }

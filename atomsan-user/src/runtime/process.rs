@@ -108,6 +108,11 @@ impl<'a> Process<'a> {
         &self.executable
     }
 
+    pub fn can_fork(&self) -> bool {
+        let mut modules = self.space.mapped().iter();
+        modules.any(|loaded| self.context.plan(&loaded.module).forks)
+    }
+
     /// Fails if the config matches nothing, and no code can turn up later that it would match.
     pub fn verify_config(&self) -> Result<()> {
         let mut modules = self.space.mapped().iter();
