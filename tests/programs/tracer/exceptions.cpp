@@ -4,6 +4,7 @@
 #include <shared_mutex>
 #include <stdexcept>
 #include <thread>
+#include <utility>
 
 #include "cases.h"
 
@@ -103,12 +104,56 @@ NOINLINE void ok_waits() {
     end_intrusion();
 }
 
+// Another thread holds it the first time that it is tried, and has used the other locks by the time
+// that it is waited for.
+struct Contended {
+    std::mutex own;
+    static inline Contended *current;
+    bool tried = false;
+
+    Contended() { current = this; }
+    bool try_lock() {
+        if (!std::exchange(tried, true)) intrude([] { current->own.lock(); });
+        return own.try_lock();
+    }
+    void lock() {
+        intrude([] {
+            guard();
+            current->own.unlock();
+        });
+        own.lock();
+    }
+    void unlock() { own.unlock(); }
+};
+
+NOINLINE void ok_backs_off() {
+    std::mutex second;
+    Contended third;
+    std::scoped_lock held(mutex, second, third);
+}
+
+NOINLINE void bug_before_backing_off() {
+    touch();
+    intrude(touch);
+    ok_backs_off();
+    touch();
+    NO_TAIL_CALL();
+}
+
+NOINLINE void bug_after_backing_off() {
+    ok_backs_off();
+    intrude(guard);
+    guard();
+    NO_TAIL_CALL();
+}
+
 NOINLINE void bug_joins() { std::thread(touch).join(); }
 
 int main() {
     start_intruder();
     for (auto action : {ok_throws, ok_rethrows, bug_in_destructor}) catching(action);
     for (auto action : {bug_catches, ok_while_others_throw, bug_mutex, bug_scoped_lock, bug_shared_mutex,
-                        ok_shared_mutex, bug_timed_mutex, ok_waits, bug_joins})
+                        ok_shared_mutex, bug_timed_mutex, ok_waits, bug_joins, ok_backs_off,
+                        bug_before_backing_off, bug_after_backing_off})
         action();
 }

@@ -24,7 +24,14 @@ fn hardened_and_static_builds_end_frames_alike() {
     let optimised = build("frames.c").flag("-O2");
     check(
         "frames.c",
-        [optimised.clone().flags(hardened), optimised.flag("-static")],
+        [
+            optimised.clone().flags(hardened),
+            optimised
+                .clone()
+                .compiler(Compiler::Gcc)
+                .flag("-mindirect-branch=thunk"),
+            optimised.flag("-static"),
+        ],
     );
 }
 

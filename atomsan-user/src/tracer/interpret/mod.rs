@@ -1,5 +1,6 @@
 //! From the probe hits of one process to the engine's events.
 
+mod backoff;
 mod code;
 mod frames;
 mod lifetimes;

@@ -124,7 +124,7 @@ impl Acting<'_> {
     fn wait(&mut self, mutex: u64, location: Location) {
         self.release(mutex, Op::Release, location);
         if self.process.waits == Waits::Split && self.thread.depth > 0 {
-            self.emit(Op::Split, location);
+            self.split(location);
         }
         // A wait ends with the mutex held even if it times out or is cancelled.
         self.request(mutex, LockKind::Mutex, location, true);
@@ -257,6 +257,7 @@ impl Acting<'_> {
             (Purpose::TryLock(kind), Some(0 | libc::EOWNERDEAD)) => {
                 self.acquire(object, kind, location)
             }
+            (Purpose::TryLock(_), Some(libc::EBUSY)) => self.thread.backoff.refuse(),
             (Purpose::SemaphoreWait, Some(0)) => self.touch(object, Op::Acquire, location),
             (Purpose::BarrierWait, Some(_)) => self.touch(object, Op::Read, location),
             (Purpose::Join, Some(0)) => {

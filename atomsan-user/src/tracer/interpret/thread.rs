@@ -4,6 +4,7 @@ use atomsan_engine::{Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
 use super::Shared;
+use super::backoff::Backoff;
 use super::frames::Frames;
 use super::locks::Request;
 use crate::tracer::image::Hit;
@@ -23,6 +24,7 @@ pub(super) struct Thread {
     /// Open scopes of both kinds.
     pub depth: u32,
     pub requests: Vec<Request>,
+    pub backoff: Backoff,
     /// Where it last called `pthread_create`.
     pub creating: Location,
     /// A lock of the program's own whose release was seen too late, and has been counted.
@@ -44,6 +46,7 @@ impl Thread {
             regions: 0,
             depth: 0,
             requests: Vec::new(),
+            backoff: Backoff::default(),
             creating: Location::default(),
             released_early: None,
             last_lock: (0, 0),
@@ -79,7 +82,10 @@ impl Acting<'_> {
     }
 
     pub fn begin(&mut self, label: Label, location: Location) {
-        self.process.tally.transactions += u64::from(self.thread.depth == 0);
+        if self.thread.depth == 0 {
+            self.process.tally.transactions += 1;
+            self.thread.backoff = Backoff::default();
+        }
         self.thread.depth += 1;
         self.emit(Op::Begin(label), location);
     }
@@ -87,6 +93,12 @@ impl Acting<'_> {
     pub fn end(&mut self, location: Location) {
         self.thread.depth -= 1;
         self.emit(Op::End, location);
+    }
+
+    /// Starts the open transaction afresh.
+    pub fn split(&mut self, location: Location) {
+        self.thread.backoff = Backoff::default();
+        self.emit(Op::Split, location);
     }
 
     /// Emits an event on `object`, unless the config ignores it or the code that the thread is in.
@@ -121,6 +133,9 @@ impl Acting<'_> {
             },
             location,
         );
+        if self.thread.depth > 0 && self.thread.backoff.completes(op) {
+            self.split(location);
+        }
     }
 
     pub fn request(&mut self, lock: u64, kind: LockKind, location: Location, after_wait: bool) {

@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use atomsan_common::probe::Operand;
-use iced_x86::{FlowControl, Instruction, OpKind};
+use iced_x86::{Code, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
-use super::{Imports, Rule, Target, branch_target, can_probe, code_range, decode};
+use super::{Imports, Rule, Target, branch_target, can_probe, code_range, decode, decode_from};
 use crate::symbols::Module;
 
 /// Past this many pieces, further jumps count as tail calls to unknown code.
@@ -68,6 +68,9 @@ impl Search<'_> {
             Return => Some(Exit::Return),
             UnconditionalBranch | ConditionalBranch | IndirectBranch => {
                 let exit = match self.imports.target(self.module, instruction) {
+                    Some(Target::Local(vaddr)) if let Some(pointer) = self.retpoline(vaddr) => {
+                        Exit::IndirectJump(Some(pointer))
+                    }
                     Some(Target::Local(vaddr)) if self.follow(vaddr) => return None,
                     Some(target) => Exit::TailCall(target),
                     None => Exit::IndirectJump(destination(instruction)),
@@ -77,6 +80,17 @@ impl Search<'_> {
             }
             _ => None,
         }
+    }
+
+    /// The register that the thunk at `vaddr` jumps through. Its `ret` ends no call.
+    fn retpoline(&self, vaddr: u64) -> Option<Operand> {
+        let mut code = decode_from(self.module, vaddr);
+        let call = code.next().filter(Instruction::is_call_near)?;
+        code.next().filter(|it| it.mnemonic() == Mnemonic::Pause)?;
+        let store = decode_from(self.module, branch_target(&call)?).next()?;
+        let replaces_return =
+            store.code() == Code::Mov_rm64_r64 && store.memory_base() == Register::RSP;
+        super::operand(store.op1_register()).filter(|_| replaces_return)
     }
 
     /// Returns whether the code at `vaddr` is now part of the search.
