@@ -140,13 +140,7 @@ impl Target {
         if with_blocks.count() == 0 {
             return Ok(());
         }
-        let variables = modules.iter().flat_map(|loaded| {
-            let watches = tools.resolve(&loaded.module).watches.clone();
-            watches
-                .into_iter()
-                .map(|it| (it.name, loaded.addresses(&it.range)))
-        });
-        let registers = watchpoints::registers(&variables.collect::<Vec<_>>())?;
+        let registers = watchpoints::registers(&watchpoints::variables(tools, &modules))?;
         // A transaction must not be seen before its locks can be.
         modules.sort_by_key(|loaded| !loaded.module.is_toolchain_library());
         self.image.ignored.clear();

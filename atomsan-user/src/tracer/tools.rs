@@ -83,8 +83,12 @@ impl Tools {
         if let Some(refinement) = &self.refinement {
             resolution = Arc::new(refinement.narrow(module, &resolution));
         }
-        let inlined = resolution.inlined.iter().map(|inlined| &inlined.warning);
-        inlined
+        let mut warnings = resolution.inlining_warnings();
+        if self.refinement.is_none() && !module.is_toolchain_library() {
+            warnings.extend(resolution.atomic.iter().filter_map(|it| self.merged(it)));
+        }
+        warnings
+            .iter()
             .chain(&resolution.warnings)
             .for_each(|warning| self.session.warn(warning));
         self.known.push(Known {
@@ -93,6 +97,23 @@ impl Tools {
             plan: None,
         });
         self.known.len() - 1
+    }
+
+    /// A warning, if a function that is not atomic has been given the same code as this one.
+    fn merged(&self, atomic: &Atomic) -> Option<String> {
+        let (name, patterns) = (&atomic.name, &self.resolver.config().atomic);
+        let mut aliases = atomic.function.names.iter();
+        let other = aliases.find(|alias| {
+            let decorated = alias.display().contains(name) || name.contains(alias.display());
+            !decorated && !patterns.iter().any(|pattern| pattern.matches(alias))
+        });
+        other.map(|other| {
+            format!(
+                "`{name}` and `{}` are the same code, so calls of both are checked as `{name}`; \
+                 if the build merged them, use -fno-ipa-icf or link with --icf=none",
+                other.display()
+            )
+        })
     }
 
     fn announce(&self, plan: &Plan) {

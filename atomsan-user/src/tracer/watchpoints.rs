@@ -8,11 +8,54 @@ use anyhow::{Context, Result, ensure};
 
 use super::kernel::Kernel;
 use super::threads::live_threads;
+use super::tools::Tools;
 use super::x86::DEBUG_REGISTERS;
+use crate::symbols::{Loaded, Module};
 
 const WIDEST: u64 = 8;
 /// A new thread inherits its parent's watchpoints, so a few passes reach every thread.
 const PASSES: usize = 4;
+
+/// The names and addresses to watch. Registers are few, so a namesake in the C library gets none,
+/// and nor does a library's variable that the dynamic linker has moved into the executable.
+pub fn variables(tools: &mut Tools, modules: &[Loaded]) -> Vec<(String, Range<u64>)> {
+    let mut found = Vec::new();
+    for loaded in modules {
+        for variable in &tools.resolve(&loaded.module).watches {
+            let rank = match &loaded.module {
+                module if is_copy(module, variable.range.start) => Rank::Copy,
+                module if module.is_toolchain_library() => Rank::System,
+                _ => Rank::Own,
+            };
+            found.push((
+                rank,
+                (variable.name.clone(), loaded.addresses(&variable.range)),
+            ));
+        }
+    }
+    let is_outranked = |rank, name| found.iter().any(|it| it.0 > rank && it.1.0 == name);
+    let kept = found
+        .iter()
+        .filter(|(rank, (name, _))| !is_outranked(*rank, name.as_str()));
+    kept.map(|(_, variable)| variable.clone()).collect()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    System,
+    Own,
+    Copy,
+}
+
+/// A copy relocation fills the variable at `vaddr` from a symbol of the same name.
+fn is_copy(module: &Module, vaddr: u64) -> bool {
+    let global = module.globals().iter().find(|it| it.range.contains(&vaddr));
+    global.is_some_and(|it| {
+        module
+            .import_slots()
+            .contains(&(it.range.start, it.name.symbol()))
+    })
+}
 
 /// The registers that these variables take.
 pub fn registers(variables: &[(String, Range<u64>)]) -> Result<Vec<Range<u64>>> {

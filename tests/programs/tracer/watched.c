@@ -10,6 +10,8 @@ struct { long id; const char *volatile proc_info; long other; } thd = {.proc_inf
 struct { volatile int left, right; } halves __attribute__((aligned(8)));
 volatile long counter, sink;
 char table[64];
+/* Fills the debug registers, and the C library has a variable of this name too. */
+long re_syntax_options[4];
 
 /* The pattern of the MySQL bug: tested, nulled by another thread, then used. */
 ACTION(clearing, thd.proc_info = NULL /* clear */)

@@ -127,6 +127,19 @@ fn a_library_that_was_not_waited_for_is_probed_late_and_that_is_said() {
 }
 
 #[test]
+fn a_librarys_variable_is_watched_only_where_it_has_moved_to() {
+    require_root!();
+    let plugin = plugin();
+    let program = build("linked.c").flag(&plugin).compile();
+    let atomsan = run("plugin_update").args(["--watch", "plugin_counts"]);
+    atomsan
+        .stdin("\n")
+        .program(&program)
+        .run()
+        .assert_violation("plugin_update");
+}
+
+#[test]
 fn files_may_be_deleted_or_replaced() {
     require_root!();
     let plugin = plugin();

@@ -169,3 +169,11 @@ fn an_unlock_that_is_a_tail_call_still_has_its_caller() {
         );
     }
 }
+
+#[test]
+fn a_function_that_shares_an_atomic_ones_code_is_named() {
+    require_root!();
+    let program = build("bank.c").flag("-Wl,--defsym=deposit_twin=withdraw");
+    let outcome = run("withdraw").program(program.compile().path()).run();
+    outcome.assert_says("`withdraw` and `deposit_twin` are the same code");
+}

@@ -80,3 +80,11 @@ fn without_lock_conflicts_only_memory_counts() {
         "{outcome}"
     );
 }
+
+#[test]
+fn a_namesake_in_the_c_library_takes_no_register() {
+    require_root!();
+    let atomsan = run("ok_*").args(["--watch", "re_syntax_options"]);
+    let outcome = atomsan.program(build("watched.c").compile().path()).run();
+    outcome.assert_clean();
+}
