@@ -10,7 +10,7 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 const SOURCES: [&str; 5] = [
     "atomsan-rt",
     "atomsan-engine/src",
-    "atomsan-common/src/channel",
+    "atomsan-common",
     "Cargo.toml",
     "Cargo.lock",
 ];

@@ -2,6 +2,6 @@
 
 #![no_std]
 
-#[cfg(not(target_arch = "bpf"))]
+#[cfg(feature = "channel")]
 pub mod channel;
 pub mod probe;

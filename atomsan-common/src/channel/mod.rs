@@ -22,6 +22,7 @@
 //! Counters and labels carry on from one session to the next, so a host that attaches zeroes the
 //! counters and numbers its labels from [`Header::next_label`]. An `exec` makes a new channel.
 
+mod actions;
 mod message;
 mod ranges;
 mod ring;

@@ -6,9 +6,7 @@ use core::sync::atomic::Ordering;
 use atomsan_common::channel::{
     MAX_COUNTED_VIOLATIONS, Message, Operation, ReportedEdge, ReportedEvent, Words, flag,
 };
-use atomsan_engine::{
-    Action, Edge, Label, Location, ObjectId, Site, ThreadId, Transaction, Violation,
-};
+use atomsan_engine::{Edge, Label, Location, Site, ThreadId, Transaction, Violation};
 
 use super::Event;
 use crate::arch::Caller;
@@ -18,37 +16,6 @@ use crate::sys;
 use crate::thread::{Active, Peer};
 
 const MAX_STACK: usize = 256;
-
-fn action(operation: Operation, target: u64) -> Action {
-    let (object, thread) = (ObjectId(target), ThreadId(target as u32));
-    match operation {
-        Operation::Read => Action::Read(object),
-        Operation::Write => Action::Write(object),
-        Operation::Acquire => Action::Acquire(object),
-        Operation::Release => Action::Release(object),
-        Operation::AcquireShared => Action::AcquireShared(object),
-        Operation::ReleaseShared => Action::ReleaseShared(object),
-        Operation::Fork => Action::Fork(thread),
-        Operation::Join => Action::Join(thread),
-        Operation::Exit => Action::Exit,
-        _ => Action::Other,
-    }
-}
-
-fn operation_and_target(action: Action) -> (Operation, u64) {
-    match action {
-        Action::Read(object) => (Operation::Read, object.0),
-        Action::Write(object) => (Operation::Write, object.0),
-        Action::Acquire(object) => (Operation::Acquire, object.0),
-        Action::Release(object) => (Operation::Release, object.0),
-        Action::AcquireShared(object) => (Operation::AcquireShared, object.0),
-        Action::ReleaseShared(object) => (Operation::ReleaseShared, object.0),
-        Action::Fork(thread) => (Operation::Fork, u64::from(thread.0)),
-        Action::Join(thread) => (Operation::Join, u64::from(thread.0)),
-        Action::Exit => (Operation::Exit, 0),
-        Action::Begin | Action::End | Action::Other => (Operation::Other, 0),
-    }
-}
 
 /// The engine only carries locations, so a site's is its whole record.
 fn record(site: &Site) -> Record {
@@ -77,7 +44,10 @@ impl Active<'_> {
         let from = Site {
             event: None,
             thread: ThreadId(peer.number()),
-            action: action(sites.operation(old.location()).unwrap_or(plain), targets[0]),
+            action: sites
+                .operation(old.location())
+                .unwrap_or(plain)
+                .action(targets[0]),
             transaction: sites
                 .label(old.location())
                 .map(|label| transaction((label, old.stamp()))),
@@ -86,7 +56,7 @@ impl Active<'_> {
         let to = Site {
             event: None,
             thread: ThreadId(self.peer().number()),
-            action: action(event.operation, targets[1]),
+            action: event.operation.action(targets[1]),
             transaction: self.transaction().map(transaction),
             location: Location(Record::first_at(fresh).at(self.location(event)).0),
         };
@@ -102,7 +72,7 @@ impl Active<'_> {
         if self.is_back_off(&violation, event) {
             return self.split(event.caller.map_or(0, Caller::pc));
         }
-        if !self.echoes().is_news(action(event.operation, event.target)) {
+        if !self.echoes().is_news(event.operation.action(event.target)) {
             return;
         }
         let session = self.session();
@@ -187,7 +157,7 @@ impl Active<'_> {
 
     fn reported(&self, site: &Site) -> ReportedEvent {
         let session = self.session();
-        let (operation, target) = operation_and_target(site.action);
+        let (operation, target) = Operation::of(site.action);
         let on_heap = site
             .action
             .object()

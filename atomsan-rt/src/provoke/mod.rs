@@ -7,10 +7,12 @@
 //! invented and no deadlock added.
 
 mod points;
+mod reasons;
 mod scheduler;
 
 pub use self::points::{Point, Prodding};
-pub use self::scheduler::{Provoker, Wait};
+pub use self::reasons::Wait;
+pub use self::scheduler::Provoker;
 use crate::check::Event;
 use crate::sys;
 use crate::thread::Thread;

@@ -3,7 +3,8 @@
 use atomsan_common::channel::Operation;
 
 use super::Provoker;
-use super::scheduler::{Rank, Request, Ticket};
+use super::reasons::Rank;
+use super::scheduler::{Request, Ticket};
 use crate::arch::PAGE;
 use crate::check::Event;
 use crate::shadow::{Record, WORD, words};

@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::
 
 use atomsan_common::channel::{Channel, LEARNED_WORDS};
 
+use super::reasons::{Rank, Wait};
 use crate::sys;
 use crate::sys::lock::Mutex;
 
@@ -27,39 +28,6 @@ const SHARE: u64 = 4;
 /// A site's first visits are all tried, then ever fewer, and after the last none.
 const FIRST_VISITS: u32 = 3;
 const LAST_VISIT: u32 = 1 << 10;
-
-/// Why a thread is held. When all are, the lowest rank at a gate goes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rank {
-    /// Before a transaction's first shared step: it may become a victim.
-    Entry,
-    /// Outside transactions, in a thread that may have more threads to start.
-    Parent,
-    /// Outside transactions, before a plain read.
-    Reader,
-    /// Outside transactions, before a write, a lock or an atomic.
-    Intruder,
-    /// In a transaction that has only read so far.
-    AfterReads,
-    /// In a transaction that has written or synchronised.
-    AfterEffect,
-    /// In a transaction that comes back to something it has touched: a check, and now the act.
-    Retouch,
-}
-
-impl Rank {
-    pub fn is_victim(self) -> bool {
-        self >= Self::AfterReads
-    }
-}
-
-/// What a thread is blocked in.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wait {
-    /// Or a condition, barrier or semaphore.
-    Lock,
-    Join,
-}
 
 #[derive(Clone, Copy)]
 pub struct Site {

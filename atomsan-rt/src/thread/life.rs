@@ -6,10 +6,11 @@ use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use atomsan_common::channel::{Operation, note};
+use atomsan_common::channel::Operation;
 
 use super::presence::Spare;
-use super::{Active, EXEMPT, Frames, Known, Presence, SUSPENDED, Seat, Thread, UNAVAILABLE};
+use super::visibility::UNAVAILABLE;
+use super::{Active, Frames, Known, Presence, Seat, Thread, set_exempt};
 use crate::arch::{self, Caller};
 use crate::check::Event;
 use crate::locations::{Context, StackCache};
@@ -29,61 +30,6 @@ pub struct Birth {
     pub session: &'static Session,
     number: u32,
     fork: Record,
-}
-
-/// Runs `work` with signals blocked and every hook turned away, on a thread with no state.
-pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
-    without_signals(|| {
-        let before = arch::thread_word();
-        arch::set_thread_word(UNAVAILABLE);
-        let result = work();
-        arch::set_thread_word(before);
-        result
-    })
-}
-
-/// Hides this thread's state from every hook until [`resume`]. False if it has none, or it is hidden.
-#[inline(always)]
-pub fn suspend() -> bool {
-    let is_visible = Thread::existing().is_some();
-    if is_visible {
-        arch::set_thread_word(arch::thread_word() | SUSPENDED);
-    }
-    is_visible
-}
-
-#[inline(always)]
-pub fn resume() {
-    if arch::thread_word() != UNAVAILABLE && arch::thread_word() & EXEMPT == 0 {
-        arch::set_thread_word(arch::thread_word() & !SUSPENDED);
-    }
-}
-
-/// Stops or resumes checking this thread, and tells whether it was stopped before.
-pub fn set_exempt(exempt: bool) -> bool {
-    let was_exempt = arch::thread_word() & EXEMPT != 0;
-    if exempt && !was_exempt {
-        super::inside(|active| {
-            // Its frames will not be followed meanwhile.
-            active.unwind_all();
-            let header = &active.session().channel().header;
-            header
-                .notes
-                .fetch_or(note::ASYNCHRONOUS_CANCEL, Ordering::Relaxed);
-            header.lost.fetch_add(1, Ordering::Relaxed);
-        });
-        if arch::thread_word() & SUSPENDED == 0 {
-            arch::set_thread_word(arch::thread_word() | EXEMPT | SUSPENDED);
-        }
-    } else if !exempt && was_exempt {
-        arch::set_thread_word(arch::thread_word() & !(EXEMPT | SUSPENDED));
-    }
-    was_exempt
-}
-
-/// Forgets this thread's state without touching it.
-pub fn disown() {
-    arch::set_thread_word(0);
 }
 
 pub fn create_exit_key() {

@@ -13,6 +13,8 @@ mod presence;
 mod refine;
 mod scopes;
 mod seat;
+mod transaction;
+mod visibility;
 
 use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering;
@@ -21,23 +23,17 @@ use atomsan_common::channel::Sites;
 
 pub use self::frames::Frames;
 pub use self::known::{Bounds, Known, Standing};
-pub use self::life::{Birth, create_exit_key, disown, resume, set_exempt, suspend, unobserved};
+pub use self::life::{Birth, create_exit_key};
 pub use self::peers::{Peer, Peers};
 pub use self::presence::{Presence, Registry};
 pub use self::scopes::{enter_function, exit_function};
 pub use self::seat::{Active, Seat};
+pub use self::visibility::{disown, resume, set_exempt, suspend, unobserved};
 use crate::locations::{Context, StackCache};
 use crate::provoke::Provoker;
 use crate::shadow::chunks::{self, Owner, Slot};
 use crate::shadow::{Record, STAMPS_PER_BLOCK, Window};
 use crate::{arch, process, sys};
-
-/// In the thread word: this thread has no state and must not get any.
-const UNAVAILABLE: usize = 1 << 63 | 1;
-/// Set on top of a pointer to the state. Like `UNAVAILABLE`, it makes the word negative.
-const SUSPENDED: usize = 1 << 63;
-/// Set with `SUSPENDED`, for a suspension that [`resume`] does not end.
-const EXEMPT: usize = 1 << 62;
 
 #[repr(C, align(64))]
 pub struct Thread {

@@ -1,6 +1,4 @@
-//! A thread's part in a session: its stamps and its transaction.
-
-use core::sync::atomic::Ordering;
+//! A thread's part in a session: its stamps, and the way that its accesses go.
 
 use atomsan_common::channel::{Message, Operation, flag};
 use atomsan_engine::concurrent::Runner;
@@ -30,10 +28,10 @@ pub struct Seat {
     pub(super) scopes: u32,
     /// Those among them that end at a mark instead of with a frame.
     pub(super) regions: u32,
-    label: u32,
+    pub(super) label: u32,
     pub(super) scope_context: Context,
     /// The context of a transaction that is to go on after a wait.
-    suspended: Option<Context>,
+    pub(super) suspended: Option<Context>,
     /// Depth of ignored functions and of annotations that hide a lock's internals.
     ignoring: u32,
     /// Inside a function that the config calls a lock: the operation that its writes stand for.
@@ -169,7 +167,7 @@ impl Active<'_> {
 
     /// Shows the fast paths the stamp and the horizon.
     #[inline(always)]
-    fn publish(&self) {
+    pub(super) fn publish(&self) {
         let since = self.transaction().map_or(UNREACHED, |(_, since)| since);
         let horizon = Record::first_at(since.min(self.seat.floor));
         self.thread.horizon.set(horizon);
@@ -206,7 +204,7 @@ impl Active<'_> {
     }
 
     #[inline(always)]
-    fn take_stamp(&mut self) {
+    pub(super) fn take_stamp(&mut self) {
         self.seat.stamp = self.fresh_stamp();
         self.seat.member.fresh += 1;
         self.thread.block.set(Record::first_at(
@@ -230,7 +228,7 @@ impl Active<'_> {
     }
 
     #[inline(always)]
-    fn read_floor(&mut self) {
+    pub(super) fn read_floor(&mut self) {
         self.runner().refresh();
         self.seat.floor = self.runner().floor().min(UNREACHED);
     }
@@ -239,94 +237,6 @@ impl Active<'_> {
     pub fn report_progress(&self) {
         self.thread.presence.flush_events(self.session().channel());
         self.session().end_if_host_died();
-    }
-
-    #[inline(always)]
-    pub fn open_scope(&mut self, label: u32, context: Context, pc: u64) {
-        self.seat.scopes += 1;
-        if self.seat.scopes == 1 {
-            self.begin(label, context);
-        }
-        self.log_scope(Operation::Begin, label, pc);
-    }
-
-    #[inline(always)]
-    pub fn close_scope(&mut self, pc: u64) {
-        self.log_scope(Operation::End, 0, pc);
-        self.seat.scopes -= 1;
-        if self.seat.scopes == 0 {
-            self.end();
-        }
-    }
-
-    /// The first half of a split. Ending the transaction before a wait rather than after it lets
-    /// the threads that it reaches stop storing their accesses meanwhile.
-    pub fn suspend_transaction(&mut self) {
-        if self.transaction().is_some() {
-            self.seat.suspended = Some(self.seat.scope_context);
-            self.end();
-        }
-    }
-
-    pub fn resume_transaction(&mut self, pc: u64) {
-        if let Some(context) = self.seat.suspended.take().filter(|_| self.seat.scopes != 0) {
-            self.begin(self.seat.label, context);
-            self.log_scope(Operation::Split, 0, pc);
-        }
-    }
-
-    /// Ends the open transaction and begins another of the same name.
-    pub fn split(&mut self, pc: u64) {
-        self.suspend_transaction();
-        self.resume_transaction(pc);
-    }
-
-    #[inline(always)]
-    pub(super) fn begin(&mut self, label: u32, context: Context) {
-        self.take_stamp();
-        if self.is_reached() {
-            self.read_floor();
-        }
-        let stamp = self.seat.stamp;
-        self.runner().begin(stamp);
-        self.seat.label = label;
-        self.set_scope_context(context);
-        self.publish();
-    }
-
-    #[inline(always)]
-    pub(super) fn end(&mut self) {
-        if self.runner().is_overlapped() {
-            self.session().channel().labels[self.seat.label as usize]
-                .overlapped
-                .fetch_add(1, Ordering::Relaxed);
-        }
-        self.runner().end();
-        if self.is_reached() {
-            self.read_floor();
-        }
-        // No edge can tell apart the stamps since the last news. Going back to the first of them
-        // lets accesses between transactions count as repeats.
-        self.seat.stamp = self
-            .thread
-            .last_news
-            .get()
-            .stamp()
-            .max(self.thread.block.get().stamp() + 1);
-        self.set_scope_context(Context::NONE);
-        self.publish();
-    }
-
-    #[inline(always)]
-    fn set_scope_context(&mut self, context: Context) {
-        self.seat.scope_context = context;
-        self.thread
-            .context
-            .set(if self.thread.frames.library_call() == 0 {
-                context
-            } else {
-                Context::PENDING
-            });
     }
 
     /// The location of a plain access.
@@ -349,27 +259,6 @@ impl Active<'_> {
                 });
         }
         locations.plain(self.thread.context.get(), pc)
-    }
-
-    pub fn echoes(&mut self) -> &mut Echoes {
-        let since = self.transaction().map_or(0, |(_, since)| since);
-        if self.seat.echoes.0 != since {
-            self.seat.echoes = (since, Echoes::default());
-        }
-        &mut self.seat.echoes.1
-    }
-
-    #[inline(always)]
-    fn log_scope(&self, operation: Operation, label: u32, pc: u64) {
-        self.thread.presence.count_event();
-        if self.session().has(flag::RECORD) {
-            self.log(
-                operation,
-                u64::from(label),
-                0,
-                if pc == 0 { 0 } else { self.locate(pc) },
-            );
-        }
     }
 
     /// Sends an event to the recording, if there is one.

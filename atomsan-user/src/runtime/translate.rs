@@ -1,9 +1,7 @@
 //! From the runtime's messages to the engine's events and violations.
 
 use atomsan_common::channel::{Operation, ReportedEvent, Words};
-use atomsan_engine::{
-    Action, Edge, Label, Location, ObjectId, Op, Site, ThreadId, Transaction, Violation,
-};
+use atomsan_engine::{Edge, Label, Location, ObjectId, Op, Site, ThreadId, Transaction, Violation};
 
 use super::names::Heap;
 
@@ -47,25 +45,10 @@ pub(super) fn blame(violation: &mut Violation, label: u64) {
 }
 
 fn site(event: ReportedEvent) -> Site {
-    let (object, thread) = (ObjectId(event.target), ThreadId(event.target as u32));
-    let action = match event.operation {
-        Operation::Read => Action::Read(object),
-        Operation::Write => Action::Write(object),
-        Operation::Acquire => Action::Acquire(object),
-        Operation::Release => Action::Release(object),
-        Operation::AcquireShared => Action::AcquireShared(object),
-        Operation::ReleaseShared => Action::ReleaseShared(object),
-        Operation::Fork => Action::Fork(thread),
-        Operation::Join => Action::Join(thread),
-        Operation::Begin | Operation::Split => Action::Begin,
-        Operation::End => Action::End,
-        Operation::Exit => Action::Exit,
-        Operation::Forget | Operation::Allocate | Operation::Other => Action::Other,
-    };
     Site {
         event: None,
         thread: ThreadId(event.thread),
-        action,
+        action: event.operation.action(event.target),
         transaction: event.transaction.map(|(label, begin)| Transaction {
             label: Label(label),
             begin,
