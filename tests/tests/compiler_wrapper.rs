@@ -57,6 +57,23 @@ fn compressed_and_split_debug_information_give_lines() {
 }
 
 #[test]
+fn inlining_that_could_not_be_noticed_is_warned_of() {
+    const WARNING: &str = "`withdraw` in account lacks full debug information";
+    for compiler in Compiler::all() {
+        let build = || {
+            Build::new("building/account.c")
+                .compiler(compiler)
+                .named("account")
+                .instrumented()
+        };
+        build_and_check(&build()).assert_silent_on(WARNING);
+        for flag in ["-g0", "-gsplit-dwarf"] {
+            build_and_check(&build().flag(flag)).assert_says(WARNING);
+        }
+    }
+}
+
+#[test]
 fn link_options_do_not_lose_the_runtime() {
     for flags in [
         "-no-pie",

@@ -262,6 +262,13 @@ fn a_child_runs_after_its_parent_left_the_directory_and_cleared_the_environment(
 }
 
 #[test]
+fn attaching_refuses_at_once_what_only_a_child_could_match() {
+    let program = Build::new("building/shell.c").instrumented().compile();
+    let server = start(program.command());
+    attach(&server).run().assert_error("matches no function");
+}
+
+#[test]
 fn under_sudo_the_invoking_user_reaches_the_runtime() {
     require_root!();
     for program in [account().compile(), with_libtsan().compile()] {

@@ -4,6 +4,7 @@
 //! a dormant one, and [`serve`] for one started with `ATOMSAN_OPTIONS`. From then on all are the
 //! same `Process`, which speaks the protocol of [`atomsan_common::channel`].
 
+mod abilities;
 mod attach;
 mod bookkeeping;
 mod built_in;

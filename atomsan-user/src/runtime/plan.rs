@@ -5,29 +5,9 @@ use std::ops::Range;
 
 use atomsan_common::channel::role;
 
-use super::{bookkeeping, built_in, markers};
+use super::{abilities, bookkeeping, built_in, markers};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::symbols::{MarkKind, Module, is_library_function};
-use crate::toolchain::is_runtime_function;
-
-/// With one of these, a pattern may yet match in a library or a child process.
-const BRINGS_MORE_CODE: &[&str] = &[
-    "dlopen",
-    "dlmopen",
-    "system",
-    "popen",
-    "posix_spawn",
-    "posix_spawnp",
-    "execl",
-    "execle",
-    "execlp",
-    "execv",
-    "execve",
-    "execvp",
-    "execvpe",
-    "execveat",
-    "fexecve",
-];
 
 /// Vaddrs with their roles.
 #[derive(Clone)]
@@ -100,7 +80,7 @@ impl Plan {
         plan.code = planner.code.into_values().collect();
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
         plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
-        plan.forks = calls_any(module, &["fork", "daemon", "forkpty"]);
+        plan.forks = abilities::forks(module);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
     }
@@ -346,6 +326,16 @@ impl Planner<'_> {
             }
         }
         self.plan.warnings.extend(resolution.inlining_warnings());
+        let mut named = resolution.atomic.iter().filter(|it| it.pattern.is_some());
+        let is_blind = |entry| self.sees(entry) && !self.module.shows_inlining_at(entry);
+        if let Some(atomic) = named.find(|it| is_blind(it.function.entry())) {
+            self.plan.warnings.push(format!(
+                "`{}` in {} lacks full debug information, so a copy that the compiler inlined \
+                 would go unchecked and unnoticed; build with -g, and without -gsplit-dwarf",
+                atomic.name,
+                self.module.file_name()
+            ));
+        }
     }
 }
 
@@ -367,18 +357,4 @@ fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
         }
     }
     merged
-}
-
-/// Whether the module's own code can load a library or start another program.
-pub(super) fn may_bring_more_code(module: &Module) -> bool {
-    calls_any(module, BRINGS_MORE_CODE)
-}
-
-fn calls_any(module: &Module, symbols: &[&str]) -> bool {
-    let by_user = |call: &u64| {
-        module
-            .function_at(call - 1)
-            .is_none_or(|caller| !is_runtime_function(caller))
-    };
-    !module.is_toolchain_library() && module.calls_to(symbols).iter().any(by_user)
 }

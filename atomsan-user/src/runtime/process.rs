@@ -18,9 +18,9 @@ use super::layout::Layout;
 use super::memory::Memory;
 use super::names::{CLOSING, Heap, ProcessNames};
 use super::totals::Totals;
-use super::{libtsan, plan, translate};
+use super::{abilities, libtsan, translate};
 use crate::report::{EXIT_VIOLATION, Handle};
-use crate::symbols::{AddressSpace, Loaded};
+use crate::symbols::{AddressSpace, Loaded, Module};
 use crate::trace::Recorder;
 
 /// Recorded events and a process's death wake nobody.
@@ -49,6 +49,7 @@ pub(super) struct Process<'a> {
     context: &'a Context,
     pid: u32,
     pidfd: OwnedFd,
+    moment: Moment,
     executable: PathBuf,
     memory: Memory,
     space: AddressSpace,
@@ -72,6 +73,7 @@ impl<'a> Process<'a> {
             context,
             pid,
             pidfd: pidfd_open(id, PidfdFlags::empty())?,
+            moment,
             executable: std::fs::read_link(format!("/proc/{pid}/exe")).unwrap_or_default(),
             memory: Memory::claim(memfd)?,
             space: AddressSpace::default(),
@@ -115,12 +117,16 @@ impl<'a> Process<'a> {
 
     /// Fails if the config matches nothing, and no code can turn up later that it would match.
     pub fn verify_config(&self) -> Result<()> {
-        let mut modules = self.space.mapped().iter();
-        match self.context.resolver.verify() {
-            Err(error) if !modules.any(|loaded| plan::may_bring_more_code(&loaded.module)) => {
-                Err(error.into())
-            }
-            _ => Ok(()),
+        let Err(error) = self.context.resolver.verify() else {
+            return Ok(());
+        };
+        let any = |can: fn(&Module) -> bool| self.space.mapped().iter().any(|it| can(&it.module));
+        // The children of a process that we attached to stay dormant.
+        let follows_children = self.moment == Moment::Waiting;
+        if any(abilities::loads_libraries) || follows_children && any(abilities::starts_programs) {
+            Ok(())
+        } else {
+            Err(error.into())
         }
     }
 

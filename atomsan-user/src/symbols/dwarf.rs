@@ -64,7 +64,6 @@ struct Unit {
 
 pub(super) struct Dwarf {
     sections: Arc<gimli::Dwarf<Reader>>,
-    /// Only a report needs it.
     lines: OnceCell<Option<addr2line::Context<Reader>>>,
     /// The file's own by offset, then those of its supplement.
     units: Vec<Unit>,
@@ -92,10 +91,21 @@ impl Dwarf {
         })
     }
 
+    fn lines(&self) -> Option<&addr2line::Context<Reader>> {
+        let index = || addr2line::Context::from_arc_dwarf(self.sections.clone()).ok();
+        self.lines.get_or_init(index).as_ref()
+    }
+
+    /// Whether the entries for the code at `vaddr` are here, and not absent or in a `.dwo` file.
+    pub fn describes(&self, vaddr: u64) -> bool {
+        self.lines()
+            .and_then(|lines| lines.find_dwarf_and_unit(vaddr).skip_all_loads())
+            .is_some_and(|unit| unit.dwo_id.is_none())
+    }
+
     /// Innermost first. Empty if nothing is known of `vaddr`.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
-        let index = || addr2line::Context::from_arc_dwarf(self.sections.clone()).ok();
-        let Some(lines) = self.lines.get_or_init(index) else {
+        let Some(lines) = self.lines() else {
             return Vec::new();
         };
         let unit = lines.find_dwarf_and_unit(vaddr).skip_all_loads();

@@ -360,6 +360,11 @@ impl Module {
         })?
     }
 
+    /// Whether [`Self::inlined_functions`] covers the source file of the code at `vaddr`.
+    pub fn shows_inlining_at(&self, vaddr: u64) -> bool {
+        self.with_dwarf(|dwarf| dwarf.describes(vaddr)) == Some(true)
+    }
+
     /// Reads through all the debug information, each time.
     pub fn inlined_functions(&self, wanted: impl Fn(&Name) -> bool) -> Vec<InlinedFunction> {
         self.with_dwarf(|dwarf| self.scan(|| inlined::find(dwarf, &self.binary, wanted)))
