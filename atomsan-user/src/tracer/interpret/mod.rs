@@ -1,6 +1,7 @@
 //! From the probe hits of one process to the engine's events.
 
 mod backoff;
+mod calls;
 mod code;
 mod frames;
 mod lifetimes;
