@@ -135,3 +135,17 @@ fn cycles_closed_at_the_same_instant_are_each_found_once() {
         );
     }
 }
+
+#[test]
+fn a_write_finds_the_readers_of_a_word_that_many_threads_read() {
+    let program = Build::new("runtime/read_shared.c")
+        .flag("-O1")
+        .instrumented()
+        .compile();
+    let outcome = Atomsan::new("run")
+        .args(["--atomic", "read_*"])
+        .program(&program)
+        .run();
+    assert_eq!(outcome.blamed(), ["read_twice"]);
+    assert_eq!(total(&outcome).to_string(), outcome.stdout);
+}
