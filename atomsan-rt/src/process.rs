@@ -73,9 +73,12 @@ impl Process {
             })
         });
         let Some(process) = made.map(|process| Box::leak(Box::new(process))) else {
-            return host::fail_if_expected(
-                b"there is no memory or file descriptor for the runtime",
-            );
+            return match parent {
+                Some(parent) => parent.lose_child(),
+                None => {
+                    host::fail_if_expected(b"there is no memory or file descriptor for the runtime")
+                }
+            };
         };
         // A child must not ask the loader, whose lock another thread may have held.
         let inherited = parent.map(|parent| parent.has_own_allocator);
@@ -88,10 +91,19 @@ impl Process {
                 .notes
                 .fetch_or(note::OWN_ALLOCATOR, Ordering::Relaxed);
         }
-        process.link.meet_host();
+        match (process.link.meet_host(), parent) {
+            (Ok(()), _) => {}
+            (Err(_), Some(parent)) => parent.lose_child(),
+            (Err(cause), None) => process.link.fail_if_alone(cause),
+        }
         let wanted = ptr::from_ref(&process.channel().header.session).cast_mut();
         PROCESS.store(process, Ordering::Release);
         WANTED.store(wanted, Ordering::Release);
+    }
+
+    /// A forked child that cannot be checked runs on unchecked, and its parent owns up to it.
+    fn lose_child(&self) {
+        self.channel().header.lost.fetch_add(1, Ordering::Relaxed);
     }
 
     /// The session that the host wants now, started or ended as need be.

@@ -105,6 +105,10 @@ fn taking_two_locks_at_once_is_no_violation() {
         .matrix()
     {
         let program = build.compile();
+        let recording = program.directory().join("transfers.rec");
+        let run = Atomsan::new("run").args(["--atomic", "transfer", "--record"]);
+        run.arg(&recording).program(&program).run().assert_clean();
+        Atomsan::new("check").arg(&recording).run().assert_clean();
         Atomsan::new("run")
             .args(["--atomic", "transfer"])
             .program(&program)

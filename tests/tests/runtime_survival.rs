@@ -159,3 +159,11 @@ fn asynchronous_cancellation_hangs_nobody_and_is_owned_up_to() {
         .assert_incomplete()
         .assert_says("asynchronous cancellation");
 }
+
+#[test]
+fn a_child_that_cannot_be_checked_runs_all_the_same() {
+    let program = Build::new("runtime/endings.c").instrumented().compile();
+    let run = Atomsan::new("run").args(["--atomic", "fill_table"]);
+    let outcome = run.program(&program).program_args(["no-descriptors"]).run();
+    outcome.assert_incomplete().assert_says("the child ran");
+}

@@ -70,7 +70,13 @@ impl Active<'_> {
             return;
         };
         if self.is_back_off(&violation, event) {
-            return self.split(event.caller.map_or(0, Caller::pc));
+            self.split(event.caller.map_or(0, Caller::pc));
+            // The edge that was dropped belongs to the new transaction.
+            let holder = record(&violation.cycle[violation.cycle.len() - 1].from);
+            if let Some(peer) = self.live_owner(holder) {
+                self.order(peer, holder, [event.target; 2], event);
+            }
+            return;
         }
         if !self.echoes().is_news(event.operation.action(event.target)) {
             return;

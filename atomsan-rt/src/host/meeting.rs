@@ -84,20 +84,34 @@ impl Rendezvous {
         Self::Spawn(variable(HOST_VARIABLE).unwrap_or_else(|| linked.unwrap_or(c"atomsan").into()))
     }
 
-    /// True if a host has started a session.
-    pub fn meet(&self, memfd: BorrowedFd<'_>, channel: &Channel) -> bool {
+    /// True if a host has started a session, and false if none was asked for.
+    pub fn meet(&self, memfd: BorrowedFd<'_>, channel: &Channel) -> Result<bool, Unmet> {
         let socket = match self {
-            Self::Dormant => return false,
+            Self::Dormant => return Ok(false),
             Self::Socket(path) => connect(path),
             Self::Spawn(binary) => spawn(binary),
         };
-        let _ = socket.and_then(|socket| hand_over(&socket, memfd));
-        let started = channel.header.session.load(Ordering::Acquire) != 0;
-        if !started && matches!(self, Self::Spawn(_)) {
-            // The host, or the child that failed to become it, has said why.
-            sys::exit(sys::FAILURE);
+        let _ = hand_over(&socket.map_err(|_| Unmet::Unreachable)?, memfd);
+        let has_started = channel.header.session.load(Ordering::Acquire) != 0;
+        has_started.then_some(true).ok_or(Unmet::Refused)
+    }
+}
+
+/// Why there is no session although one was asked for.
+pub enum Unmet {
+    Unreachable,
+    /// The host, or the child that failed to become it, has said why.
+    Refused,
+}
+
+impl Unmet {
+    pub fn fail(self) -> ! {
+        match self {
+            Self::Unreachable => {
+                fail(b"there is no file descriptor or process to spare for atomsan")
+            }
+            Self::Refused => sys::exit(sys::FAILURE),
         }
-        started
     }
 }
 
@@ -137,16 +151,14 @@ fn fork_unseen() -> isize {
 
 /// Starts the host as a grandchild, which the program's own `wait` calls never see.
 fn spawn(binary: &CStr) -> io::Result<OwnedFd> {
-    let Ok((ours, theirs)) = net::socketpair(
+    let (ours, theirs) = net::socketpair(
         AddressFamily::UNIX,
         SocketType::STREAM,
         SocketFlags::CLOEXEC,
         None,
-    ) else {
-        fail(b"there is no file descriptor to talk to atomsan with");
-    };
+    )?;
     match fork_unseen() {
-        ..0 => fail(b"there is no room for another process"),
+        ..0 => Err(io::Errno::AGAIN),
         0 if fork_unseen() == 0 => become_host(binary, &theirs),
         0 => sys::exit(0),
         child => {

@@ -13,7 +13,7 @@ use rustix::process::Resource;
 use rustix::{fs, io};
 use smallvec::SmallVec;
 
-use self::meeting::Rendezvous;
+use self::meeting::{Rendezvous, Unmet};
 pub use self::meeting::{environment, fail_if_expected};
 use crate::sys;
 use crate::sys::lock::Mutex;
@@ -81,11 +81,19 @@ impl Link {
     }
 
     /// Returns once the session has started, or at once if nobody asked for one.
-    pub fn meet_host(&mut self) {
+    pub fn meet_host(&mut self) -> Result<(), Unmet> {
         if let Some(memfd) = &self.memfd
-            && self.rendezvous.meet(memfd.as_fd(), self.channel)
+            && self.rendezvous.meet(memfd.as_fd(), self.channel)?
         {
             self.memfd.take().map(ManuallyDrop::into_inner);
+        }
+        Ok(())
+    }
+
+    /// With no `atomsan run` to notice, an unchecked program must not pass.
+    pub fn fail_if_alone(&self, cause: Unmet) {
+        if self.reports_itself() {
+            cause.fail();
         }
     }
 

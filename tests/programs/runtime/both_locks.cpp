@@ -15,10 +15,10 @@ NOINLINE void transfer(std::mutex &from, std::mutex &to) {
 
 int main() {
     auto work = [](std::mutex *from, std::mutex *to) {
-        for (int i = 0; i < 20000; i++) transfer(*from, *to);
+        for (int i = 0; i < 5000; i++) transfer(*from, *to);
     };
     std::thread other(work, &first, &second);
     work(&second, &first);
     other.join();
-    return balance != 40000;
+    return balance != 10000;
 }

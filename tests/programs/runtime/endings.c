@@ -2,6 +2,8 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
 
 #include "steps.h"
 
@@ -54,6 +56,12 @@ int main(int count, char **arguments) {
     if (strcmp(how, "quick_exit") == 0) quick_exit(0);
     if (strcmp(how, "_exit") == 0) _exit(0);
     if (strcmp(how, "hang") == 0) pause();
+    if (strcmp(how, "no-descriptors") == 0) {
+        int status;
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, 0});
+        if (fork() == 0) _exit(7);
+        return wait(&status) < 0 || WEXITSTATUS(status) != 7 || puts("the child ran") < 0;
+    }
     if (strcmp(how, "locked-stream") == 0) {
         pthread_create(&other, NULL, hold_a_stream, NULL);
         step_wait(2);
