@@ -245,6 +245,7 @@ impl Active<'_> {
                     .is_none_or(|known| !known.blamed && found.blamed) =>
             {
                 self.seat.violation = Some(found);
+                self.seat.closed_after = old;
             }
             Some(_) => {}
         }

@@ -72,7 +72,7 @@ impl Active<'_> {
         if self.is_back_off(&violation, event) {
             self.split(event.caller.map_or(0, Caller::pc));
             // The edge that was dropped belongs to the new transaction.
-            let holder = record(&violation.cycle[violation.cycle.len() - 1].from);
+            let holder = self.seat.closed_after;
             if let Some(peer) = self.live_owner(holder) {
                 self.order(peer, holder, [event.target; 2], event);
             }

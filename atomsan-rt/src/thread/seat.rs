@@ -43,6 +43,8 @@ pub struct Seat {
     pub echoes: (u64, Echoes),
     /// The cycle that the current event has closed, until it can be reported.
     pub violation: Option<Violation>,
+    /// Where its closing edge starts, which the cycle as shown may leave out.
+    pub closed_after: Record,
     pub attempts: Attempts,
     pub back_off: BackOff,
     pub prodding: Prodding,
@@ -66,6 +68,7 @@ impl Seat {
             chores: Chores::default(),
             echoes: Default::default(),
             violation: None,
+            closed_after: Record::EMPTY,
             attempts: Attempts::default(),
             back_off: BackOff::default(),
             prodding: Prodding::default(),
