@@ -103,8 +103,8 @@ pub extern "C" fn watch<const SIZE: u64, const WRITE: bool>(
     }
 }
 
-/// A live access that its cell does not cover. It calls nothing but by a jump at its end, and so
-/// saves no registers.
+/// A live access that its cell does not cover. The rarer cases are left to a jump at its end,
+/// which keeps them out of this path's way.
 pub extern "C" fn store<const SIZE: u64, const WRITE: bool>(
     address: u64,
     caller: Caller<'_>,

@@ -5,7 +5,6 @@ use core::ffi::{c_char, c_int};
 use super::locks::Pointer;
 use crate::arch::Caller;
 use crate::check::fast::access;
-use crate::process;
 use crate::thread::Thread;
 
 type Text = *const c_char;
@@ -13,9 +12,7 @@ type Text = *const c_char;
 /// Runs `note` only if its accesses would be checked: the runtime calls these functions too.
 #[inline(always)]
 fn when_checking(note: impl FnOnce()) {
-    if process::is_stirring()
-        && Thread::current().is_some_and(|thread| thread.presence.window.is_idle())
-    {
+    if Thread::current().is_some_and(|thread| thread.presence.window.is_idle()) {
         note();
     }
 }
@@ -30,10 +27,8 @@ fn write<T>(start: *const T, len: usize, caller: Caller<'_>) {
 
 #[inline(always)]
 fn copy<T, U>(to: *const T, from: *const U, len: usize, caller: Caller<'_>) {
-    when_checking(|| {
-        read(from, len, caller);
-        write(to, len, caller);
-    });
+    read(from, len, caller);
+    write(to, len, caller);
 }
 
 /// The length of `text` up to `limit`, without its terminator.
@@ -49,30 +44,24 @@ fn extent(text: Text, limit: usize) -> usize {
 }
 
 fn compare_texts(a: Text, b: Text, limit: usize, caller: Caller<'_>) {
-    when_checking(|| {
-        // SAFETY: the comparison itself reads each byte up to the first difference or terminator.
-        let decides =
-            |index: &usize| unsafe { *a.add(*index) != *b.add(*index) || *a.add(*index) == 0 };
-        let len = (0..limit).find(decides).map_or(limit, |last| last + 1);
-        read(a, len, caller);
-        read(b, len, caller);
-    });
+    // SAFETY: the comparison itself reads each byte up to the first difference or terminator.
+    let decides =
+        |index: &usize| unsafe { *a.add(*index) != *b.add(*index) || *a.add(*index) == 0 };
+    let len = (0..limit).find(decides).map_or(limit, |last| last + 1);
+    read(a, len, caller);
+    read(b, len, caller);
 }
 
 fn append(to: Text, from: Text, limit: usize, caller: Caller<'_>) {
-    when_checking(|| {
-        let end = length(to, NO_LIMIT);
-        read(to, end + 1, caller);
-        read(from, extent(from, limit), caller);
-        write(to.wrapping_add(end), length(from, limit) + 1, caller);
-    });
+    let end = length(to, NO_LIMIT);
+    read(to, end + 1, caller);
+    read(from, extent(from, limit), caller);
+    write(to.wrapping_add(end), length(from, limit) + 1, caller);
 }
 
 fn copy_padded(to: Text, from: Text, len: usize, caller: Caller<'_>) {
-    when_checking(|| {
-        read(from, extent(from, len), caller);
-        write(to, len, caller);
-    });
+    read(from, extent(from, len), caller);
+    write(to, len, caller);
 }
 
 /// A search reads up to what it finds.
