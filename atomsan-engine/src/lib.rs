@@ -33,6 +33,7 @@ mod clock;
 pub mod concurrent;
 mod echo;
 mod event;
+mod kind;
 #[cfg(feature = "oracle")]
 pub mod oracle;
 mod origins;
@@ -41,5 +42,6 @@ mod violation;
 
 pub use echo::Echoes;
 pub use event::{Event, Label, Location, Mode, ObjectId, Op, ThreadId};
+pub use kind::Kind;
 pub use sequential::{Coverage, Engine};
 pub use violation::{Action, Edge, Site, Transaction, Violation};

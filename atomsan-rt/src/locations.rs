@@ -3,7 +3,8 @@
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use atomsan_common::channel::{Channel, Operation, Sites, Stack, note};
+use atomsan_common::channel::{Channel, Sites, Stack, note};
+use atomsan_engine::Kind;
 
 use crate::sys::memory;
 
@@ -122,7 +123,7 @@ impl Locations {
     }
 
     /// `frames` has one to [`Stack::DEPTH`] return addresses.
-    pub fn stack(&self, operation: Operation, label: Option<u32>, frames: &[u64]) -> u32 {
+    pub fn stack(&self, operation: Kind, label: Option<u32>, frames: &[u64]) -> u32 {
         let intern = |frames: &[u64]| self.intern(operation as u32, label, frames);
         intern(frames)
             .or_else(|| intern(&frames[..1]))

@@ -1,15 +1,45 @@
-//! The `atomsan` command line. It is a library so that benchmarks and fuzzers can reach its parts.
+//! The insides of the `atomsan` command. **This is not a library with a stable interface:** any
+//! release may change it. The few public modules exist for `main`, the benchmarks and the fuzzers.
+//!
+//! Each module imports only those listed before it, which a test checks.
+//!
+//! | module | its job |
+//! |---|---|
+//! | `names` | what a source's identifiers mean |
+//! | `files` | reading and replacing the user's files |
+//! | `options` | the options that every checking command shares |
+//! | `symbols` | ELF, DWARF and machine code |
+//! | `process` | starting and following programs |
+//! | `toolchain` | building programs against the runtime |
+//! | `config` | what is atomic, and where that is in a program |
+//! | `report` | from violations to text, JSON, SARIF and HTML |
+//! | `trace` | trace files and recordings |
+//! | `sink` | takes every source's events to the analyses |
+//! | `runtime` | the host's side of an instrumented process |
+//! | `tracer` | uprobes and watchpoints on an unmodified process |
+//! | `runner` | runs a program under both |
+//! | `infer` | finds which functions are atomic |
+//! | `cli` | the command line's grammar |
+//! | `commands` | one module for each subcommand |
 
-pub mod checker;
+#[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
 pub mod commands;
-pub mod config;
-pub mod infer;
+mod config;
+mod files;
+mod infer;
+#[doc(hidden)]
 pub mod names;
-pub mod process;
+mod options;
+mod process;
+#[doc(hidden)]
 pub mod report;
-pub mod runtime;
-pub mod symbols;
-pub mod toolchain;
+mod runner;
+mod runtime;
+mod sink;
+mod symbols;
+mod toolchain;
+#[doc(hidden)]
 pub mod trace;
-pub mod tracer;
+mod tracer;

@@ -3,6 +3,9 @@
 use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 use serde::{Deserialize, Serialize};
 
+/// The name of every transaction that its source gives none.
+pub const UNNAMED: &str = "(unnamed)";
+
 /// One frame of a call stack. An inlined call is a frame of its own.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Frame {

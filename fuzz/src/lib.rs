@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use atomsan::names::Names;
-use atomsan::trace::{self, Problem, Sink, TraceError};
+use atomsan::trace::{self, Problem, Visitor, TraceError};
 use atomsan_engine::{Action, Engine, Event, Mode, Op};
 
 /// A few compressed bytes, or one range, can rightly stand for minutes of work.
@@ -21,9 +21,9 @@ pub fn check(bytes: &[u8]) {
 }
 
 fn read(source: impl Read) -> (Vec<Event>, Result<(), TraceError>) {
-    let mut sink = Everything(Vec::new());
-    let result = trace::read(source, &mut sink);
-    (sink.0, result)
+    let mut visitor = Everything(Vec::new());
+    let result = trace::read(source, &mut visitor);
+    (visitor.0, result)
 }
 
 struct Trickle<'a>(&'a [u8]);
@@ -37,7 +37,7 @@ impl Read for Trickle<'_> {
 
 struct Everything(Vec<Event>);
 
-impl Sink for Everything {
+impl Visitor for Everything {
     type Process = Engine;
 
     fn start(&mut self) -> Engine {

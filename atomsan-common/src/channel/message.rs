@@ -1,49 +1,11 @@
 //! What the runtime tells the host, and its encoding as words.
 
-/// What a thread did. Each is the engine's operation of the same name; reads and writes are ranges.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub enum Operation {
-    Read = 1,
-    Write,
-    Acquire,
-    Release,
-    AcquireShared,
-    ReleaseShared,
-    Fork,
-    Join,
-    Begin,
-    End,
-    Split,
-    Exit,
-    Forget,
-    Other,
-    /// Only in a recording: a [`Self::Forget`] whose location allocated the range as a heap block.
-    Allocate,
-}
+use atomsan_engine::Kind;
 
-impl Operation {
-    pub fn from_code(code: u8) -> Option<Self> {
-        use Operation::*;
-        const ALL: [Operation; 15] = [
-            Read,
-            Write,
-            Acquire,
-            Release,
-            AcquireShared,
-            ReleaseShared,
-            Fork,
-            Join,
-            Begin,
-            End,
-            Split,
-            Exit,
-            Forget,
-            Other,
-            Allocate,
-        ];
-        ALL.get(usize::from(code).checked_sub(1)?).copied()
-    }
+/// Runtimes before revision 1 have a number of their own for a `Forget` that allocates.
+fn kind(number: u64) -> Option<Kind> {
+    const ALLOCATE: u8 = 15;
+    Kind::from_number(number as u8).or((number as u8 == ALLOCATE).then_some(Kind::Forget))
 }
 
 /// An event on a cycle.
@@ -51,7 +13,7 @@ impl Operation {
 pub struct ReportedEvent {
     /// Threads are numbered from 0, the main thread, in the order the runtime meets them.
     pub thread: u32,
-    pub operation: Operation,
+    pub operation: Kind,
     /// The first conflicting byte, a lock's address, or the other thread of a fork or join.
     pub target: u64,
     /// See [`super::Sites::frames`].
@@ -87,7 +49,7 @@ impl ReportedEvent {
             return None;
         };
         let ((thread, scope), (location, allocated_at)) = (halves(who), halves(locations));
-        let operation = Operation::from_code(operation as u8)?;
+        let operation = kind(operation)?;
         let transaction = scope.checked_sub(1).map(|label| (label, begin));
         Some(Self {
             thread,
@@ -153,11 +115,12 @@ pub enum Message<'a> {
     /// Under [`super::flag::RECORD`]. A violation comes before the event that closed it.
     Event {
         thread: u32,
-        operation: Operation,
+        operation: Kind,
         /// An address, a thread, or the label of a begin.
         target: u64,
-        /// How many bytes were read, written, forgotten or allocated.
+        /// How many bytes were read, written or forgotten.
         len: u64,
+        /// A `Forget` has one only if it allocates the range as a heap block.
         location: u32,
     },
 }
@@ -221,7 +184,7 @@ impl<'a> Message<'a> {
                 let (thread, location) = halves(who);
                 Some(Self::Event {
                     thread,
-                    operation: Operation::from_code(operation as u8)?,
+                    operation: kind(operation.into())?,
                     target,
                     len,
                     location,
@@ -252,7 +215,7 @@ mod tests {
     fn messages_survive_encoding_and_cut_ones_are_refused() {
         let from = ReportedEvent {
             thread: 7,
-            operation: Operation::Release,
+            operation: Kind::Release,
             target: 0x7fff_0000_1234,
             location: 99,
             transaction: Some((0, 1 << 34)),
@@ -281,7 +244,7 @@ mod tests {
             },
             Message::Event {
                 thread: 1,
-                operation: Operation::Allocate,
+                operation: Kind::Forget,
                 target: 2,
                 len: 3,
                 location: 4,

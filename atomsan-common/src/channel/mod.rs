@@ -22,7 +22,6 @@
 //! Counters and labels carry on from one session to the next, so a host that attaches zeroes the
 //! counters and numbers its labels from [`Header::next_label`]. An `exec` makes a new channel.
 
-mod actions;
 mod message;
 mod ranges;
 mod ring;
@@ -30,7 +29,7 @@ mod sites;
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-pub use self::message::{Message, Operation, ReportedEdge, ReportedEvent, Words};
+pub use self::message::{Message, ReportedEdge, ReportedEvent, Words};
 pub use self::ranges::{Range, RangeTable, Ranges, role};
 pub use self::ring::Ring;
 pub use self::sites::{Sites, Stack};

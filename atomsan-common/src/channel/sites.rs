@@ -5,7 +5,7 @@
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use super::Operation;
+use atomsan_engine::Kind;
 
 #[repr(C)]
 pub struct Sites {
@@ -18,7 +18,7 @@ pub struct Sites {
 /// The innermost frames of a call stack, and what happened there.
 #[repr(C)]
 pub struct Stack {
-    /// An [`Operation`], or 0.
+    /// A [`Kind`], or 0.
     pub operation: AtomicU32,
     /// The open transaction's label plus one, or 0 outside transactions.
     pub scope: AtomicU32,
@@ -75,7 +75,7 @@ impl Sites {
     }
 
     /// What happened there, unless it was a plain access.
-    pub fn operation(&self, location: u32) -> Option<Operation> {
-        Operation::from_code(self.split(location).1.operation.load(Ordering::Relaxed) as u8)
+    pub fn operation(&self, location: u32) -> Option<Kind> {
+        Kind::from_number(self.split(location).1.operation.load(Ordering::Relaxed) as u8)
     }
 }

@@ -10,11 +10,11 @@ mod threads;
 
 use alloc::vec::Vec;
 
-use self::access::{Access, Kind, LaneId, Step};
+use self::access::{Access, LaneId, Step};
 use self::graph::Graph;
 use self::objects::Objects;
 use self::threads::Threads;
-use crate::{Action, Event, Label, Location, Mode, ObjectId, Op, ThreadId, Violation};
+use crate::{Action, Event, Kind, Label, Location, Mode, ObjectId, Op, ThreadId, Violation};
 
 /// How much checking the transactions of one label got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

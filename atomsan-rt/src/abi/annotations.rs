@@ -2,7 +2,7 @@
 
 use core::ffi::{CStr, c_char};
 
-use atomsan_common::channel::Operation;
+use atomsan_engine::Kind;
 
 use crate::arch::Caller;
 use crate::intercept::locks::{before_acquire, note};
@@ -28,19 +28,19 @@ export!(
     "AnnotateIgnoreReadsEnd", "AnnotateIgnoreWritesEnd" => stop_ignoring
 );
 
-fn acquire(shared: bool) -> Operation {
+fn acquire(shared: bool) -> Kind {
     if shared {
-        Operation::AcquireShared
+        Kind::AcquireShared
     } else {
-        Operation::Acquire
+        Kind::Acquire
     }
 }
 
-fn release(shared: bool) -> Operation {
+fn release(shared: bool) -> Kind {
     if shared {
-        Operation::ReleaseShared
+        Kind::ReleaseShared
     } else {
-        Operation::Release
+        Kind::Release
     }
 }
 

@@ -5,7 +5,7 @@ use core::ops::{BitAnd, BitOr, BitXor, Not};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
 
 use crate::arch::{AtomicPair, Caller};
-use crate::check::atomics::{Effect, Kind, perform};
+use crate::check::atomics::{AtomicOp, Effect, perform};
 
 /// An integer that has atomic instructions. `&Self::Atomic` is how the program's pointer arrives.
 trait Integer:
@@ -94,20 +94,20 @@ fn effect<T: Integer>(succeeded: bool, new: T) -> Effect {
 }
 
 extern "C" fn load<T: Integer>(place: &T::Atomic, caller: Caller<'_>) -> T {
-    perform(address::<T>(place), Kind::Load, caller, || {
+    perform(address::<T>(place), AtomicOp::Load, caller, || {
         (T::load(place), Effect::Done)
     })
 }
 
 extern "C" fn store<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) {
-    perform(address::<T>(place), Kind::Store, caller, || {
+    perform(address::<T>(place), AtomicOp::Store, caller, || {
         (modify(place, |_| value), effect(true, value))
     });
 }
 
 /// Setting a flag that is set already is how a test-and-set lock fails to be taken.
 extern "C" fn exchange<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) -> T {
-    perform(address::<T>(place), Kind::Store, caller, || {
+    perform(address::<T>(place), AtomicOp::Store, caller, || {
         let old = modify(place, |_| value);
         (old, effect(old != value || value == T::default(), value))
     })
@@ -119,10 +119,15 @@ extern "C" fn compare_exchange_value<T: Integer>(
     new: T,
     caller: Caller<'_>,
 ) -> T {
-    perform(address::<T>(place), Kind::CompareAndSwap, caller, || {
-        let found = T::compare_and_swap(place, old, new);
-        (found, effect(found == old, new))
-    })
+    perform(
+        address::<T>(place),
+        AtomicOp::CompareAndSwap,
+        caller,
+        || {
+            let found = T::compare_and_swap(place, old, new);
+            (found, effect(found == old, new))
+        },
+    )
 }
 
 extern "C" fn compare_exchange<T: Integer>(
@@ -143,7 +148,7 @@ macro_rules! fetch_operations {
     ($($name:ident: $change:expr;)+) => {$(
         extern "C" fn $name<T: Integer>(place: &T::Atomic, operand: T, caller: Caller<'_>) -> T {
             let change: fn(T, T) -> T = $change;
-            perform(address::<T>(place), Kind::Store, caller, || {
+            perform(address::<T>(place), AtomicOp::Store, caller, || {
                 let old = modify(place, |old| change(old, operand));
                 (old, effect(true, change(old, operand)))
             })

@@ -6,7 +6,8 @@
 //! spins on a value, or retries a compare-and-swap, another thread's write starts a new
 //! transaction, as a condition wait does, unless the transaction was interrupted before.
 
-use atomsan_common::channel::{Operation, flag, role};
+use atomsan_common::channel::{flag, role};
+use atomsan_engine::Kind;
 
 use atomsan_engine::Action;
 
@@ -21,7 +22,7 @@ use crate::shadow::{EMPTY, Record, WORD, words};
 use crate::thread::{Active, Thread};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum AtomicOp {
     Load,
     Store,
     CompareAndSwap,
@@ -66,7 +67,7 @@ impl Attempts {
 #[inline(always)]
 pub fn perform<T: Copy>(
     address: u64,
-    kind: Kind,
+    kind: AtomicOp,
     caller: Caller<'_>,
     operation: impl Fn() -> (T, Effect),
 ) -> T {
@@ -80,24 +81,24 @@ pub fn perform<T: Copy>(
 fn check<T: Copy>(
     thread: &Thread,
     address: u64,
-    kind: Kind,
+    kind: AtomicOp,
     caller: Caller<'_>,
     operation: impl Fn() -> (T, Effect),
 ) -> T {
-    let access = if kind == Kind::Load {
-        Operation::Read
+    let access = if kind == AtomicOp::Load {
+        Kind::Read
     } else {
-        Operation::Write
+        Kind::Write
     };
     let event = Event::at(access, address, size_of::<T>() as u64, caller);
     // SAFETY: the program is about to access this byte itself. A fault is best taken here,
     // where the runtime holds no lock.
-    unsafe { arch::probe(address, kind != Kind::Load && handles_faults()) };
+    unsafe { arch::probe(address, kind != AtomicOp::Load && handles_faults()) };
     thread.presence.count_event();
     provoke::before(thread, Point::Atomic, &event);
     let checked = thread.enter(|active| {
         let event = active.as_seen(event).filter(|_| !active.is_ignoring())?;
-        let mut result = if kind == Kind::Load {
+        let mut result = if kind == AtomicOp::Load {
             active.load_unlocked(&event, || operation().0)
         } else {
             None
@@ -109,7 +110,7 @@ fn check<T: Copy>(
                 effect
             });
         }
-        if kind == Kind::Load {
+        if kind == AtomicOp::Load {
             active.note_load(&event);
         }
         result
@@ -154,7 +155,12 @@ impl Active<'_> {
     }
 
     #[inline(never)]
-    fn perform_locked(&mut self, event: &Event<'_>, kind: Kind, run: &mut dyn FnMut() -> Effect) {
+    fn perform_locked(
+        &mut self,
+        event: &Event<'_>,
+        kind: AtomicOp,
+        run: &mut dyn FnMut() -> Effect,
+    ) {
         let mut held: [Option<Held>; 3] = Default::default();
         for (held, bytes) in held.iter_mut().zip(words(event.target, event.len)) {
             self.thread.count_down();
@@ -165,7 +171,7 @@ impl Active<'_> {
         }
         let effect = run();
         let took_effect = effect != Effect::Failed;
-        if kind != Kind::Load && effect != Effect::LeftZero && self.is_bookkeeping(event) {
+        if kind != AtomicOp::Load && effect != Effect::LeftZero && self.is_bookkeeping(event) {
             return held.into_iter().flatten().for_each(Held::unlock);
         }
         if held
@@ -210,18 +216,18 @@ impl Active<'_> {
     }
 
     /// Whether the event goes round a loop again because another thread wrote the value.
-    fn is_retry(&mut self, event: &Event<'_>, kind: Kind, held: &Held) -> bool {
+    fn is_retry(&mut self, event: &Event<'_>, kind: AtomicOp, held: &Held) -> bool {
         let Some((_, since)) = self.transaction() else {
             return false;
         };
-        if kind == Kind::Store || !self.runner().is_overlapped() {
+        if kind == AtomicOp::Store || !self.runner().is_overlapped() {
             return false;
         }
         let (loaded, stamp) = self.seat.attempts.loads[Attempts::index(event.target)];
         let ((address, place, then), now) = (self.seat.attempts.latest, self.position(event));
         let is_spin = (address, place) == (now.0, now.1) && now.2 - then <= SPIN_EVENTS;
-        let is_loop =
-            kind == Kind::CompareAndSwap || (is_spin && self.session().has(flag::SPLIT_AT_WAITS));
+        let is_loop = kind == AtomicOp::CompareAndSwap
+            || (is_spin && self.session().has(flag::SPLIT_AT_WAITS));
         let read = Record::EMPTY.touching(held.bytes.mask, false);
         if loaded != event.target
             || stamp < since
@@ -232,7 +238,7 @@ impl Active<'_> {
         }
         // A cycle that something else opened is a violation, whatever closes it.
         let load = Event {
-            operation: Operation::Read,
+            operation: Kind::Read,
             location: Default::default(),
             ..*event
         };

@@ -2,7 +2,7 @@
 //! starts over. Whoever gets the first lock meanwhile has interrupted nothing, provided that
 //! nothing was done under it.
 
-use atomsan_common::channel::Operation;
+use atomsan_engine::Kind;
 use atomsan_engine::{Action, Violation};
 
 use super::Event;
@@ -27,7 +27,7 @@ impl Active<'_> {
 
     /// Call before the operation is counted as an event.
     #[inline(always)]
-    pub(super) fn follow_back_off(&mut self, operation: Operation, lock: u64) {
+    pub(super) fn follow_back_off(&mut self, operation: Kind, lock: u64) {
         let Some((_, since)) = self.transaction() else {
             return;
         };
@@ -41,7 +41,7 @@ impl Active<'_> {
         if events != events_then && (call == 0 || call != call_then) {
             back_off.unused = 0;
         }
-        if matches!(operation, Operation::Acquire | Operation::AcquireShared) {
+        if matches!(operation, Kind::Acquire | Kind::AcquireShared) {
             back_off.unused += 1;
             back_off.has_failed = false;
         } else if back_off.unused > 0 {
@@ -59,10 +59,7 @@ impl Active<'_> {
         else {
             return false;
         };
-        let is_attempt = matches!(
-            event.operation,
-            Operation::Acquire | Operation::AcquireShared
-        );
+        let is_attempt = matches!(event.operation, Kind::Acquire | Kind::AcquireShared);
         is_attempt
             && self
                 .transaction()

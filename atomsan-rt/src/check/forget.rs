@@ -1,6 +1,7 @@
 //! Memory that starts a new life: what was done to it before conflicts with nothing.
 
-use atomsan_common::channel::{Operation, flag};
+use atomsan_common::channel::flag;
+use atomsan_engine::Kind;
 
 use crate::arch::Caller;
 use crate::shadow::chunks::{Chunks, SPAN};
@@ -10,7 +11,7 @@ use crate::thread::Active;
 impl Active<'_> {
     pub fn forget(&mut self, start: u64, len: u64) {
         self.clear(start, len);
-        self.log(Operation::Forget, start, len, 0);
+        self.log(Kind::Forget, start, len, 0);
     }
 
     /// Clearing here rather than in `free` also covers memory that was freed unseen.
@@ -32,10 +33,10 @@ impl Active<'_> {
                 },
             ),
         );
-        let location = self.locate_stack(Operation::Allocate, caller);
+        let location = self.locate_stack(Kind::Forget, caller);
         self.session().heap.add(start, len, location);
         if self.session().has(flag::RECORD) {
-            self.log(Operation::Allocate, start + kept, len - kept, location);
+            self.log(Kind::Forget, start + kept, len - kept, location);
         }
     }
 

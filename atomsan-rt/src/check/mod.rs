@@ -18,13 +18,13 @@ mod store;
 
 use core::cell::Cell;
 
-use atomsan_common::channel::Operation;
+use atomsan_engine::Kind;
 
 use crate::arch::Caller;
 
 /// One thing that the calling thread does.
 pub struct Event<'a> {
-    pub operation: Operation,
+    pub operation: Kind,
     /// An address, or a thread's number.
     pub target: u64,
     pub len: u64,
@@ -36,7 +36,7 @@ pub struct Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    pub fn at(operation: Operation, target: u64, len: u64, caller: Caller<'a>) -> Self {
+    pub fn at(operation: Kind, target: u64, len: u64, caller: Caller<'a>) -> Self {
         Self {
             operation,
             target,
@@ -51,11 +51,7 @@ impl<'a> Event<'a> {
         Self {
             plain: true,
             ..Self::at(
-                if write {
-                    Operation::Write
-                } else {
-                    Operation::Read
-                },
+                if write { Kind::Write } else { Kind::Read },
                 address,
                 len,
                 caller,
@@ -64,7 +60,7 @@ impl<'a> Event<'a> {
     }
 
     /// A thread's start or end, which is at no line of the program.
-    pub fn unplaced(operation: Operation) -> Self {
+    pub fn unplaced(operation: Kind) -> Self {
         Self {
             operation,
             target: 0,
@@ -80,9 +76,6 @@ impl<'a> Event<'a> {
     }
 
     pub fn is_write(&self) -> bool {
-        matches!(
-            self.operation,
-            Operation::Write | Operation::Acquire | Operation::Release
-        )
+        matches!(self.operation, Kind::Write | Kind::Acquire | Kind::Release)
     }
 }

@@ -4,8 +4,9 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
 use atomsan_common::channel::{
-    MAX_COUNTED_VIOLATIONS, Message, Operation, ReportedEdge, ReportedEvent, Words, flag,
+    MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, ReportedEvent, Words, flag,
 };
+use atomsan_engine::Kind;
 use atomsan_engine::{Edge, Label, Location, Site, ThreadId, Transaction, Violation};
 
 use super::Event;
@@ -33,9 +34,9 @@ impl Active<'_> {
     ) -> Edge {
         let sites = self.thread.sites;
         let plain = if old.is_write() {
-            Operation::Write
+            Kind::Write
         } else {
-            Operation::Read
+            Kind::Read
         };
         let transaction = |(label, begin): (u32, u64)| Transaction {
             label: Label(label),
@@ -47,7 +48,7 @@ impl Active<'_> {
             action: sites
                 .operation(old.location())
                 .unwrap_or(plain)
-                .action(targets[0]),
+                .on(targets[0]),
             transaction: sites
                 .label(old.location())
                 .map(|label| transaction((label, old.stamp()))),
@@ -56,7 +57,7 @@ impl Active<'_> {
         let to = Site {
             event: None,
             thread: ThreadId(self.peer().number()),
-            action: event.operation.action(targets[1]),
+            action: event.operation.on(targets[1]),
             transaction: self.transaction().map(transaction),
             location: Location(Record::first_at(fresh).at(self.location(event)).0),
         };
@@ -78,7 +79,7 @@ impl Active<'_> {
             }
             return;
         }
-        if !self.echoes().is_news(event.operation.action(event.target)) {
+        if !self.echoes().is_news(event.operation.on(event.target)) {
             return;
         }
         let session = self.session();
@@ -163,7 +164,7 @@ impl Active<'_> {
 
     fn reported(&self, site: &Site) -> ReportedEvent {
         let session = self.session();
-        let (operation, target) = Operation::of(site.action);
+        let (operation, target) = site.action.parts();
         let on_heap = site
             .action
             .object()

@@ -1,6 +1,7 @@
 //! Whole events, checked inside the runtime: word by word, each by the cheapest way that is exact.
 
-use atomsan_common::channel::{Operation, Stack, flag};
+use atomsan_common::channel::{Stack, flag};
+use atomsan_engine::Kind;
 use atomsan_engine::ObjectId;
 
 use super::{Event, fast, store};
@@ -47,7 +48,7 @@ impl Active<'_> {
 
     /// An operation on a lock, which the caller holds: the lock itself then orders the events.
     #[inline(always)]
-    pub fn lock_event(&mut self, operation: Operation, lock: u64, caller: Caller<'_>) {
+    pub fn lock_event(&mut self, operation: Kind, lock: u64, caller: Caller<'_>) {
         self.count_held_lock(operation);
         if !self.session().has(flag::LOCK_CONFLICTS) || !Chunks::covers(lock) {
             return;
@@ -167,7 +168,7 @@ impl Active<'_> {
             return is_harmless() || (self.learn_deaths(cell) && is_harmless());
         }
         // A lock's release must replace its acquire, or reports would point at the wrong one.
-        if (event.plain || event.operation == Operation::Read) && fast::is_repeat(cell, access) {
+        if (event.plain || event.operation == Kind::Read) && fast::is_repeat(cell, access) {
             return true;
         }
         let access = access.at(self.location(event));
@@ -203,7 +204,7 @@ impl Active<'_> {
     }
 
     #[inline(always)]
-    pub(super) fn locate_stack(&self, operation: Operation, caller: Caller<'_>) -> u32 {
+    pub(super) fn locate_stack(&self, operation: Kind, caller: Caller<'_>) -> u32 {
         let kind = self.label().map_or(0, |label| u64::from(label) + 1) << 8 | operation as u64;
         let fingerprint = mix(self.thread.frames.fingerprint(caller), kind);
         self.thread
@@ -212,7 +213,7 @@ impl Active<'_> {
     }
 
     #[inline(never)]
-    fn capture_stack(&self, operation: Operation, caller: Caller<'_>) -> u32 {
+    fn capture_stack(&self, operation: Kind, caller: Caller<'_>) -> u32 {
         let mut frames = [0; Stack::DEPTH];
         let depth = self.thread.frames.capture(caller, &mut frames);
         self.session()
@@ -247,10 +248,7 @@ impl Active<'_> {
         if self.seat.violation.is_some() {
             self.report(event);
         }
-        if matches!(
-            event.operation,
-            Operation::Release | Operation::ReleaseShared
-        ) {
+        if matches!(event.operation, Kind::Release | Kind::ReleaseShared) {
             self.seat.echoes.1.released(ObjectId(event.target));
         }
         if self.session().has(flag::RECORD) {

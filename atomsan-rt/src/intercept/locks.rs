@@ -5,7 +5,7 @@
 
 use core::ffi::{c_int, c_void};
 
-use atomsan_common::channel::Operation::{self, Acquire, AcquireShared, Release, ReleaseShared};
+use atomsan_engine::Kind::{self, Acquire, AcquireShared, Release, ReleaseShared};
 
 use crate::arch::{self, Caller};
 use crate::check::Event;
@@ -16,32 +16,27 @@ use crate::thread::{self, Thread};
 pub type Pointer = *mut c_void;
 
 #[inline(always)]
-pub fn before_acquire(operation: Operation, lock: u64, caller: Caller<'_>) {
+pub fn before_acquire(operation: Kind, lock: u64, caller: Caller<'_>) {
     if let Some(thread) = Thread::existing() {
         provoke::before(thread, Point::Lock, &Event::at(operation, lock, 1, caller));
     }
 }
 
 #[inline(always)]
-pub fn note(operation: Operation, lock: u64, caller: Caller<'_>) {
+pub fn note(operation: Kind, lock: u64, caller: Caller<'_>) {
     if process::is_stirring() {
         note_awake(operation, lock, caller);
     }
 }
 
 #[inline(never)]
-fn note_awake(operation: Operation, lock: u64, caller: Caller<'_>) {
+fn note_awake(operation: Kind, lock: u64, caller: Caller<'_>) {
     thread::observe(|active| active.lock_event(operation, lock, caller));
 }
 
 /// A robust mutex whose owner died is acquired all the same. C11's `thrd_success` is 0 too.
 #[inline(always)]
-fn lock(
-    operation: Operation,
-    lock: Pointer,
-    caller: Caller<'_>,
-    real: impl FnOnce() -> c_int,
-) -> c_int {
+fn lock(operation: Kind, lock: Pointer, caller: Caller<'_>, real: impl FnOnce() -> c_int) -> c_int {
     before_acquire(operation, lock as u64, caller);
     let result = provoke::blocked(Wait::Lock, real);
     if result == 0 || result == libc::EOWNERDEAD {
@@ -54,7 +49,7 @@ fn lock(
 
 #[inline(always)]
 fn unlock(
-    operation: Operation,
+    operation: Kind,
     lock: Pointer,
     caller: Caller<'_>,
     real: impl FnOnce() -> c_int,

@@ -2,7 +2,7 @@
 
 use core::ffi::c_int;
 
-use atomsan_common::channel::Operation::{Acquire, Read, Release, Write};
+use atomsan_engine::Kind::{Acquire, Read, Release, Write};
 
 use super::locks::Pointer;
 use crate::arch::Caller;

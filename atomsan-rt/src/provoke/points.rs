@@ -1,6 +1,6 @@
 //! Which steps of a thread are worth pausing before.
 
-use atomsan_common::channel::Operation;
+use atomsan_engine::Kind;
 
 use super::Provoker;
 use super::reasons::Rank;
@@ -128,11 +128,11 @@ impl Active<'_> {
     }
 
     #[inline(always)]
-    pub fn count_held_lock(&mut self, operation: Operation) {
+    pub fn count_held_lock(&mut self, operation: Kind) {
         let held = &mut self.seat.prodding.held_locks;
         match operation {
-            Operation::Acquire | Operation::AcquireShared => *held = held.saturating_add(1),
-            Operation::Release | Operation::ReleaseShared => {
+            Kind::Acquire | Kind::AcquireShared => *held = held.saturating_add(1),
+            Kind::Release | Kind::ReleaseShared => {
                 *held = held.saturating_sub(1);
                 self.seat.prodding.history.has_acted = true;
             }
@@ -157,7 +157,7 @@ impl Active<'_> {
         }
         let point = match self.seat.own_lock {
             None => point,
-            Some(Operation::Acquire) if point == Point::Atomic => Point::Lock,
+            Some(Kind::Acquire) if point == Point::Atomic => Point::Lock,
             Some(_) => return None,
         };
         let rank = self.rank(point, event)?;

@@ -6,7 +6,7 @@ use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use atomsan_common::channel::Operation;
+use atomsan_engine::Kind;
 
 use super::presence::Spare;
 use super::visibility::UNAVAILABLE;
@@ -186,11 +186,7 @@ impl Thread {
         active.reroute();
         if let Some(birth) = birth {
             let _turn = session.take_turn();
-            active.follow(
-                birth.fork,
-                u64::from(number),
-                &Event::unplaced(Operation::Other),
-            );
+            active.follow(birth.fork, u64::from(number), &Event::unplaced(Kind::Other));
         }
     }
 
@@ -217,7 +213,7 @@ impl Active<'_> {
     /// The fork edge's first half, in the thread that is about to create another.
     pub fn announce_fork(&mut self, caller: Caller<'_>) -> Birth {
         let number = self.session().process.threads.next_number();
-        let fork = self.milestone(&Event::at(Operation::Fork, u64::from(number), 0, caller));
+        let fork = self.milestone(&Event::at(Kind::Fork, u64::from(number), 0, caller));
         self.expect_thread();
         Birth {
             session: self.session(),
@@ -230,7 +226,7 @@ impl Active<'_> {
         // The next thread gets this stack, with its thread-local variables.
         let (stack, len) = own_stack();
         self.forget(stack, len);
-        let exit = self.milestone(&Event::unplaced(Operation::Exit));
+        let exit = self.milestone(&Event::unplaced(Kind::Exit));
         if self.seat.scopes != 0 {
             self.end();
         }
@@ -251,7 +247,7 @@ impl Active<'_> {
             self.follow(
                 exit,
                 0,
-                &Event::at(Operation::Join, u64::from(number), 0, caller),
+                &Event::at(Kind::Join, u64::from(number), 0, caller),
             );
         }
     }

@@ -2,7 +2,8 @@
 
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{MAX_LABELS, Operation, flag, note, role};
+use atomsan_common::channel::{MAX_LABELS, flag, note, role};
+use atomsan_engine::Kind;
 
 use super::frames::{Frame, duty};
 use super::functions::Function;
@@ -133,9 +134,9 @@ impl Active<'_> {
         if roles & role::LOCK != 0 && self.seat.own_lock.is_none() {
             add(duty::OWN_LOCK);
             self.seat.own_lock = Some(if roles & role::UNLOCK != 0 {
-                Operation::Release
+                Kind::Release
             } else {
-                Operation::Acquire
+                Kind::Acquire
             });
             self.reroute();
         }

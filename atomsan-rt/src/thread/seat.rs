@@ -1,6 +1,7 @@
 //! A thread's part in a session: its stamps, and the way that its accesses go.
 
-use atomsan_common::channel::{Message, Operation, flag};
+use atomsan_common::channel::{Message, flag};
+use atomsan_engine::Kind;
 use atomsan_engine::concurrent::Runner;
 use atomsan_engine::{Echoes, Violation};
 
@@ -35,7 +36,7 @@ pub struct Seat {
     /// Depth of ignored functions and of annotations that hide a lock's internals.
     ignoring: u32,
     /// Inside a function that the config calls a lock: the operation that its writes stand for.
-    pub own_lock: Option<Operation>,
+    pub own_lock: Option<Kind>,
     /// Whether every access must go the slow way.
     diverted: bool,
     pub chores: Chores,
@@ -266,7 +267,7 @@ impl Active<'_> {
 
     /// Sends an event to the recording, if there is one.
     #[inline(never)]
-    pub fn log(&self, operation: Operation, target: u64, len: u64, location: u32) {
+    pub fn log(&self, operation: Kind, target: u64, len: u64, location: u32) {
         if self.session().has(flag::RECORD) {
             self.session().tell(&Message::Event {
                 thread: self.peer().number(),

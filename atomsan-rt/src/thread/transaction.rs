@@ -2,8 +2,9 @@
 
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{Operation, flag};
+use atomsan_common::channel::flag;
 use atomsan_engine::Echoes;
+use atomsan_engine::Kind;
 
 use super::Active;
 use crate::locations::Context;
@@ -15,12 +16,12 @@ impl Active<'_> {
         if self.seat.scopes == 1 {
             self.begin(label, context);
         }
-        self.log_scope(Operation::Begin, label, pc);
+        self.log_scope(Kind::Begin, label, pc);
     }
 
     #[inline(always)]
     pub fn close_scope(&mut self, pc: u64) {
-        self.log_scope(Operation::End, 0, pc);
+        self.log_scope(Kind::End, 0, pc);
         self.seat.scopes -= 1;
         if self.seat.scopes == 0 {
             self.end();
@@ -39,7 +40,7 @@ impl Active<'_> {
     pub fn resume_transaction(&mut self, pc: u64) {
         if let Some(context) = self.seat.suspended.take().filter(|_| self.seat.scopes != 0) {
             self.begin(self.seat.label, context);
-            self.log_scope(Operation::Split, 0, pc);
+            self.log_scope(Kind::Split, 0, pc);
         }
     }
 
@@ -106,7 +107,7 @@ impl Active<'_> {
     }
 
     #[inline(always)]
-    fn log_scope(&self, operation: Operation, label: u32, pc: u64) {
+    fn log_scope(&self, operation: Kind, label: u32, pc: u64) {
         self.thread.presence.count_event();
         if self.session().has(flag::RECORD) {
             self.log(

@@ -1,6 +1,5 @@
 //! The command line.
 
-mod options;
 mod passthrough;
 
 use std::ffi::OsString;
@@ -9,7 +8,7 @@ use std::time::Duration;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-pub use options::Options;
+use crate::options::{self, Options};
 
 const EXIT_STATUS: &str = "\
 Exit status:

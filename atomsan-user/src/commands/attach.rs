@@ -9,8 +9,9 @@ use procfs::process::{Process, StatFlags};
 use crate::cli::AttachArgs;
 use crate::config::{Config, Resolver};
 use crate::process::signals;
-use crate::report::Session;
+use crate::report::Reporter;
 use crate::runtime;
+use crate::sink::Sink;
 use crate::tracer::{Attached, Tracer, kernel, threads};
 
 /// How often to look for a reason to detach.
@@ -20,47 +21,50 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let target = Target::find(args.pid)?;
-    let (resolver, session) = (Resolver::new(config), Session::new(options)?);
+    let resolver = Resolver::new(config);
+    let sink = Sink::new(Reporter::new(options)?, options)?;
     signals::catch();
-    let outcome = check(&target, &args, &resolver, &session).and_then(|()| Ok(resolver.verify()?));
-    session.conclude(outcome.map(|()| None))
+    let outcome = check(&target, &args, &resolver, &sink).and_then(|()| Ok(resolver.verify()?));
+    sink.conclude(outcome.map(|()| None))
 }
 
 /// Wakes the process's own runtime if it has one, and traces it otherwise.
-fn check(target: &Target, args: &AttachArgs, resolver: &Resolver, session: &Session) -> Result<()> {
+fn check(target: &Target, args: &AttachArgs, resolver: &Resolver, sink: &Sink) -> Result<()> {
+    let reporter = sink.reporter();
     let woken = runtime::attach(
         args.pid as u32,
         resolver.clone(),
         &args.options,
-        session.clone(),
+        sink.clone(),
     )?;
     let Some(attached) = woken else {
-        return trace(target, args, resolver, session);
+        return trace(target, args, resolver, sink);
     };
-    session.note(format!(
+    reporter.note(format!(
         "attached to {target}: it is instrumented, so every memory access is checked"
     ));
-    wait(args.duration, session, || !attached.ended());
+    wait(args.duration, reporter, || !attached.ended());
     attached.detach()
 }
 
-fn trace(target: &Target, args: &AttachArgs, resolver: &Resolver, session: &Session) -> Result<()> {
-    let mut tracer = Tracer::start(resolver.clone(), &args.options, session.clone(), None)?;
+fn trace(target: &Target, args: &AttachArgs, resolver: &Resolver, sink: &Sink) -> Result<()> {
+    let reporter = sink.reporter();
+    let mut tracer = Tracer::start(resolver.clone(), &args.options, sink.clone(), None)?;
     let Attached { threads, probes } = tracer.attach(args.pid)?;
     let plural = if threads == 1 { "" } else { "s" };
-    session.note(format!(
+    reporter.note(format!(
         "attached to {target}: {threads} thread{plural}, {probes} probes"
     ));
-    wait(args.duration, session, || {
+    wait(args.duration, reporter, || {
         tracer.poll() && target.is_running()
     });
     tracer.finish().map(drop)
 }
 
-fn wait(duration: Option<Duration>, session: &Session, mut going: impl FnMut() -> bool) {
+fn wait(duration: Option<Duration>, reporter: &Reporter, mut going: impl FnMut() -> bool) {
     let start = Instant::now();
     let left = || duration.map_or(POLL, |it| it.saturating_sub(start.elapsed()));
-    while going() && !left().is_zero() && !signals::interrupted() && !session.should_halt() {
+    while going() && !left().is_zero() && !signals::interrupted() && !reporter.should_halt() {
         std::thread::sleep(left().min(POLL));
     }
 }

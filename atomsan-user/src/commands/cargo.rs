@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 
 use crate::cli::{CargoArgs, RunArgs};
-use crate::report::Owner;
+use crate::files::Owner;
 use crate::toolchain::cargo;
 
 pub fn execute(args: CargoArgs) -> Result<ExitCode> {

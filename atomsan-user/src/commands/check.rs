@@ -10,12 +10,14 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use atomsan_engine::Event;
 
-use crate::checker::Checker;
-use crate::cli::{CheckArgs, Options};
+use crate::cli::CheckArgs;
 use crate::config::Config;
 use crate::names::Names;
-use crate::report::Session;
-use crate::trace::{self, Filter, Note, Problem, Progress, Selection, Sink};
+use crate::options::Options;
+use crate::report::Note;
+use crate::report::Reporter;
+use crate::sink::{Sink, Stream};
+use crate::trace::{self, Filter, Problem, Progress, Selection, Visitor};
 
 /// The engine's memory grows with the product of live threads and open transactions.
 const MAX_LIVE_THREADS: usize = 1 << 16;
@@ -25,12 +27,13 @@ pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let (name, file) = open(&trace)?;
     refuse_to_overwrite(&file, &options)?;
-    let session = Session::on_stdout(&options)?;
+    let reporter = Reporter::on_stdout(&options)?;
+    let sink = Sink::new(reporter.clone(), &options)?;
     let source = Progress::new(file);
-    session.set_progress_bar(source.bar());
+    reporter.set_progress_bar(source.bar());
 
     let mut check = Check {
-        session: session.clone(),
+        sink: sink.clone(),
         selection: Selection::new(config),
     };
     let outcome = match trace::read(source, &mut check) {
@@ -38,7 +41,7 @@ pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
         Err(error) if matches!(error.problem, Problem::Stopped) => Ok(()),
         Err(error) => Err(anyhow::Error::new(error).context(name)),
     };
-    session.conclude(outcome.map(|()| None))
+    sink.conclude(outcome.map(|()| None))
 }
 
 /// Returns what to call the trace in messages, too.
@@ -77,7 +80,7 @@ fn refuse_to_overwrite(trace: &File, options: &Options) -> Result<()> {
 }
 
 struct Check {
-    session: Session,
+    sink: Sink,
     selection: Selection,
 }
 
@@ -85,72 +88,76 @@ impl Check {
     /// Says what a clean result would not have covered.
     fn verify(&self, trace: &str) -> Result<()> {
         if self.selection.has_unused_parts() {
-            self.session
+            self.sink
+                .reporter()
                 .warn("watch, [[region]], [[lock]] and [[access]] do nothing to a trace");
         }
         if self.selection.missed_names() {
-            self.session
+            self.sink
+                .reporter()
                 .incomplete("patterns could not see the names of all transactions");
         }
         // A recording that was cut off may end before a pattern's first match.
         match self.selection.verify(trace) {
-            Err(error) if self.session.report().incomplete.is_empty() => return Err(error.into()),
-            Err(error) => self.session.warn(error.to_string()),
+            Err(error) if self.sink.reporter().report().incomplete.is_empty() => {
+                return Err(error.into());
+            }
+            Err(error) => self.sink.reporter().warn(error.to_string()),
             Ok(()) => {}
         }
         Ok(())
     }
 }
 
-impl Sink for Check {
-    type Process = (Checker, Option<Filter>);
+impl Visitor for Check {
+    type Process = (Stream, Option<Filter>);
 
     fn found_recording(&mut self) {
         self.selection.apply_to_recording();
     }
 
     fn start(&mut self) -> Self::Process {
-        (Checker::new(self.session.clone()), self.selection.filter())
+        (self.sink.open(), self.selection.filter())
     }
 
     #[inline(always)]
     fn event(
         &mut self,
-        (checker, filter): &mut Self::Process,
+        (stream, filter): &mut Self::Process,
         mut event: Event,
         names: &mut impl Names,
     ) -> Result<(), Problem> {
         if let Some(filter) = filter {
             event.op = self.selection.apply(filter, event, names);
         }
-        checker.event(event, names);
-        if checker.halted() {
+        stream.event(event, names);
+        if self.sink.reporter().should_halt() {
             return Err(Problem::Stopped);
         }
-        let engine = checker.engine();
-        if engine.live_threads() > MAX_LIVE_THREADS
-            || engine.open_transactions() > MAX_OPEN_TRANSACTIONS
-        {
+        if stream.engine().is_some_and(|engine| {
+            engine.live_threads() > MAX_LIVE_THREADS
+                || engine.open_transactions() > MAX_OPEN_TRANSACTIONS
+        }) {
             return Err(too_many_threads());
         }
         Ok(())
     }
 
-    fn gap(&mut self, (checker, filter): &mut Self::Process, lost: u64) {
-        checker.gap(lost);
+    fn gap(&mut self, (stream, filter): &mut Self::Process, lost: u64) {
+        stream.gap(lost);
         filter.iter_mut().for_each(Filter::abandon);
     }
 
-    fn end(&mut self, (checker, _): Self::Process, names: &mut impl Names) {
-        checker.finish(names);
+    fn end(&mut self, (stream, _): Self::Process, names: &mut impl Names) {
+        stream.finish(names);
     }
 
     fn note(&mut self, note: Note) {
         match note {
-            Note::Warning(text) => self.session.warn(text),
-            Note::Incomplete(reason) => self.session.incomplete(reason),
+            Note::Warning(text) => self.sink.reporter().warn(text),
+            Note::Incomplete(reason) => self.sink.reporter().incomplete(reason),
             Note::Declared(name) if self.selection.selects(&name) => {
-                self.session.add_coverage(&name, 0, 0)
+                self.sink.reporter().add_coverage(&name, 0, 0)
             }
             Note::Declared(_) => {}
         }

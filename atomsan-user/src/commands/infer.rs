@@ -7,9 +7,10 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cli::InferArgs;
 use crate::config::Config;
+use crate::files::Destination;
 use crate::infer::{self, Inference};
 use crate::process::Program;
-use crate::report::{Destination, Session, counted, list};
+use crate::report::{Reporter, counted, list};
 use crate::symbols::{Module, is_library_function};
 
 const MAX_NAMED: usize = 6;
@@ -20,23 +21,23 @@ pub fn execute(args: InferArgs) -> Result<ExitCode> {
     if let Some(path) = &args.write {
         destination(path, args.force)?;
     }
-    let session = Session::new(options)?;
-    let mut inference = Inference::new(config, &args.program, options, &session)?;
+    let reporter = Reporter::new(options)?;
+    let mut inference = Inference::new(config, &args.program, options, &reporter)?;
     let ran = inference.refine().and_then(|()| inference.look_again());
     for finding in inference.findings.ranked() {
-        session.add(finding);
+        reporter.add(finding);
     }
-    session.conclude(ran.and_then(|()| conclude(&args, &inference, &session)))
+    reporter.conclude(ran.and_then(|()| conclude(&args, &inference, &reporter)))
 }
 
 fn conclude(
     args: &InferArgs,
     inference: &Inference,
-    session: &Session,
+    reporter: &Reporter,
 ) -> Result<Option<ExitStatus>> {
     let findings = &inference.findings;
     if inference.interrupted {
-        session.incomplete("inference was interrupted, and no config was written");
+        reporter.incomplete("inference was interrupted, and no config was written");
         return Ok(None);
     }
     ensure!(
@@ -44,20 +45,20 @@ fn conclude(
         "no function of the program was seen running\n  \
          without instrumentation, only functions that reach a pthread lock can be; build it with `atomsan cc`"
     );
-    warn_of_inlining(&Program::find(&args.program)?.path, session);
+    warn_of_inlining(&Program::find(&args.program)?.path, reporter);
     for (why, names) in findings
         .others()
         .into_iter()
         .filter(|(_, names)| !names.is_empty())
     {
-        session.note(format!(
+        reporter.note(format!(
             "{why}: {}",
             list(names.into_iter().cloned().collect(), MAX_NAMED)
         ));
     }
     let atomic = findings.atomic().count() as u64;
     let runs = counted(inference.runs().into(), "run");
-    session.note(format!(
+    reporter.note(format!(
         "{} stayed atomic through {runs}.",
         counted(atomic, "function")
     ));
@@ -66,9 +67,9 @@ fn conclude(
         destination(path, args.force)?
             .write(text.as_bytes())
             .with_context(|| cannot_write(path))?;
-        session.note(format!("Wrote {}.", path.display()));
+        reporter.note(format!("Wrote {}.", path.display()));
         if atomic == 0 {
-            session.warn("the config has nothing to check until a function is moved to `atomic`");
+            reporter.warn("the config has nothing to check until a function is moved to `atomic`");
         }
     }
     Ok(inference.failure)
@@ -89,7 +90,7 @@ fn cannot_write(path: &Path) -> String {
 }
 
 /// An inlined copy has no frame of its own, so it is judged only as a part of its caller.
-fn warn_of_inlining(program: &Path, session: &Session) {
+fn warn_of_inlining(program: &Path, reporter: &Reporter) {
     let Ok(module) = Module::open(program) else {
         return;
     };
@@ -110,7 +111,7 @@ fn warn_of_inlining(program: &Path, session: &Session) {
         .map(|inlined| format!("`{}`", inlined.name.display()))
         .collect();
     if !names.is_empty() {
-        session.warn(format!(
+        reporter.warn(format!(
             "inlined copies of {} were judged only as part of their callers; build with -fno-inline to judge each",
             list(names, MAX_NAMED)
         ));

@@ -8,7 +8,7 @@ pub mod doctor;
 pub mod infer;
 pub mod manual;
 pub mod run;
-pub mod runs;
+
 pub mod serve;
 
 use std::process::ExitCode;

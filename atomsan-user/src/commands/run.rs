@@ -1,22 +1,14 @@
 //! `atomsan run`: starts a program and checks it and its descendants.
 
-use std::ffi::OsString;
-use std::process::{ExitCode, ExitStatus};
-use std::time::Duration;
+use std::process::ExitCode;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::runs::Series;
-use crate::cli::{Options, RunArgs};
+use crate::cli::RunArgs;
 use crate::config::{Config, Resolver};
-use crate::process::{Child, Launch, Program, signals};
-use crate::report::Session;
-use crate::runtime::Host;
-use crate::symbols::Module;
-use crate::tracer::{Escort, Refinement};
-
-/// How often to look for a reason to stop the program.
-const POLL: Duration = Duration::from_millis(50);
+use crate::report::Reporter;
+use crate::runner::{Runner, Series};
+use crate::sink::Sink;
 
 pub fn execute(args: RunArgs) -> Result<ExitCode> {
     check(&args, true)
@@ -26,106 +18,10 @@ pub fn execute(args: RunArgs) -> Result<ExitCode> {
 pub(super) fn check(args: &RunArgs, tracing: bool) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let session = Session::new(options)?;
-    let mut runner = Runner::new(Resolver::new(config), options, session.clone())?;
+    let reporter = Reporter::new(options)?;
+    let sink = Sink::new(reporter.clone(), options)?;
+    let mut runner = Runner::new(Resolver::new(config), options, sink.clone())?;
     runner.tracing = tracing;
-    let ended = Series::new(&args.program, options).until_failure(&mut runner, options, &session);
-    session.conclude(ended.and_then(|status| runner.finish().map(|()| status)))
-}
-
-/// How one run of a program ended.
-#[derive(Clone, Copy, Debug)]
-pub struct Ended {
-    /// `None` if atomsan stopped the program.
-    pub status: Option<ExitStatus>,
-    /// Whether the user asked atomsan to end, so that no further run should start.
-    pub interrupted: bool,
-}
-
-/// Runs programs under one config, as often as asked, and reports into one session.
-pub struct Runner {
-    resolver: Resolver,
-    options: Options,
-    session: Session,
-    refinement: Option<Refinement>,
-    host: Host,
-    /// Whether programs that are not instrumented are traced.
-    tracing: bool,
-}
-
-impl Runner {
-    pub fn new(resolver: Resolver, options: &Options, session: Session) -> Result<Self> {
-        Ok(Self {
-            host: Host::listen(resolver.clone(), options, session.clone())?,
-            tracing: true,
-            resolver,
-            options: options.clone(),
-            session,
-            refinement: None,
-        })
-    }
-
-    pub fn host(&self) -> &Host {
-        &self.host
-    }
-
-    /// Has the tracer check only what `refinement` keeps of the functions that globs match.
-    pub fn narrow(&mut self, refinement: Refinement) {
-        self.refinement = Some(refinement);
-    }
-
-    pub fn run(&mut self, command: &[OsString], seed: u64) -> Result<Ended> {
-        let program = Program::find(command)?;
-        let module = Module::open(&program.path).ok();
-        let environment = self.host.begin_run(module.as_deref(), seed)?;
-        let mut escort = self.escort(module.as_deref())?;
-        let child = Child::spawn(Launch::new(&program, environment)?, escort.observer())?;
-        let status = self.wait(child, &mut escort)?;
-        let checked = escort.finish(self.host.end_run()?)?;
-        ensure!(
-            self.tracing || checked > 0,
-            "no instrumented program was built and run, so nothing was checked"
-        );
-        if checked == 0 && self.resolver.has_atomic_blocks() && self.refinement.is_none() {
-            self.session
-                .incomplete("the program ended before any of it could be checked");
-        }
-        Ok(Ended {
-            status,
-            interrupted: signals::interrupted(),
-        })
-    }
-
-    fn escort(&self, program: Option<&Module>) -> Result<Escort> {
-        if !self.tracing {
-            return Ok(Escort::Needless);
-        }
-        let refinement = self.refinement.clone();
-        Escort::new(
-            program,
-            &self.resolver,
-            &self.options,
-            &self.session,
-            refinement,
-        )
-    }
-
-    fn wait(&self, mut child: Child, escort: &mut Escort) -> Result<Option<ExitStatus>> {
-        let mut stopped = false;
-        loop {
-            if let Some(status) = child.wait_timeout(POLL)? {
-                return Ok((!stopped).then_some(status));
-            }
-            if !escort.poll() || self.host.failed() || self.session.should_halt() {
-                child.kill();
-                stopped = true;
-            }
-        }
-    }
-
-    /// Fails if a pattern matched nothing in any process of any run.
-    pub fn finish(self) -> Result<()> {
-        self.host.finish();
-        Ok(self.resolver.verify()?)
-    }
+    let ended = Series::new(&args.program, options).until_failure(&mut runner, options, &reporter);
+    sink.conclude(ended.and_then(|status| runner.finish().map(|()| status)))
 }

@@ -64,7 +64,6 @@ pub struct Inlined {
     /// `None` for an atomic function.
     pub role: Option<Role>,
     pub pattern: Pattern,
-    pub copies: Vec<InlinedCopy>,
     /// Says where the copies are and what to do, for those who cannot check them.
     pub warning: String,
 }

@@ -265,7 +265,6 @@ impl<'a> Search<'a> {
                 name,
                 role,
                 pattern: pattern.clone(),
-                copies,
                 warning,
             });
         }

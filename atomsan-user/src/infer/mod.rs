@@ -17,12 +17,12 @@ use anyhow::Result;
 pub use self::findings::Findings;
 use self::rank::Distraction;
 pub use self::spec::render;
-use crate::cli::Options;
-use crate::commands::run::Runner;
-use crate::commands::runs::Series;
 use crate::config::{Config, Origin, Pattern, Resolver, Target};
-use crate::report::{Session, counted};
+use crate::options::Options;
+use crate::report::{Reporter, counted};
+use crate::runner::{Runner, Series};
 use crate::runtime::Lessons;
+use crate::sink::Sink;
 use crate::tracer::Refinement;
 
 const CLEAN_RUNS: u32 = 2;
@@ -36,7 +36,7 @@ pub struct Inference<'a> {
     config: Config,
     /// For the runs, which report to us and not to the user.
     options: Options,
-    session: &'a Session,
+    reporter: &'a Reporter,
     series: Series<'a>,
     lessons: Lessons,
     /// Whether any process was instrumented.
@@ -53,7 +53,7 @@ impl<'a> Inference<'a> {
         mut config: Config,
         program: &'a [OsString],
         options: &Options,
-        session: &'a Session,
+        reporter: &'a Reporter,
     ) -> Result<Self> {
         if config.atomic.is_empty() {
             config.atomic.push(pattern("*", Target::Function)?);
@@ -66,7 +66,7 @@ impl<'a> Inference<'a> {
                 suppressions: None,
                 ..options.clone()
             },
-            session,
+            reporter,
             series: Series::new(program, options),
             lessons: Lessons::default(),
             sees_memory: false,
@@ -94,7 +94,7 @@ impl<'a> Inference<'a> {
         };
         while clean < self.options.runs.unwrap_or(enough) && !self.interrupted {
             if refining == MAX_REFINING_RUNS {
-                self.session.incomplete(format!(
+                self.reporter.incomplete(format!(
                     "each of {refining} runs found more functions that are not atomic"
                 ));
                 break;
@@ -111,7 +111,8 @@ impl<'a> Inference<'a> {
                     format!("dropped {}", counted(dropped as u64, "function"))
                 }
             };
-            self.session.note(format!("run {}: {outcome}", self.runs()));
+            self.reporter
+                .note(format!("run {}: {outcome}", self.runs()));
         }
         Ok(())
     }
@@ -143,7 +144,7 @@ impl<'a> Inference<'a> {
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
             self.lessons.learned.clear();
             self.run(config)?;
-            self.session.note(format!(
+            self.reporter.note(format!(
                 "run {}: looked at data alone, for the ranking",
                 self.runs()
             ));
@@ -160,9 +161,13 @@ impl<'a> Inference<'a> {
     }
 
     fn run(&mut self, config: Config) -> Result<()> {
-        let session = Session::quiet(&self.options)?;
+        let reporter = Reporter::quiet(&self.options)?;
         let refinement = Refinement::default();
-        let mut runner = Runner::new(Resolver::new(config), &self.options, session.clone())?;
+        let mut runner = Runner::new(
+            Resolver::new(config),
+            &self.options,
+            Sink::new(reporter.clone(), &self.options)?,
+        )?;
         runner.narrow(refinement.clone());
         runner.host().refine();
         runner.host().teach(&Lessons {
@@ -181,12 +186,12 @@ impl<'a> Inference<'a> {
             .failure
             .or(ended.status.filter(|status| !status.success()));
         self.sees_memory |= !self.lessons.entry_points.is_empty();
-        let (report, traced, lessons) = (session.report(), refinement.left_out(), &self.lessons);
+        let (report, traced, lessons) = (reporter.report(), refinement.left_out(), &self.lessons);
         self.findings.leave_out(
             lessons.entry_points.union(&traced.entry_points),
             lessons.waiting.union(&traced.waiting),
         );
-        self.session.absorb(&report);
+        self.reporter.absorb(&report);
         self.findings.add(report, &lessons.dropped);
         Ok(())
     }

@@ -3,7 +3,9 @@
 //! Most functions that are not atomic are harmless: they count something, log something, or call
 //! two independent operations. The shape of the cycle tells these from a stale read fairly well.
 
-use crate::report::{Finding, Op, Site};
+use atomsan_engine::Kind;
+
+use crate::report::{Finding, Site};
 
 /// Likeliest bug first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,15 +25,15 @@ impl Shape {
         let (opening, closing) = (finding.opening(), finding.closing());
         let same_object = opening.object == closing.object;
         // An intruder that only reads is looking at the data, not adding to a tally.
-        let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Op::Write;
+        let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Kind::Write;
         match opening.op {
             _ if repeats(finding) => Self::Repeats,
-            Op::Read if same_object => Self::StaleValue,
-            Op::Read | Op::Write if overwritten && is_tally(closing) => Self::Counters,
-            Op::Read => Self::StaleDecision,
-            Op::Write if same_object => Self::OwnWriteChanged,
-            Op::Write if overwritten && is_tally(opening) => Self::Counters,
-            Op::Write if closing.op.is_access() => Self::HalfDone,
+            Kind::Read if same_object => Self::StaleValue,
+            Kind::Read | Kind::Write if overwritten && is_tally(closing) => Self::Counters,
+            Kind::Read => Self::StaleDecision,
+            Kind::Write if same_object => Self::OwnWriteChanged,
+            Kind::Write if overwritten && is_tally(opening) => Self::Counters,
+            Kind::Write if closing.op.is_access() => Self::HalfDone,
             _ if same_object => Self::Relocked,
             _ => Self::UnrelatedLocks,
         }
@@ -76,7 +78,7 @@ impl Distraction {
             .clone()
             .filter(|name| name != finding.name());
         match opening.stable_object() {
-            _ if opening.op != Op::Write => None,
+            _ if opening.op != Kind::Write => None,
             Some(name) if aside || is_tally(opening) => {
                 Some(Self::Variable(name.split(['[', '+']).next()?.into()))
             }

@@ -11,7 +11,7 @@ use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 
 use super::{Program, signals};
-use crate::report::Owner;
+use crate::files::Owner;
 
 /// Linux's limit on supplementary groups.
 const MAX_GROUPS: usize = 65536;

@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
-use super::files::read_text;
 use super::finding::Finding;
 use super::identity::{Scope, Signature};
 use super::model::FORMAT_VERSION;
+use crate::files::read_text;
 
 const MAX_MEBIBYTES: u64 = 512;
 const HOW_TO_MAKE: &str =

@@ -1,6 +1,6 @@
 //! A violation with names in place of identifiers. These types are the JSON format.
 
-use atomsan_engine::{Action, Violation};
+use atomsan_engine::{Action, Kind, Violation};
 use serde::{Deserialize, Serialize};
 
 use super::source::Sources;
@@ -38,7 +38,8 @@ pub struct Edge {
 pub struct Site {
     pub event: Option<u64>,
     pub thread: String,
-    pub op: Op,
+    #[serde(with = "KindName")]
+    pub op: Kind,
     /// The variable or lock, or the other thread of a fork or join.
     pub object: Option<String>,
     /// Whether `object` is an address, which differs from run to run.
@@ -54,9 +55,10 @@ pub struct Site {
     pub allocated_at: Vec<StackFrame>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Op {
+/// How the JSON format spells each [`Kind`].
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Kind", rename_all = "snake_case")]
+enum KindName {
     Read,
     Write,
     Acquire,
@@ -67,7 +69,9 @@ pub enum Op {
     Join,
     Begin,
     End,
+    Split,
     Exit,
+    Forget,
     Other,
 }
 
@@ -190,7 +194,7 @@ impl Site {
         Self {
             event: site.event,
             thread: names.thread(site.thread),
-            op: site.action.into(),
+            op: site.action.parts().0,
             object: object.as_ref().map(|object| object.name.clone()),
             anonymous: object.as_ref().is_some_and(|object| !object.stable),
             transaction: site.transaction.map(|run| names.transaction(run.label)),
@@ -270,32 +274,6 @@ impl From<Frame> for StackFrame {
             line,
             address,
             source: None,
-        }
-    }
-}
-
-impl Op {
-    /// Whether it touches data, and not a lock or a thread.
-    pub fn is_access(self) -> bool {
-        matches!(self, Self::Read | Self::Write)
-    }
-}
-
-impl From<Action> for Op {
-    fn from(action: Action) -> Self {
-        match action {
-            Action::Read(_) => Self::Read,
-            Action::Write(_) => Self::Write,
-            Action::Acquire(_) => Self::Acquire,
-            Action::Release(_) => Self::Release,
-            Action::AcquireShared(_) => Self::AcquireShared,
-            Action::ReleaseShared(_) => Self::ReleaseShared,
-            Action::Fork(_) => Self::Fork,
-            Action::Join(_) => Self::Join,
-            Action::Begin => Self::Begin,
-            Action::End => Self::End,
-            Action::Exit => Self::Exit,
-            Action::Other => Self::Other,
         }
     }
 }

@@ -81,3 +81,13 @@ impl Report {
         }
     }
 }
+
+/// What a source says about a run besides its events.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Note {
+    Warning(String),
+    /// Why not all that happened was seen.
+    Incomplete(String),
+    /// An atomic function that was looked for, whether or not it ran.
+    Declared(String),
+}

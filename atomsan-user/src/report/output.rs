@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::files::Destination;
 use super::model::Report;
 use super::{html, sarif};
+use crate::files::Destination;
 
 /// So many violations are saved the moment they are found. After that, saving is rationed.
 const ALWAYS_SAVED: usize = 16;

@@ -2,35 +2,35 @@
 
 use std::path::Path;
 
-use super::finding::{Finding, Op, Site, StackFrame};
-use crate::trace::UNNAMED;
+use atomsan_engine::Kind;
+
+use super::finding::{Finding, Site, StackFrame};
+use crate::names::UNNAMED;
 
 /// How many names a sentence lists before it counts the rest.
 const MAX_LISTED: usize = 4;
 
-impl Op {
-    /// The present and the past tense.
-    fn verbs(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Read => ("reads", "read"),
-            Self::Write => ("writes", "wrote"),
-            Self::Acquire => ("locks", "locked"),
-            Self::Release => ("unlocks", "unlocked"),
-            Self::AcquireShared => ("read-locks", "read-locked"),
-            Self::ReleaseShared => ("read-unlocks", "read-unlocked"),
-            Self::Fork => ("starts", "started"),
-            Self::Join => ("joins", "joined"),
-            Self::Begin => ("begins a transaction", "began a transaction"),
-            Self::End => ("ends a transaction", "ended a transaction"),
-            Self::Exit => ("exits", "exited"),
-            Self::Other => ("runs", "ran"),
-        }
+/// The present and the past tense.
+fn verbs(kind: Kind) -> (&'static str, &'static str) {
+    match kind {
+        Kind::Read => ("reads", "read"),
+        Kind::Write => ("writes", "wrote"),
+        Kind::Acquire => ("locks", "locked"),
+        Kind::Release => ("unlocks", "unlocked"),
+        Kind::AcquireShared => ("read-locks", "read-locked"),
+        Kind::ReleaseShared => ("read-unlocks", "read-unlocked"),
+        Kind::Fork => ("starts", "started"),
+        Kind::Join => ("joins", "joined"),
+        Kind::Begin | Kind::Split => ("begins a transaction", "began a transaction"),
+        Kind::End => ("ends a transaction", "ended a transaction"),
+        Kind::Exit => ("exits", "exited"),
+        Kind::Forget | Kind::Other => ("runs", "ran"),
     }
 }
 
 /// `writes x`.
 pub fn action(site: &Site) -> String {
-    let verb = site.op.verbs().0;
+    let verb = verbs(site.op).0;
     site.object
         .as_ref()
         .map_or(verb.into(), |object| format!("{verb} {object}"))
@@ -38,7 +38,7 @@ pub fn action(site: &Site) -> String {
 
 /// ``wrote `x` ``, or `wrote it` when the sentence has just named that object.
 fn deed(site: &Site, previous: Option<&Site>) -> String {
-    let verb = site.op.verbs().1;
+    let verb = verbs(site.op).1;
     match &site.object {
         Some(_) if previous.is_some_and(|last| last.object == site.object) => format!("{verb} it"),
         Some(object) => format!("{verb} `{object}`"),
@@ -82,7 +82,7 @@ pub fn summary(finding: &Finding) -> String {
                 last = &back.from;
             }
             let (first, then) = (deed(opening, None), deed(closing, Some(last)));
-            let relocked = matches!(closing.op, Op::Acquire | Op::AcquireShared);
+            let relocked = closing.op.is_acquire();
             let again = opening.object == closing.object && (relocked || opening.op == closing.op);
             let again = if again { " again" } else { "" };
             format!("{thread} {first}, then {others} {between} before {thread} {then}{again}")

@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use wildmatch::WildMatch;
 
-use super::files::read_text;
 use super::finding::{Finding, Site, StackFrame};
 use super::model::Suppressed;
+use crate::files::read_text;
 
 const MAX_MEBIBYTES: u64 = 16;
 

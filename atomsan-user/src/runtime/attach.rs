@@ -11,9 +11,9 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use super::context::Context;
 use super::memory;
 use super::process::{Moment, Process};
-use crate::cli::Options;
 use crate::config::Resolver;
-use crate::report::Session;
+use crate::options::Options;
+use crate::sink::Sink;
 use crate::symbols::Module;
 
 /// If we are stopped or slow for longer than this, the process goes on without us.
@@ -30,12 +30,12 @@ pub fn attach(
     pid: u32,
     resolver: Resolver,
     options: &Options,
-    session: Session,
+    sink: Sink,
 ) -> Result<Option<Attached>> {
     let Some(memfd) = memory::find(pid) else {
         return refuse_instrumented(pid).map(|()| None);
     };
-    let context = Context::new(resolver, options, session);
+    let context = Context::new(resolver, options, sink);
     let stop = Arc::new(AtomicBool::new(false));
     let (started, outcome) = mpsc::channel();
     let stopping = stop.clone();
@@ -47,7 +47,7 @@ pub fn attach(
                 Err(error) => return drop(started.send(Err(error))),
             };
             let _ = started.send(Ok(()));
-            process.serve(|| stopping.load(SeqCst) || context.session.should_halt());
+            process.serve(|| stopping.load(SeqCst) || context.reporter.should_halt());
             process.settle();
             context.conclude();
         })?;

@@ -9,9 +9,10 @@ use atomsan_common::channel::{MAX_LABELS, flag};
 use atomsan_engine::Mode;
 
 use super::plan::Plan;
-use crate::cli::Options;
 use crate::config::{Resolver, Waits};
-use crate::report::Session;
+use crate::options::Options;
+use crate::report::Reporter;
+use crate::sink::Sink;
 use crate::symbols::Module;
 
 /// What runs have found out, for later runs to start from.
@@ -35,7 +36,8 @@ impl Lessons {
 
 pub(super) struct Context {
     pub resolver: Resolver,
-    pub session: Session,
+    pub sink: Sink,
+    pub reporter: Reporter,
     state: Mutex<State>,
 }
 
@@ -100,13 +102,13 @@ impl Labels {
 }
 
 impl Context {
-    pub fn new(resolver: Resolver, options: &Options, session: Session) -> Self {
+    pub fn new(resolver: Resolver, options: &Options, sink: Sink) -> Self {
         let config = resolver.config();
         let flags = [
             (flag::BLAME, options.mode == Mode::Blame),
             (flag::LOCK_CONFLICTS, config.lock_conflicts),
             (flag::SPLIT_AT_WAITS, config.waits == Waits::Split),
-            (flag::RECORD, options.record.is_some()),
+            (flag::RECORD, sink.wants_events()),
             (flag::PROVOKE, options.provoke),
         ];
         let flags = flags
@@ -121,7 +123,8 @@ impl Context {
         };
         Self {
             resolver,
-            session,
+            reporter: sink.reporter().clone(),
+            sink,
             state: Mutex::new(state),
         }
     }
@@ -147,7 +150,7 @@ impl Context {
         if state.flags & flag::REFINE == 0 {
             plan.warnings
                 .iter()
-                .for_each(|warning| self.session.warn(warning));
+                .for_each(|warning| self.reporter.warn(warning));
             state.note_requests(&plan);
         }
         for declared in plan
@@ -155,7 +158,7 @@ impl Context {
             .iter()
             .filter(|declared| declared.unseen.is_none())
         {
-            self.session.add_coverage(&declared.name, 0, 0);
+            self.reporter.add_coverage(&declared.name, 0, 0);
         }
         plan
     }
@@ -164,13 +167,13 @@ impl Context {
     pub fn warn_of_unused_keys(&self) {
         let config = self.resolver.config();
         if let Some(access) = config.accesses.first() {
-            self.session.warn(format!(
+            self.reporter.warn(format!(
                 "{}: [[access]] has no effect on an instrumented program, whose own loads and stores are checked",
                 access.function.origin()
             ));
         }
         if let Some(watch) = config.watch.first() {
-            self.session.warn(format!(
+            self.reporter.warn(format!(
                 "{}: watching is not needed in an instrumented program, where every variable is checked",
                 watch.origin()
             ));
@@ -186,7 +189,7 @@ impl Context {
             .filter(|request| request.names.is_disjoint(&state.ran))
         {
             if let Some(reason) = &request.unseen {
-                self.session.incomplete(reason);
+                self.reporter.incomplete(reason);
             }
         }
     }

@@ -12,7 +12,8 @@ use super::context::Context;
 use super::process::{End, Moment, Process};
 use super::{memory, options, socket};
 use crate::config::{Config, Resolver};
-use crate::report::{EXIT_ERROR, Session, Verdict, print_error};
+use crate::report::{EXIT_ERROR, Reporter, Verdict, print_error};
+use crate::sink::Sink;
 
 /// Reports for the process at the other end of `socket`, and chooses its exit status.
 ///
@@ -31,7 +32,7 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
         Err(error) if child => {
             let (context, strict) = prepare("", pid, child)?;
             let reason = format!("process {pid} is not checked: {error:#}");
-            context.session.incomplete(reason);
+            context.reporter.incomplete(reason);
             (context, strict)
         }
         prepared => prepared?,
@@ -69,7 +70,11 @@ fn prepare(text: &str, pid: u32, child: bool) -> Result<(Context, bool)> {
         return_to(config, pid);
     }
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let context = Context::new(Resolver::new(config), options, Session::new(options)?);
+    let context = Context::new(
+        Resolver::new(config),
+        options,
+        Sink::new(Reporter::new(options)?, options)?,
+    );
     Ok((context, strict))
 }
 
@@ -92,14 +97,14 @@ fn first_value(pid: u32, name: &str) -> Option<OsString> {
 fn conclude(context: &Context, strict: bool, child: bool) -> Result<u8> {
     context.conclude();
     match context.resolver.verify() {
-        Err(error) if strict && context.session.violations() == 0 => return Err(error.into()),
-        Err(error) if !child => context.session.warn(error.to_string()),
+        Err(error) if strict && context.reporter.violations() == 0 => return Err(error.into()),
+        Err(error) if !child => context.reporter.warn(error.to_string()),
         _ => {}
     }
-    let report = context.session.report();
+    let report = context.reporter.report();
     // Every `system()` forks, and a summary for each would bury the program's own.
     if !(child && report.verdict == Verdict::Serializable) {
-        context.session.finish(None)?;
+        context.sink.conclude(Ok(None))?;
     }
     Ok(report.exit_status(None))
 }

@@ -19,9 +19,10 @@ use super::context::{Context, Lessons};
 use super::process::{End, Moment, Process};
 use super::scratch::Scratch;
 use super::{libtsan, socket};
-use crate::cli::Options;
 use crate::config::Resolver;
-use crate::report::{Owner, Session};
+use crate::files::Owner;
+use crate::options::Options;
+use crate::sink::Sink;
 use crate::symbols::Module;
 
 /// How long a descendant may take to end after the program has.
@@ -53,11 +54,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Host {
-    pub fn listen(resolver: Resolver, options: &Options, session: Session) -> Result<Self> {
+    pub fn listen(resolver: Resolver, options: &Options, sink: Sink) -> Result<Self> {
         let (scratch, listener) = Scratch::create()?;
         let listener = Arc::new(listener);
         let shared = Arc::new(Shared {
-            context: Context::new(resolver, options, session),
+            context: Context::new(resolver, options, sink),
             halt_on_first: options.halt_on_first,
             program: Mutex::default(),
             workers: Mutex::default(),
@@ -122,7 +123,7 @@ impl Host {
         };
         // A child can be accepted, and end, while we look for it.
         let busy = || serving() || self.expects_a_child() || serving();
-        while busy() && Instant::now() < deadline && !self.shared.context.session.should_halt() {
+        while busy() && Instant::now() < deadline && !self.shared.context.reporter.should_halt() {
             thread::sleep(POLL);
         }
         self.shared.stop_workers();
@@ -229,7 +230,7 @@ impl Shared {
         if !is_ours(pid, uid) {
             return Ok(());
         }
-        let session = &self.context.session;
+        let reporter = &self.context.reporter;
         let met = socket::receive_channel(stream.as_fd()).map_err(Error::from);
         let mut process = match met
             .and_then(|memfd| Process::meet(&self.context, pid, &memfd, Moment::Waiting))
@@ -253,8 +254,8 @@ impl Shared {
             None,
         );
         socket::release(stream.as_fd());
-        if process.serve(|| self.stop.load(SeqCst)) == End::Stopped && !session.should_halt() {
-            session.warn(format!(
+        if process.serve(|| self.stop.load(SeqCst)) == End::Stopped && !reporter.should_halt() {
+            reporter.warn(format!(
                 "{} (process {pid}) outlives the program and is not checked any further",
                 process.executable().display()
             ));

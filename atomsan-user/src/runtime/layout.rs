@@ -41,7 +41,7 @@ impl<'a> Layout<'a> {
             .iter()
             .filter(|path| !path.to_string_lossy().starts_with("/memfd:"))
         {
-            self.context.session.warn(format!(
+            self.context.reporter.warn(format!(
                 "cannot open {}, so no pattern matches in it; if it was deleted, only root can",
                 path.display()
             ));
@@ -54,7 +54,7 @@ impl<'a> Layout<'a> {
         let mut withheld = 0;
         if plan.needs_one_thread && !before_main {
             withheld = role::REGION_BEGIN | role::REGION_END | role::EMPTY;
-            self.context.session.incomplete(format!(
+            self.context.reporter.incomplete(format!(
                 "the regions of {} are not checked: empty markers built without optimisation can be \
                  set up only as a program starts; build with -O1, or use the marks of atomsan.h",
                 loaded.module.file_name()

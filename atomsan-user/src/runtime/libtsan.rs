@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::report::Session;
+use crate::report::Reporter;
 use crate::symbols::{AddressSpace, Module};
 use crate::toolchain::{has_runtime, shared_runtime};
 
@@ -78,7 +78,7 @@ pub(super) fn check_replaceable(program: &Module) -> Result<()> {
 }
 
 /// A runtime that only a library asked for comes after the C library, and so intercepts nothing.
-pub(super) fn check_link_order(space: &AddressSpace, executable: &Path, session: &Session) {
+pub(super) fn check_link_order(space: &AddressSpace, executable: &Path, reporter: &Reporter) {
     let program = space
         .mapped()
         .iter()
@@ -86,7 +86,7 @@ pub(super) fn check_link_order(space: &AddressSpace, executable: &Path, session:
     if program.is_some_and(|program| {
         !program.module.is_instrumented() && needed(&program.module).is_none()
     }) {
-        session.incomplete(format!(
+        reporter.incomplete(format!(
             "only a library of {} is instrumented, so its threads and locks may not be seen; link it with `atomsan cc`",
             executable.display()
         ));

@@ -24,7 +24,7 @@ mod socket;
 mod totals;
 mod translate;
 
-pub use attach::{Attached, attach};
+pub use attach::attach;
 pub use context::Lessons;
 pub use direct::serve;
 pub use host::{Host, why_unreachable};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, FromArgMatches};
 
-use crate::cli::Options;
+use crate::options::Options;
 
 /// These are for a command that starts the program, or for the tracer.
 const NOT_HERE: [&str; 3] = ["runs", "buffer-size", "watch"];

@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use atomsan_common::channel::{Message, Operation, Words, flag};
+use atomsan_common::channel::{Message, Words, flag};
+use atomsan_engine::Kind;
 use atomsan_engine::{Event, Location, ThreadId};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
@@ -20,8 +21,8 @@ use super::names::{CLOSING, Heap, ProcessNames};
 use super::totals::Totals;
 use super::{abilities, libtsan, translate};
 use crate::report::{EXIT_VIOLATION, Handle};
+use crate::sink::Stream;
 use crate::symbols::{AddressSpace, Loaded, Module};
-use crate::trace::Recorder;
 
 /// Recorded events and a process's death wake nobody.
 const TICK: Duration = Duration::from_millis(5);
@@ -59,7 +60,8 @@ pub(super) struct Process<'a> {
     may_halt: bool,
     labels: BTreeSet<u32>,
     violations: HashMap<u32, Handle>,
-    recorder: Option<Recorder>,
+    /// Open from the start of the session until the totals are in.
+    stream: Option<Stream>,
     heap: Heap,
     counted_events: u64,
     counted_losses: u64,
@@ -81,14 +83,14 @@ impl<'a> Process<'a> {
             may_halt: false,
             labels: BTreeSet::new(),
             violations: HashMap::new(),
-            recorder: None,
+            stream: None,
             heap: Heap::default(),
             counted_events: 0,
             counted_losses: 0,
         };
         process.forget_earlier_sessions();
         process.load_modules()?;
-        libtsan::check_link_order(&process.space, &process.executable, &context.session);
+        libtsan::check_link_order(&process.space, &process.executable, &context.reporter);
         context.warn_of_unused_keys();
         Ok(process)
     }
@@ -151,7 +153,7 @@ impl<'a> Process<'a> {
             .zip(learned)
             .for_each(|(cell, word)| cell.store(*word, Relaxed));
         self.may_halt = extra_flags & flag::ASK_ON_VIOLATION != 0;
-        self.recorder = self.context.session.recorder();
+        self.stream = Some(self.context.sink.open_checked());
         self.memory.header.start();
     }
 
@@ -218,7 +220,7 @@ impl<'a> Process<'a> {
 
     fn damaged(&self) {
         self.context
-            .session
+            .reporter
             .incomplete("the program overwrote the memory that it shares with atomsan");
     }
 
@@ -228,7 +230,7 @@ impl<'a> Process<'a> {
                 if let Err(error) = self.load_modules()
                     && !self.is_gone()
                 {
-                    self.context.session.incomplete(format!(
+                    self.context.reporter.incomplete(format!(
                         "a library of process {} is not checked: {error:#}",
                         self.pid
                     ));
@@ -249,7 +251,12 @@ impl<'a> Process<'a> {
                     state.lessons.dropped.insert(name);
                 }
                 if self.may_halt {
-                    self.answer(self.context.session.should_halt().then_some(EXIT_VIOLATION));
+                    self.answer(
+                        self.context
+                            .reporter
+                            .should_halt()
+                            .then_some(EXIT_VIOLATION),
+                    );
                 }
             }
             Message::Event {
@@ -260,15 +267,15 @@ impl<'a> Process<'a> {
                 location,
             } => {
                 match operation {
-                    Operation::Allocate => {
+                    Kind::Forget if location != 0 => {
                         self.heap
                             .allocate(target, target.saturating_add(len), location)
                     }
-                    Operation::Forget => self.heap.forget(target, target.saturating_add(len)),
+                    Kind::Forget => self.heap.forget(target, target.saturating_add(len)),
                     _ => {}
                 }
                 let op = translate::op(operation, target, len);
-                self.record(Event {
+                self.forward(Event {
                     thread: ThreadId(thread),
                     op,
                     location: Location(location.into()),
@@ -278,10 +285,10 @@ impl<'a> Process<'a> {
         }
     }
 
-    fn record(&mut self, event: Event) {
-        if let Some(recorder) = &mut self.recorder {
+    fn forward(&mut self, event: Event) {
+        if let Some(stream) = &mut self.stream {
             let (context, space, sites) = (self.context, &self.space, &self.memory.sites);
-            recorder.event(
+            stream.event(
                 event,
                 &mut ProcessNames {
                     context,
@@ -305,8 +312,7 @@ impl<'a> Process<'a> {
         let Some((mut violation, heap)) = translate::violation(cycle, blamed) else {
             return self.damaged();
         };
-        // What came before it must be in the recording, even if a kill comes next.
-        self.recorder.iter_mut().for_each(Recorder::flush);
+
         if let Some(label) = innermost_dropped {
             translate::blame(&mut violation, label);
         }
@@ -325,30 +331,31 @@ impl<'a> Process<'a> {
             heap: &heap,
             closing_stack,
         };
-        self.violations
-            .insert(id, context.session.violation(&violation, &mut names));
+        if let Some(stream) = &mut self.stream {
+            self.violations
+                .insert(id, stream.violation(&violation, &mut names));
+        }
     }
 
     fn count_events(&mut self) {
         let newly =
             |counted: &mut u64, now: u64| now.saturating_sub(std::mem::replace(counted, now));
-        let (header, session) = (&self.memory.header, &self.context.session);
-        session.add_events(newly(&mut self.counted_events, header.events.load(Relaxed)));
+        let (header, reporter) = (&self.memory.header, &self.context.reporter);
+        reporter.add_events(newly(&mut self.counted_events, header.events.load(Relaxed)));
         let lost = newly(&mut self.counted_losses, header.lost.load(Relaxed));
-        session.add_lost(lost);
-        if let Some(recorder) = self.recorder.as_mut().filter(|_| lost > 0) {
-            recorder.gap(lost);
+        if let Some(stream) = self.stream.as_mut().filter(|_| lost > 0) {
+            stream.gap(lost);
         }
     }
 
-    /// Hands the session this process's totals, once.
+    /// Hands the reporter this process's totals, once.
     pub fn settle(&mut self) {
         self.count_events();
-        self.recorder = None;
+        self.stream = None;
         for (id, handle) in self.violations.drain() {
             let repeats = self.memory.repeats.get(id as usize);
             self.context
-                .session
+                .reporter
                 .repeat(handle, repeats.map_or(0, |count| count.load(Relaxed)));
         }
         let totals = Totals {

@@ -36,15 +36,15 @@ pub(super) struct Totals<'a> {
 
 impl Totals<'_> {
     pub fn notes(&self) {
-        let (session, notes) = (
-            &self.context.session,
+        let (reporter, notes) = (
+            &self.context.reporter,
             self.channel.header.notes.load(Relaxed),
         );
         for (_, text) in NOTES.iter().filter(|(note, _)| notes & note != 0) {
-            session.warn(*text);
+            reporter.warn(*text);
         }
         if notes & note::EXHAUSTED != 0 {
-            session.incomplete("the runtime ran out of memory and stopped checking");
+            reporter.incomplete("the runtime ran out of memory and stopped checking");
         }
     }
 
@@ -64,7 +64,7 @@ impl Totals<'_> {
         }
         if runs > 0 {
             self.context
-                .session
+                .reporter
                 .add_coverage(&name, runs, counters.overlapped.load(Relaxed));
             state.ran.insert(name);
         }

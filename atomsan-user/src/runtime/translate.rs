@@ -1,6 +1,7 @@
 //! From the runtime's messages to the engine's events and violations.
 
-use atomsan_common::channel::{Operation, ReportedEvent, Words};
+use atomsan_common::channel::{ReportedEvent, Words};
+use atomsan_engine::Kind;
 use atomsan_engine::{Edge, Label, Location, ObjectId, Op, Site, ThreadId, Transaction, Violation};
 
 use super::names::Heap;
@@ -48,7 +49,7 @@ fn site(event: ReportedEvent) -> Site {
     Site {
         event: None,
         thread: ThreadId(event.thread),
-        action: event.operation.action(event.target),
+        action: event.operation.on(event.target),
         transaction: event.transaction.map(|(label, begin)| Transaction {
             label: Label(label),
             begin,
@@ -57,23 +58,23 @@ fn site(event: ReportedEvent) -> Site {
     }
 }
 
-pub(super) fn op(operation: Operation, target: u64, len: u64) -> Op {
+pub(super) fn op(operation: Kind, target: u64, len: u64) -> Op {
     let (first, thread) = (ObjectId(target), ThreadId(target as u32));
     let bytes = u32::try_from(len).unwrap_or(u32::MAX);
     match operation {
-        Operation::Read => Op::ReadRange { first, len: bytes },
-        Operation::Write => Op::WriteRange { first, len: bytes },
-        Operation::Acquire => Op::Acquire(first),
-        Operation::Release => Op::Release(first),
-        Operation::AcquireShared => Op::AcquireShared(first),
-        Operation::ReleaseShared => Op::ReleaseShared(first),
-        Operation::Fork => Op::Fork(thread),
-        Operation::Join => Op::Join(thread),
-        Operation::Begin => Op::Begin(Label(target as u32)),
-        Operation::End => Op::End,
-        Operation::Split => Op::Split,
-        Operation::Exit => Op::Exit,
-        Operation::Forget | Operation::Allocate => Op::Forget { first, len },
-        Operation::Other => Op::Other,
+        Kind::Read => Op::ReadRange { first, len: bytes },
+        Kind::Write => Op::WriteRange { first, len: bytes },
+        Kind::Acquire => Op::Acquire(first),
+        Kind::Release => Op::Release(first),
+        Kind::AcquireShared => Op::AcquireShared(first),
+        Kind::ReleaseShared => Op::ReleaseShared(first),
+        Kind::Fork => Op::Fork(thread),
+        Kind::Join => Op::Join(thread),
+        Kind::Begin => Op::Begin(Label(target as u32)),
+        Kind::End => Op::End,
+        Kind::Split => Op::Split,
+        Kind::Exit => Op::Exit,
+        Kind::Forget => Op::Forget { first, len },
+        Kind::Other => Op::Other,
     }
 }

@@ -138,15 +138,6 @@ impl Elf {
         segment.offset.checked_add(vaddr - segment.vaddr)
     }
 
-    pub fn vaddr(&self, offset: u64) -> Option<u64> {
-        self.segments.iter().find_map(|segment| {
-            let within = offset
-                .checked_sub(segment.offset)
-                .filter(|&n| n < segment.file_size)?;
-            segment.vaddr.checked_add(within)
-        })
-    }
-
     /// The vaddr of an executable mapping's first byte. Segments may share a page of the file.
     pub fn code_mapping_vaddr(&self, offset: u64) -> Option<u64> {
         let segment = self.segments.iter().find(|segment| {

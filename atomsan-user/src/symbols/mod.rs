@@ -19,12 +19,10 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use elf::{Dependencies, Error};
 pub use inlined::{InlinedCopy, InlinedFunction};
-pub use layout::FieldError;
 pub use marks::{Mark, MarkKind, Marks};
 pub use module::Module;
 pub use name::{Name, is_library_function};
 pub use space::{AddressSpace, Loaded};
 pub use spelling::plain_spellings;
-pub use table::{Export, Function, FunctionKind, Global};
+pub use table::{Function, FunctionKind, Global};

@@ -121,11 +121,6 @@ impl Module {
         &self.file
     }
 
-    /// The whole file.
-    pub fn data(&self) -> &[u8] {
-        self.binary.mapping()
-    }
-
     pub fn file_name(&self) -> String {
         self.path
             .file_name()
@@ -138,10 +133,6 @@ impl Module {
         self.binary.file_offset(vaddr)
     }
 
-    pub fn vaddr(&self, file_offset: u64) -> Option<u64> {
-        self.binary.vaddr(file_offset)
-    }
-
     /// The bias of this module, given an executable mapping of it.
     pub fn bias(&self, mapping_start: u64, mapping_offset: u64) -> Option<u64> {
         Some(mapping_start.wrapping_sub(self.binary.code_mapping_vaddr(mapping_offset)?))
@@ -152,11 +143,6 @@ impl Module {
         self.binary.extent()
     }
 
-    pub fn bytes(&self, range: Range<u64>) -> Option<&[u8]> {
-        self.bytes_from(range.start)?
-            .get(..range.end.checked_sub(range.start)? as usize)
-    }
-
     /// The bytes from `vaddr` to the end of its segment.
     pub fn bytes_from(&self, vaddr: u64) -> Option<&[u8]> {
         self.binary.bytes_from(vaddr)
@@ -165,10 +151,6 @@ impl Module {
     /// The vaddr and contents of a section, such as `.eh_frame`.
     pub fn section(&self, name: &str) -> Option<(u64, &[u8])> {
         self.binary.section(name)
-    }
-
-    pub fn entry_point(&self) -> u64 {
-        self.binary.parsed().entry()
     }
 
     pub fn dependencies(&self) -> Dependencies {
@@ -303,7 +285,6 @@ impl Module {
         });
         let export = |function: &Function| Export {
             vaddr: function.entry(),
-            version: None,
             default: true,
             ifunc: function.kind == FunctionKind::Resolver,
         };

@@ -61,12 +61,6 @@ struct Mapping {
 }
 
 impl AddressSpace {
-    pub fn of_process(pid: u32) -> io::Result<Self> {
-        let mut space = Self::default();
-        space.refresh(pid)?;
-        Ok(space)
-    }
-
     /// Reads the mappings of `pid` and returns the modules that are new.
     pub fn refresh(&mut self, pid: u32) -> io::Result<Vec<Loaded>> {
         let (directory, maps) = read_maps(pid)?;

@@ -66,8 +66,7 @@ pub struct Global {
 #[derive(Clone, Debug)]
 pub struct Export {
     pub vaddr: u64,
-    /// Such as `GLIBC_2.3.2`.
-    pub version: Option<String>,
+
     /// Whether a program linked today gets this version.
     pub default: bool,
     /// Whether `vaddr` is an ifunc's resolver.
@@ -292,10 +291,10 @@ pub(super) fn exports(binary: &Elf, name: &str) -> Vec<Export> {
         .filter(|symbol| !symbol.is_undefined() && symbol.name_bytes() == Ok(name.as_bytes()))
         .map(|symbol| {
             let index = versions.version_index(LittleEndian, symbol.index());
-            let version = versions.version(index.index()).ok().flatten();
+
             Export {
                 vaddr: symbol.address(),
-                version: version.map(|version| String::from_utf8_lossy(version.name()).into()),
+
                 default: !index.is_hidden(),
                 ifunc: symbol.elf_symbol().st_type() == elf::STT_GNU_IFUNC,
             }

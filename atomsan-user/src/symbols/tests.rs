@@ -81,7 +81,7 @@ fn paths_and_offsets_agree() {
 #[test]
 fn a_damaged_file_causes_no_panic() {
     let directory = tempfile::tempdir().unwrap();
-    let original = compile(directory.path()).data().to_vec();
+    let original = std::fs::read(compile(directory.path()).path()).unwrap();
     let used: Vec<_> = (0..original.len())
         .filter(|&at| original[at] != 0)
         .collect();
@@ -123,7 +123,7 @@ fn a_damaged_file_causes_no_panic() {
 fn the_toolchains_code_is_named_without_its_debug_information() {
     let directory = tempfile::tempdir().unwrap();
     let library = directory.path().join("libc.so.6");
-    std::fs::write(&library, compile(directory.path()).data()).unwrap();
+    std::fs::copy(compile(directory.path()).path(), &library).unwrap();
     let module = Module::open(&library).unwrap();
     let frames = module.frames(module.lookup("work")[0].vaddr);
     assert_eq!(frames[0].function.as_deref(), Some("work"));

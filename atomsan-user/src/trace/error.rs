@@ -47,7 +47,7 @@ pub enum Problem {
     OverLimit(String),
     #[error("this recording has format version {0}, which this atomsan cannot read. Upgrade it")]
     UnknownVersion(u32),
-    /// No fault of the trace's: the sink has seen enough.
+    /// No fault of the trace's: the visitor has seen enough.
     #[error("reading was stopped")]
     Stopped,
 }

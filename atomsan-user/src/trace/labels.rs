@@ -3,7 +3,9 @@
 use atomsan_engine::Label;
 use hashbrown::HashMap;
 
-use super::{Note, Sink, UNNAMED};
+use super::Visitor;
+use crate::names::UNNAMED;
+use crate::report::Note;
 
 /// Each name costs a row of the report, and some traces give every transaction a name of its own.
 const MAX_NAMES: usize = 1 << 18;
@@ -32,7 +34,7 @@ impl Labels {
         &mut self,
         key: u64,
         name: impl FnOnce() -> String,
-        sink: &mut impl Sink,
+        visitor: &mut impl Visitor,
     ) -> Label {
         if key == 0 {
             return NO_NAME;
@@ -40,17 +42,22 @@ impl Labels {
         self.by_key
             .get(&key)
             .copied()
-            .unwrap_or_else(|| self.add(key, name, sink))
+            .unwrap_or_else(|| self.add(key, name, visitor))
     }
 
     #[cold]
-    fn add(&mut self, key: u64, name: impl FnOnce() -> String, sink: &mut impl Sink) -> Label {
+    fn add(
+        &mut self,
+        key: u64,
+        name: impl FnOnce() -> String,
+        visitor: &mut impl Visitor,
+    ) -> Label {
         if self.by_key.len() < MAX_NAMES {
             self.by_key.insert(key, Label(self.names.len() as u32));
             self.names.push(name().into());
         } else if self.names.len() == MAX_NAMES + 1 {
             self.names.push(OTHER_NAMES.into());
-            sink.note(Note::Warning(format!(
+            visitor.note(Note::Warning(format!(
                 "the trace has more than {MAX_NAMES} transaction names; \
                  the rest are checked under the one name {OTHER_NAMES}"
             )));

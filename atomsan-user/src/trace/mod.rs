@@ -1,6 +1,6 @@
 //! Trace files: reading STD, RapidBin, RoadRunner and atomsan's own recordings, and writing those.
 //!
-//! Every reader streams into a [`Sink`], and none keeps the events that it has passed on.
+//! Every reader streams into a [`Visitor`], and none keeps the events that it has passed on.
 
 mod error;
 mod input;
@@ -17,28 +17,16 @@ use std::io::Read;
 use atomsan_engine::Event;
 
 use crate::names::Names;
+use crate::report::Note;
 pub use error::{Position, Problem, TraceError};
 use input::Content;
 pub use progress::Progress;
 pub use recording::{Recorder, Recording};
 pub use selection::{Filter, Selection};
 
-/// The name of every transaction that the trace gives none.
-pub const UNNAMED: &str = "(unnamed)";
-
-/// What a trace says besides its events.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Note {
-    Warning(String),
-    /// Why the trace does not hold all that happened.
-    Incomplete(String),
-    /// An atomic function that was looked for, whether or not it ran.
-    Declared(String),
-}
-
 /// Takes what a reader finds. Only a recording can hold more than one process, or a gap.
-pub trait Sink {
-    /// The sink's state for one process, whose identifiers mean nothing in another.
+pub trait Visitor {
+    /// The visitor's state for one process, whose identifiers mean nothing in another.
     type Process;
 
     /// Called first if the trace is a recording, and so has been through a config already.
@@ -64,14 +52,14 @@ pub trait Sink {
 }
 
 /// Reads a whole trace, whose compression, encoding and format are told from its content.
-pub fn read(source: impl Read, sink: &mut impl Sink) -> Result<(), TraceError> {
+pub fn read(source: impl Read, visitor: &mut impl Visitor) -> Result<(), TraceError> {
     let (content, bytes) = input::open(source).map_err(|problem| problem.at(Position::Byte(0)))?;
     match content {
-        Content::Text => text::read(bytes, sink),
-        Content::RapidBin => rapidbin::read(bytes, sink),
+        Content::Text => text::read(bytes, visitor),
+        Content::RapidBin => rapidbin::read(bytes, visitor),
         Content::Recording => {
-            sink.found_recording();
-            recording::read(bytes, sink)
+            visitor.found_recording();
+            recording::read(bytes, visitor)
         }
     }
 }

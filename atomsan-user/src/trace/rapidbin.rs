@@ -8,7 +8,7 @@ use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use super::input::read_some;
 use super::labels::Labels;
 use super::well_formed::WellFormed;
-use super::{Position, Problem, Sink, TraceError};
+use super::{Position, Problem, TraceError, Visitor};
 use crate::names::{Frame, Names, Object};
 
 pub const HEADER_BYTES: usize = 18;
@@ -18,11 +18,11 @@ const THREAD_BITS: u32 = 10;
 /// A header that promises more is some other kind of file.
 const MAX_RECORDS: u64 = 1 << 48;
 
-pub fn read<S: Sink>(mut source: impl Read, sink: &mut S) -> Result<(), TraceError> {
+pub fn read<S: Visitor>(mut source: impl Read, visitor: &mut S) -> Result<(), TraceError> {
     let promised = read_header(&mut source).map_err(|problem| problem.at(Position::Byte(0)))?;
     let mut reader = Reader {
-        process: sink.start(),
-        sink,
+        process: visitor.start(),
+        visitor,
         names: Numbers::default(),
         well_formed: WellFormed::new(position),
         promised,
@@ -30,7 +30,7 @@ pub fn read<S: Sink>(mut source: impl Read, sink: &mut S) -> Result<(), TraceErr
     };
     let result = reader.read_records(source);
     let Reader {
-        sink,
+        visitor,
         process,
         mut names,
         mut well_formed,
@@ -38,9 +38,9 @@ pub fn read<S: Sink>(mut source: impl Read, sink: &mut S) -> Result<(), TraceErr
         ..
     } = reader;
     if result.is_ok() {
-        well_formed.finish(&mut names, sink);
+        well_formed.finish(&mut names, visitor);
     }
-    sink.end(process, &mut names);
+    visitor.end(process, &mut names);
     result.map_err(|problem| problem.at(position(done + 1)))
 }
 
@@ -71,8 +71,8 @@ fn read_header(source: &mut impl Read) -> Result<u64, Problem> {
     Ok(records)
 }
 
-struct Reader<'a, S: Sink> {
-    sink: &'a mut S,
+struct Reader<'a, S: Visitor> {
+    visitor: &'a mut S,
     process: S::Process,
     names: Numbers,
     well_formed: WellFormed,
@@ -80,7 +80,7 @@ struct Reader<'a, S: Sink> {
     done: u64,
 }
 
-impl<S: Sink> Reader<'_, S> {
+impl<S: Visitor> Reader<'_, S> {
     fn read_records(&mut self, mut source: impl Read) -> Result<(), Problem> {
         let mut buffer = vec![0; BUFFER_BYTES];
         let mut pending = 0;
@@ -133,8 +133,9 @@ impl<S: Sink> Reader<'_, S> {
             location: Location(field(48, 15)),
         };
         self.well_formed
-            .check(event, self.done + 1, &mut self.names, self.sink);
-        self.sink.event(&mut self.process, event, &mut self.names)?;
+            .check(event, self.done + 1, &mut self.names, self.visitor);
+        self.visitor
+            .event(&mut self.process, event, &mut self.names)?;
         self.done += 1;
         Ok(())
     }
@@ -144,7 +145,7 @@ impl<S: Sink> Reader<'_, S> {
     fn label(&mut self, operand: u64) -> Label {
         self.names
             .labels
-            .label(operand, || operand.to_string(), self.sink)
+            .label(operand, || operand.to_string(), self.visitor)
     }
 }
 

@@ -4,8 +4,9 @@
 
 use atomsan_engine::{Event, Location, ObjectId, Op, ThreadId};
 
-use super::{Note, Position, Sink};
+use super::{Position, Visitor};
 use crate::names::Names;
+use crate::report::Note;
 
 /// A thread that seems to hold more than this never releases, and tracking it would only leak.
 const MAX_HELD_LOCKS: usize = 4096;
@@ -72,13 +73,19 @@ impl WellFormed {
     }
 
     #[inline(always)]
-    pub fn check(&mut self, event: Event, at: u64, names: &mut impl Names, sink: &mut impl Sink) {
+    pub fn check(
+        &mut self,
+        event: Event,
+        at: u64,
+        names: &mut impl Names,
+        visitor: &mut impl Visitor,
+    ) {
         let thread = self.thread(event.thread);
         if !thread.is_running {
-            self.start_running(event, at, names, sink);
+            self.start_running(event, at, names, visitor);
         }
         if let Some(flaw) = self.advance(event, at) {
-            self.warn(flaw, event, at, names, sink);
+            self.warn(flaw, event, at, names, visitor);
         }
     }
 
@@ -88,13 +95,13 @@ impl WellFormed {
         event: Event,
         at: u64,
         names: &mut impl Names,
-        sink: &mut impl Sink,
+        visitor: &mut impl Visitor,
     ) {
         let thread = self.thread(event.thread);
         thread.is_running = true;
         thread.first_ran_at.get_or_insert(at);
         if thread.joined {
-            self.warn(Flaw::RunsAfterJoin, event, at, names, sink);
+            self.warn(Flaw::RunsAfterJoin, event, at, names, visitor);
         }
     }
 
@@ -140,7 +147,7 @@ impl WellFormed {
     }
 
     /// Warns of what only the end of the trace shows.
-    pub fn finish(&mut self, names: &mut impl Names, sink: &mut impl Sink) {
+    pub fn finish(&mut self, names: &mut impl Names, visitor: &mut impl Visitor) {
         let open = (0..)
             .zip(&self.threads)
             .filter(|(_, thread)| thread.depth > 0);
@@ -150,7 +157,7 @@ impl WellFormed {
                 op: Op::Other,
                 location: Location(0),
             };
-            self.warn(Flaw::LeftOpen, event, at, names, sink);
+            self.warn(Flaw::LeftOpen, event, at, names, visitor);
         }
     }
 
@@ -162,11 +169,11 @@ impl WellFormed {
         event: Event,
         at: u64,
         names: &mut impl Names,
-        sink: &mut impl Sink,
+        visitor: &mut impl Visitor,
     ) {
         if !self.is_muted(flaw) {
             self.mute(flaw);
-            sink.note(Note::Warning(self.describe(flaw, event, at, names)));
+            visitor.note(Note::Warning(self.describe(flaw, event, at, names)));
         }
     }
 

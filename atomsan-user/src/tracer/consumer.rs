@@ -10,7 +10,7 @@ use super::image::{ImageId, Message};
 use super::interpret::{Process, Tally};
 use super::refine::Refinement;
 use crate::config::Resolver;
-use crate::report::Session;
+use crate::sink::Sink;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(250);
 /// How many messages to take before making their room free.
@@ -18,7 +18,7 @@ const BATCH: usize = 4096;
 
 pub struct Consumer {
     resolver: Resolver,
-    session: Session,
+    sink: Sink,
     refinement: Option<Refinement>,
     processes: HashMap<ImageId, Process>,
     /// How many of the lost records have been accounted for.
@@ -29,10 +29,10 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    pub fn new(resolver: Resolver, session: Session, refinement: Option<Refinement>) -> Self {
+    pub fn new(resolver: Resolver, sink: Sink, refinement: Option<Refinement>) -> Self {
         Self {
             resolver,
-            session,
+            sink,
             refinement,
             processes: HashMap::new(),
             lost: 0,
@@ -64,7 +64,7 @@ impl Consumer {
     #[inline]
     fn take(&mut self, message: Message) {
         match message {
-            Message::Hit(_) if self.session.should_halt() => {}
+            Message::Hit(_) if self.sink.reporter().should_halt() => {}
             Message::Hit(hit) => {
                 self.account_for(hit.header.lost);
                 if let Some(process) = self.processes.get_mut(&hit.image) {
@@ -80,7 +80,7 @@ impl Consumer {
                 let new = || {
                     Process::new(
                         self.resolver.config(),
-                        self.session.clone(),
+                        self.sink.open(),
                         self.refinement.clone(),
                     )
                 };
@@ -115,13 +115,14 @@ impl Consumer {
         }
         let (then, before) = std::mem::replace(&mut self.shown, (Instant::now(), self.total.hits));
         let rate = (self.total.hits - before) as f64 / then.elapsed().as_secs_f64();
-        let (transactions, violations) = (self.total.transactions, self.session.violations());
+        let (transactions, violations) =
+            (self.total.transactions, self.sink.reporter().violations());
         let lost = if self.lost > 0 {
             format!(", {} lost", self.lost)
         } else {
             String::new()
         };
-        self.session.status(format!(
+        self.sink.reporter().status(format!(
             "{rate:.0} events/s, {transactions} transactions, {violations} violations{lost}"
         ));
     }

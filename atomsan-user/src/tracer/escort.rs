@@ -4,10 +4,10 @@ use anyhow::{Error, Result};
 
 use super::outlook::starts_programs;
 use super::{Refinement, Tracer, kernel};
-use crate::cli::Options;
 use crate::config::Resolver;
+use crate::options::Options;
 use crate::process::Observer;
-use crate::report::Session;
+use crate::sink::Sink;
 use crate::symbols::Module;
 
 pub enum Escort {
@@ -24,14 +24,14 @@ impl Escort {
         program: Option<&Module>,
         resolver: &Resolver,
         options: &Options,
-        session: &Session,
+        sink: &Sink,
         refinement: Option<Refinement>,
     ) -> Result<Self> {
         if program.is_some_and(Module::is_instrumented) {
             return Ok(Self::Needless);
         }
         kernel::ring_bytes(options.buffer_size)?;
-        match Tracer::start(resolver.clone(), options, session.clone(), refinement) {
+        match Tracer::start(resolver.clone(), options, sink.clone(), refinement) {
             Ok(tracer) => Ok(Self::Tracing(tracer.into())),
             Err(error) if program.is_none_or(starts_programs) => Ok(Self::Unavailable(error)),
             Err(error) => Err(error),

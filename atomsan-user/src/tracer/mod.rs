@@ -1,7 +1,7 @@
 //! Checks an unmodified process through eBPF uprobes and hardware watchpoints.
 //!
 //! ```text
-//! plan ──> target ──> kernel ══ring══> drain (stack, merge) ══queue══> consumer (interpret) ──> Checker
+//! plan ──> target ──> kernel ══ring══> drain (stack, merge) ══queue══> consumer (interpret) ──> Sink
 //!            ^
 //!        supervisor <── fork, exec, library loads
 //! ```
@@ -31,12 +31,13 @@ mod x86;
 use anyhow::{Context, Result};
 
 pub use escort::Escort;
-pub use refine::{LeftOut, Refinement};
+pub use refine::Refinement;
 
-use crate::cli::Options;
 use crate::config::Resolver;
+use crate::options::Options;
 use crate::process::{Observer, Vigil};
-use crate::report::Session;
+use crate::report::Reporter;
+use crate::sink::Sink;
 use consumer::Consumer;
 use kernel::Kernel;
 use pipeline::Pipeline;
@@ -60,7 +61,7 @@ pub struct Tracer {
     /// Holds an attached process at its library loads, while a pattern is still to be matched.
     vigil: Option<Vigil>,
     resolver: Resolver,
-    session: Session,
+    reporter: Reporter,
     provoke: bool,
 }
 
@@ -75,19 +76,20 @@ impl Tracer {
     pub fn start(
         resolver: Resolver,
         options: &Options,
-        session: Session,
+        sink: Sink,
         refinement: Option<Refinement>,
     ) -> Result<Self> {
         // Each watchpoint takes a descriptor in each thread, and on older kernels so does each probe.
         crate::process::allow_many_files();
         let (kernel, output) = Kernel::load(options.buffer_size)?;
         let (notices, receiver) = std::sync::mpsc::channel();
-        let consumer = Consumer::new(resolver.clone(), session.clone(), refinement.clone());
+        let reporter = sink.reporter().clone();
+        let consumer = Consumer::new(resolver.clone(), sink, refinement.clone());
         let tools = Tools {
             kernel,
             closer: kernel::Closer::default(),
             resolver: resolver.clone(),
-            session: session.clone(),
+            reporter: reporter.clone(),
             refinement,
             notices: Some(notices),
             known: Vec::new(),
@@ -98,7 +100,7 @@ impl Tracer {
             pipeline: Some(Pipeline::start(output, receiver, consumer)?),
             vigil: None,
             resolver,
-            session,
+            reporter,
             provoke: options.provoke,
         })
     }
@@ -125,7 +127,7 @@ impl Tracer {
             if !loads || self.resolver.unmatched().is_empty() {
                 return Err(unmatched.into());
             }
-            self.session.warn(format!(
+            self.reporter.warn(format!(
                 "waiting for the process to load a library, because so far:\n{unmatched}"
             ));
             drop(supervisor);
@@ -172,15 +174,18 @@ impl Tracer {
             return Ok(0);
         }
         let config = self.resolver.config();
-        if running && supervisor.descendants && !self.session.should_halt() {
-            self.session.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");
+        if running && supervisor.descendants && !self.reporter.should_halt() {
+            self.reporter.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");
         }
         if !config.lock_conflicts && config.watch.is_empty() && config.accesses.is_empty() {
-            self.session.incomplete(NO_CONFLICTS);
+            self.reporter.incomplete(NO_CONFLICTS);
         }
         let may_confuse_locks = supervisor.tools.missed_frees && tally.touched_unnamed;
         let warnings = [
-            (may_confuse_locks && self.session.violations() > 0, NO_FREES),
+            (
+                may_confuse_locks && self.reporter.violations() > 0,
+                NO_FREES,
+            ),
             (tally.transactions > 0 && !tally.touched, NO_LOCKS),
             (!supervisor.tools.kernel.sees_thread_pointers, NO_JOINS),
             (self.provoke, NO_PROVOKING),
@@ -188,7 +193,7 @@ impl Tracer {
         warnings
             .into_iter()
             .filter(|it| it.0)
-            .for_each(|it| self.session.warn(it.1));
+            .for_each(|it| self.reporter.warn(it.1));
         Ok(probed)
     }
 }

@@ -94,7 +94,7 @@ impl Supervisor {
         let unreadable = target.image().space.unreadable();
         for path in unreadable.iter().filter(|_| target.is_probed()) {
             let warning = format!("{} could not be read, so it is not probed", path.display());
-            self.tools.session.warn(warning);
+            self.tools.reporter.warn(warning);
         }
         Ok(true)
     }
@@ -138,7 +138,7 @@ impl Supervisor {
         let before = if executed { 0 } else { target.labels() };
         if lost_probes {
             target.detach(&mut self.tools);
-            self.tools.session.incomplete(PROBES_LOST);
+            self.tools.reporter.incomplete(PROBES_LOST);
         }
         if executed {
             self.adopt(anchor)?;
@@ -153,7 +153,7 @@ impl Supervisor {
             .target(anchor.pid)
             .is_some_and(|target| target.labels() > before)
         {
-            self.tools.session.incomplete(PROBED_LATE);
+            self.tools.reporter.incomplete(PROBED_LATE);
         }
         Ok(Follow::Continue)
     }
@@ -190,7 +190,7 @@ impl Supervisor {
             if let Some(reason) =
                 runtime::why_unreachable(anchor.pid as _, &executable).filter(|_| self.descendants)
             {
-                self.tools.session.incomplete(reason);
+                self.tools.reporter.incomplete(reason);
             }
             self.retire(anchor.pid)?;
             return Ok(Follow::Release);

@@ -11,14 +11,14 @@ use super::kernel::{Closer, Kernel};
 use super::plan::Plan;
 use super::refine::Refinement;
 use crate::config::{Atomic, Resolution, Resolver};
-use crate::report::Session;
+use crate::report::Reporter;
 use crate::symbols::Module;
 
 pub struct Tools {
     pub kernel: Kernel,
     pub closer: Closer,
     pub resolver: Resolver,
-    pub session: Session,
+    pub reporter: Reporter,
     pub refinement: Option<Refinement>,
     /// Dropping it ends the pipeline.
     pub notices: Option<Sender<Message>>,
@@ -90,7 +90,7 @@ impl Tools {
         warnings
             .iter()
             .chain(&resolution.warnings)
-            .for_each(|warning| self.session.warn(warning));
+            .for_each(|warning| self.reporter.warn(warning));
         self.known.push(Known {
             module: Arc::downgrade(module),
             resolution,
@@ -118,10 +118,10 @@ impl Tools {
 
     fn announce(&self, plan: &Plan) {
         for label in &plan.labels {
-            self.session.add_coverage(label, 0, 0);
+            self.reporter.add_coverage(label, 0, 0);
         }
         for name in &plan.unprobed {
-            self.session.incomplete(format!(
+            self.reporter.incomplete(format!(
                 "`{name}` was not probed, because its code does not decode as plain instructions"
             ));
         }

@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 
 use atomsan::names::Names;
-use atomsan::trace::{self, Problem, Sink, TraceError};
+use atomsan::trace::{self, Problem, TraceError, Visitor};
 use atomsan_engine::{Event, Op, ThreadId};
 use clap::ValueEnum;
 
@@ -83,7 +83,7 @@ struct Stretch {
     count: usize,
 }
 
-impl Sink for Stretch {
+impl Visitor for Stretch {
     type Process = ();
 
     fn start(&mut self) {}

@@ -34,7 +34,7 @@ const ARGUMENTS: &[(&str, u8)] = &[
 type Value<'a> = Spanned<DeValue<'a>>;
 
 pub(super) fn read(path: &Path) -> Result<Config, Error> {
-    let text = crate::report::read_text(path, MAX_MEBIBYTES);
+    let text = crate::files::read_text(path, MAX_MEBIBYTES);
     parse(
         &text.map_err(|cause| Error::Unreadable {
             path: path.into(),

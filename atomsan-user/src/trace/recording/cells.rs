@@ -9,7 +9,7 @@ use atomsan_engine::{Event, ObjectId, Op};
 use hashbrown::HashSet;
 
 use crate::names::Names;
-use crate::trace::{Problem, Sink};
+use crate::trace::{Problem, Visitor};
 
 /// The objects that `op` reads or writes. A read lock is a read.
 pub fn accessed(op: Op) -> Option<Range<u64>> {
@@ -70,7 +70,7 @@ impl Footprint {
 #[derive(Default)]
 pub struct Survey(pub Vec<Cells>);
 
-impl Sink for Survey {
+impl Visitor for Survey {
     type Process = Footprint;
 
     fn start(&mut self) -> Footprint {

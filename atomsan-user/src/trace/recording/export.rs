@@ -11,8 +11,10 @@ use hashbrown::HashMap;
 
 use super::cells::{Cells, Survey, accessed, span};
 use crate::names::Names;
+use crate::names::UNNAMED;
+use crate::report::Note;
 use crate::trace::text::INCOMPLETE_MARK;
-use crate::trace::{Note, Problem, Sink, UNNAMED};
+use crate::trace::{Problem, Visitor};
 
 pub fn write_std(mut recording: &File, out: &File) -> anyhow::Result<()> {
     let mut survey = Survey::default();
@@ -129,7 +131,7 @@ impl Lines<'_> {
     }
 }
 
-impl Sink for Export<'_> {
+impl Visitor for Export<'_> {
     type Process = Process;
 
     fn start(&mut self) -> Process {

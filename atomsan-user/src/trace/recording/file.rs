@@ -13,8 +13,8 @@ use hashbrown::HashSet;
 
 use super::record::{Encoder, Record};
 use super::{Recorder, blocks, export};
-use crate::report::give_to_invoking_user;
-use crate::trace::Note;
+use crate::files::give_to_invoking_user;
+use crate::report::Note;
 
 const BLOCK_BYTES: usize = 128 << 10;
 /// The most that a kill can take away.
@@ -89,19 +89,6 @@ impl Recording {
         Recorder::new(self.clone(), writer.processes - 1)
     }
 
-    pub fn warn(&self, text: &str) {
-        self.note(Note::Warning(text.to_owned()));
-    }
-
-    pub fn incomplete(&self, reason: &str) {
-        self.note(Note::Incomplete(reason.to_owned()));
-    }
-
-    /// Names an atomic function, so that a replay can tell if it never ran.
-    pub fn declare(&self, function: &str) {
-        self.note(Note::Declared(function.to_owned()));
-    }
-
     /// Marks the recording as whole. Whatever is recorded later is dropped.
     pub fn finish(&self) -> anyhow::Result<()> {
         let mut writer = self.writer();
@@ -122,7 +109,8 @@ impl Recording {
         writer.push(record);
     }
 
-    fn note(&self, note: Note) {
+    /// Stores a note, the first time that it is made.
+    pub fn note(&self, note: Note) {
         let mut writer = self.writer();
         if writer.notes.insert(note.clone()) {
             writer.push(&Record::Note(note));

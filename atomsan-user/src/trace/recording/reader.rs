@@ -8,38 +8,39 @@ use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use super::blocks::Blocks;
 use super::record::{Decoder, ObjectName, Record, object_of};
 use crate::names::{Frame, Names, Object};
-use crate::trace::{Note, Position, Problem, Sink, TraceError};
+use crate::report::Note;
+use crate::trace::{Position, Problem, TraceError, Visitor};
 
-pub fn read<S: Sink>(source: impl Read, sink: &mut S) -> Result<(), TraceError> {
+pub fn read<S: Visitor>(source: impl Read, visitor: &mut S) -> Result<(), TraceError> {
     let blocks = Blocks::open(source).map_err(|problem| problem.at(Position::Byte(0)))?;
     let mut reader = Reader {
-        sink,
+        visitor,
         current: None,
         waiting: BTreeMap::new(),
         finished: false,
     };
     let result = reader.read_blocks(blocks);
     let Reader {
-        sink,
+        visitor,
         current,
         mut waiting,
         ..
     } = reader;
     waiting.extend(current);
     for mut process in waiting.into_values() {
-        sink.end(process.state, &mut process.tables);
+        visitor.end(process.state, &mut process.tables);
     }
     result
 }
 
-struct Reader<'a, S: Sink> {
-    sink: &'a mut S,
+struct Reader<'a, S: Visitor> {
+    visitor: &'a mut S,
     current: Option<(u64, Box<Process<S>>)>,
     waiting: BTreeMap<u64, Box<Process<S>>>,
     finished: bool,
 }
 
-struct Process<S: Sink> {
+struct Process<S: Visitor> {
     state: S::Process,
     tables: Tables,
 }
@@ -48,7 +49,7 @@ fn invalid_record() -> Problem {
     Problem::Damaged("a block of the recording holds an invalid record".into())
 }
 
-impl<S: Sink> Reader<'_, S> {
+impl<S: Visitor> Reader<'_, S> {
     fn read_blocks(&mut self, mut blocks: Blocks<impl Read>) -> Result<(), TraceError> {
         while !self.finished {
             let start = Position::Byte(blocks.offset);
@@ -59,7 +60,7 @@ impl<S: Sink> Reader<'_, S> {
             }
             if block.is_none_or(|block| block.is_cut) {
                 let reason = format!("the recording is cut off at byte {}", blocks.offset);
-                self.sink.note(Note::Incomplete(reason));
+                self.visitor.note(Note::Incomplete(reason));
                 return Ok(());
             }
         }
@@ -91,15 +92,15 @@ impl<S: Sink> Reader<'_, S> {
         ) {
             (Record::Event(event), Some(Process { state, tables })) => {
                 let event = tables.resolve(event).ok_or_else(invalid_record)?;
-                self.sink.event(state, event, tables)?;
+                self.visitor.event(state, event, tables)?;
             }
-            (Record::Gap(lost), Some(process)) => self.sink.gap(&mut process.state, lost),
+            (Record::Gap(lost), Some(process)) => self.visitor.gap(&mut process.state, lost),
             (Record::Process(number), _) => self.switch_to(number),
             (Record::ProcessEnd, _) => {
                 let (_, mut process) = self.current.take().ok_or_else(invalid_record)?;
-                self.sink.end(process.state, &mut process.tables);
+                self.visitor.end(process.state, &mut process.tables);
             }
-            (Record::Note(note), _) => self.sink.note(note),
+            (Record::Note(note), _) => self.visitor.note(note),
             (Record::Finished, _) => self.finished = true,
             (name, Some(process)) => process.tables.define(name).ok_or_else(invalid_record)?,
             (_, None) => return Err(invalid_record()),
@@ -111,7 +112,7 @@ impl<S: Sink> Reader<'_, S> {
         self.waiting.extend(self.current.take());
         let start = || {
             Box::new(Process {
-                state: self.sink.start(),
+                state: self.visitor.start(),
                 tables: Tables::default(),
             })
         };

@@ -3,7 +3,7 @@
 use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 
 use crate::names::Frame;
-use crate::trace::Note;
+use crate::report::Note;
 
 /// With these limits the longest record, a stack, is far below the limit on a block.
 const MAX_TEXT_BYTES: usize = 8 << 10;

@@ -34,7 +34,7 @@ impl Recorder {
         }
     }
 
-    pub fn event(&mut self, event: Event, names: &mut impl Names) {
+    pub fn event(&mut self, event: Event, names: &mut dyn Names) {
         let thread = self.thread(event.thread, names);
         let stack = self.location(event.location, names);
         let mut op = match event.op {
@@ -72,7 +72,7 @@ impl Recorder {
         self.recording.append(self.process, &record);
     }
 
-    fn thread(&mut self, thread: ThreadId, names: &mut impl Names) -> ThreadId {
+    fn thread(&mut self, thread: ThreadId, names: &mut dyn Names) -> ThreadId {
         let next = ThreadId(self.threads.len() as u32);
         let number = *self.threads.entry(thread).or_insert(next);
         if number == next {
@@ -81,7 +81,7 @@ impl Recorder {
         number
     }
 
-    fn label(&mut self, label: Label, names: &mut impl Names) -> Label {
+    fn label(&mut self, label: Label, names: &mut dyn Names) -> Label {
         let next = Label(self.labels.len() as u32);
         let number = *self.labels.entry(label).or_insert(next);
         if number == next {
@@ -90,7 +90,7 @@ impl Recorder {
         number
     }
 
-    fn location(&mut self, location: Location, names: &mut impl Names) -> u32 {
+    fn location(&mut self, location: Location, names: &mut dyn Names) -> u32 {
         if let Some(&stack) = self.locations.get(&location) {
             return stack;
         }
@@ -110,7 +110,7 @@ impl Recorder {
         number
     }
 
-    fn name_object(&mut self, id: ObjectId, location: Location, names: &mut impl Names) {
+    fn name_object(&mut self, id: ObjectId, location: Location, names: &mut dyn Names) {
         if self.named.insert(id.0) {
             let object = names.object(id, location);
             let allocated_at = self.stack(object.allocated_at);

@@ -8,7 +8,8 @@ use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use super::Recording;
 use super::record::object_of;
 use crate::names::{Frame, Names, Object};
-use crate::trace::{self, Note, Problem, Sink, TraceError};
+use crate::report::Note;
+use crate::trace::{self, Problem, TraceError, Visitor};
 
 /// Gives names that are awkward for STD, and the same name to different things.
 struct Awkward;
@@ -94,7 +95,7 @@ impl Replay {
     }
 }
 
-impl Sink for Replay {
+impl Visitor for Replay {
     type Process = usize;
 
     fn start(&mut self) -> usize {
@@ -180,9 +181,9 @@ fn interleaved_processes_come_back_apart_with_their_names() {
             }
         }
         recorders[1].gap(7);
-        recording.warn("twice");
-        recording.warn("twice");
-        recording.declare("idle");
+        recording.note(Note::Warning("twice".into()));
+        recording.note(Note::Warning("twice".into()));
+        recording.note(Note::Declared("idle".into()));
     });
     let replay = Replay::of(&file).unwrap();
     let mut expected = traces.map(|trace| described(&trace));

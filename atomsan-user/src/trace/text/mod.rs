@@ -10,7 +10,8 @@ mod vocabulary;
 use std::io::Read;
 
 use super::well_formed::{Flaw, WellFormed};
-use super::{Note, Position, Problem, Sink, TraceError};
+use super::{Position, Problem, TraceError, Visitor};
+use crate::report::Note;
 use line::Line;
 use lines::Lines;
 pub use standard::INCOMPLETE_MARK;
@@ -19,10 +20,10 @@ use vocabulary::Vocabulary;
 /// How much text with no sign of RoadRunner may come before its first event.
 const MAX_PREAMBLE_LINES: u64 = 100_000;
 
-pub fn read<S: Sink>(source: impl Read, sink: &mut S) -> Result<(), TraceError> {
+pub fn read<S: Visitor>(source: impl Read, visitor: &mut S) -> Result<(), TraceError> {
     let mut reader = Reader {
-        process: sink.start(),
-        sink,
+        process: visitor.start(),
+        visitor,
         vocabulary: Vocabulary::default(),
         well_formed: WellFormed::new(Position::Line),
         format: Format::Unknown,
@@ -31,7 +32,7 @@ pub fn read<S: Sink>(source: impl Read, sink: &mut S) -> Result<(), TraceError> 
     };
     let result = reader.read_lines(Lines::new(source));
     let Reader {
-        sink,
+        visitor,
         process,
         mut vocabulary,
         mut well_formed,
@@ -44,9 +45,9 @@ pub fn read<S: Sink>(source: impl Read, sink: &mut S) -> Result<(), TraceError> 
         None => result.map_err(|problem| problem.at(Position::Line(line))),
     };
     if result.is_ok() {
-        well_formed.finish(&mut vocabulary, sink);
+        well_formed.finish(&mut vocabulary, visitor);
     }
-    sink.end(process, &mut vocabulary);
+    visitor.end(process, &mut vocabulary);
     result
 }
 
@@ -57,8 +58,8 @@ enum Format {
     RoadRunner,
 }
 
-struct Reader<'a, S: Sink> {
-    sink: &'a mut S,
+struct Reader<'a, S: Visitor> {
+    visitor: &'a mut S,
     process: S::Process,
     vocabulary: Vocabulary,
     well_formed: WellFormed,
@@ -69,7 +70,7 @@ struct Reader<'a, S: Sink> {
     line: u64,
 }
 
-impl<S: Sink> Reader<'_, S> {
+impl<S: Visitor> Reader<'_, S> {
     fn read_lines(&mut self, mut lines: Lines<impl Read>) -> Result<(), Problem> {
         while let Some(mut rest) = lines.next_batch()? {
             while !rest.is_empty() {
@@ -101,7 +102,7 @@ impl<S: Sink> Reader<'_, S> {
             self.detect_format(text)?;
         }
         if let Some(reason) = text.strip_prefix(INCOMPLETE_MARK.as_bytes()) {
-            self.sink.note(Note::Incomplete(
+            self.visitor.note(Note::Incomplete(
                 String::from_utf8_lossy(reason).into_owned(),
             ));
         }
@@ -138,10 +139,10 @@ impl<S: Sink> Reader<'_, S> {
 
     #[inline(always)]
     fn event(&mut self, line: &Line) -> Result<(), Problem> {
-        let event = self.vocabulary.event(line, self.sink)?;
+        let event = self.vocabulary.event(line, self.visitor)?;
         self.well_formed
-            .check(event, self.line, &mut self.vocabulary, self.sink);
-        self.sink
+            .check(event, self.line, &mut self.vocabulary, self.visitor);
+        self.visitor
             .event(&mut self.process, event, &mut self.vocabulary)
     }
 }

@@ -9,7 +9,7 @@ use super::line::{Line, Verb, Word};
 use super::symbols::{Symbols, readable};
 use crate::names::{Frame, Names, Object};
 use crate::trace::labels::Labels;
-use crate::trace::{Problem, Sink};
+use crate::trace::{Problem, Visitor};
 
 /// The low bit of an object, because a lock and a variable of one name are different things.
 const IS_LOCK: u64 = 1;
@@ -25,7 +25,7 @@ pub struct Vocabulary {
 
 impl Vocabulary {
     #[inline(always)]
-    pub fn event(&mut self, line: &Line, sink: &mut impl Sink) -> Result<Event, Problem> {
+    pub fn event(&mut self, line: &Line, visitor: &mut impl Visitor) -> Result<Event, Problem> {
         let thread = self.thread_id(line.thread)?;
         let location = Location(self.symbols.number(line.location)?);
         let operand = self.symbols.number(line.operand)?;
@@ -40,7 +40,7 @@ impl Vocabulary {
             Verb::Join => Op::Join(self.child_id(line.thread.text, line.operand.text)?),
             Verb::Begin => {
                 let name = line.operand.text;
-                Op::Begin(self.labels.label(operand, move || readable(name), sink))
+                Op::Begin(self.labels.label(operand, move || readable(name), visitor))
             }
             Verb::End => Op::End,
             Verb::Other => Op::Other,

@@ -22,9 +22,9 @@ use super::image::{Hit, Image};
 use super::plan::Plan;
 use super::refine::Refinement;
 use super::stack::{Call, StackId};
-use crate::checker::Checker;
+
 use crate::config::{Config, Waits};
-use crate::report::Session;
+use crate::sink::Stream;
 use code::Code;
 use lifetimes::Touched;
 use locks::Holders;
@@ -69,7 +69,7 @@ pub struct Process {
 /// All of a process but its threads.
 struct Shared {
     image: Arc<Image>,
-    checker: Checker,
+    stream: Stream,
     naming: Naming,
     holders: Holders,
     touched: Touched,
@@ -87,7 +87,7 @@ struct Shared {
 impl Shared {
     #[inline]
     fn emit(&mut self, thread: ThreadId, op: Op, location: Location) {
-        self.checker.event(
+        self.stream.event(
             Event {
                 thread,
                 op,
@@ -104,13 +104,13 @@ impl Shared {
 }
 
 impl Process {
-    pub fn new(config: &Config, session: Session, refinement: Option<Refinement>) -> Self {
+    pub fn new(config: &Config, stream: Stream, refinement: Option<Refinement>) -> Self {
         Self {
             gates: Vec::new(),
             threads: HashMap::new(),
             shared: Shared {
                 image: Arc::default(),
-                checker: Checker::new(session),
+                stream,
                 naming: Naming::default(),
                 holders: Holders::default(),
                 touched: Touched::default(),
@@ -195,7 +195,7 @@ impl Process {
 
     /// Forgets all that the missing events may have changed.
     pub fn gap(&mut self, lost: u64) {
-        self.shared.checker.gap(lost);
+        self.shared.stream.gap(lost);
         self.shared.holders = Holders::default();
         self.shared.handles.clear();
         for thread in self.threads.values_mut().flatten() {
@@ -203,9 +203,9 @@ impl Process {
         }
     }
 
-    /// Updates the session's count, and returns what was seen since the last call.
+    /// Updates the reporter's count, and returns what was seen since the last call.
     pub fn publish(&mut self) -> Tally {
-        self.shared.checker.publish();
+        self.shared.stream.publish();
         std::mem::take(&mut self.shared.tally)
     }
 
@@ -225,12 +225,12 @@ impl Process {
             }
         }
         let Shared {
-            checker,
+            stream,
             mut naming,
             tally,
             ..
         } = self.shared;
-        checker.finish(&mut naming);
+        stream.finish(&mut naming);
         tally
     }
 }

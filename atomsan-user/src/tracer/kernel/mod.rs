@@ -19,7 +19,7 @@ use aya::{Ebpf, EbpfLoader};
 
 pub use btf::thread_pointer_offset;
 pub use closer::Closer;
-pub use requirements::{check_kernel, check_privileges, check_proc, rerun_with_sudo};
+pub use requirements::{check_kernel, check_privileges, check_proc};
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 const DEFAULT_RING_BYTES: u64 = 64 << 20;

@@ -68,7 +68,7 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
 }
 
 /// A bare number is seconds.
-pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let seconds = text
         .parse()
         .ok()

@@ -1,4 +1,4 @@
-//! The running totals of a session, and where each violation is counted.
+//! The running totals of a reporter, and where each violation is counted.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -11,17 +11,17 @@ use super::model::{Covered, FORMAT_VERSION, Report, Verdict};
 use super::sentence;
 use super::source::Sources;
 use super::suppressions::{self, Rule};
-use crate::cli::Options;
+use crate::options::Options;
 
 /// Bounds memory on a trace in which every event has a location of its own.
 const MAX_DISTINCT: usize = 10_000;
 
 /// Stands for one distinct violation, so that a source can count repeats without naming them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(Account);
+pub struct Handle(Entry);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Account {
+enum Entry {
     Violation(usize),
     Known(usize),
     Suppressed(usize),
@@ -29,7 +29,7 @@ enum Account {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Results {
     pub events: u64,
     pub lost_events: u64,
     pub incomplete: Vec<String>,
@@ -40,13 +40,13 @@ pub struct Ledger {
     omitted: u64,
     rules: Vec<Rule>,
     baseline: Option<Baseline>,
-    seen: HashMap<Key, Account>,
+    seen: HashMap<Key, Entry>,
     /// How many findings have each hash, so that their fingerprints differ.
     hashes: HashMap<u64, u32>,
     sources: Sources,
 }
 
-impl Ledger {
+impl Results {
     pub fn new(options: &Options) -> Result<Self> {
         let rules = options
             .suppressions
@@ -69,20 +69,20 @@ impl Ledger {
     pub fn add(&mut self, finding: Finding) -> Handle {
         let times = finding.count;
         // Rules come before folding: a harmless intruder must not hide a harmful one.
-        let account = match self.rules.iter().position(|rule| rule.matches(&finding)) {
-            Some(rule) => Account::Suppressed(rule),
-            None => self.account(finding),
+        let entry = match self.rules.iter().position(|rule| rule.matches(&finding)) {
+            Some(rule) => Entry::Suppressed(rule),
+            None => self.entry(finding),
         };
-        self.repeat(Handle(account), times);
-        Handle(account)
+        self.repeat(Handle(entry), times);
+        Handle(entry)
     }
 
-    fn account(&mut self, mut finding: Finding) -> Account {
+    fn entry(&mut self, mut finding: Finding) -> Entry {
         let key = Key::of(&finding);
-        if let Some(&account) = self.seen.get(&key) {
-            return account;
+        if let Some(&entry) = self.seen.get(&key) {
+            return entry;
         } else if self.violations.len() == MAX_DISTINCT {
-            return Account::Omitted;
+            return Entry::Omitted;
         }
         finding.count = 0;
         finding.add_source(&mut self.sources);
@@ -95,27 +95,27 @@ impl Ledger {
             .and_modify(|count| *count += 1)
             .or_insert(1);
         finding.fingerprint = format!("{hash:016x}:{occurrence}");
-        let account = if self
+        let entry = if self
             .baseline
             .as_mut()
             .is_some_and(|baseline| baseline.claim(&signature))
         {
             self.known.push(finding);
-            Account::Known(self.known.len() - 1)
+            Entry::Known(self.known.len() - 1)
         } else {
             self.violations.push(finding);
-            Account::Violation(self.violations.len() - 1)
+            Entry::Violation(self.violations.len() - 1)
         };
-        self.seen.insert(key, account);
-        account
+        self.seen.insert(key, entry);
+        entry
     }
 
     pub fn repeat(&mut self, handle: Handle, times: u64) {
         let count = match handle.0 {
-            Account::Violation(at) => &mut self.violations[at].count,
-            Account::Known(at) => &mut self.known[at].count,
-            Account::Suppressed(at) => &mut self.rules[at].hidden.count,
-            Account::Omitted => &mut self.omitted,
+            Entry::Violation(at) => &mut self.violations[at].count,
+            Entry::Known(at) => &mut self.known[at].count,
+            Entry::Suppressed(at) => &mut self.rules[at].hidden.count,
+            Entry::Omitted => &mut self.omitted,
         };
         *count = count.saturating_add(times);
     }

@@ -1,11 +1,10 @@
-//! The one path from ordered events to the engine, the recording and the report.
+//! The analysis that runs the engine and reports its violations.
 
 use atomsan_engine::{Action, Engine, Event, Label, Location, Site, Violation};
 use hashbrown::HashMap;
 
 use crate::names::Names;
-use crate::report::{Handle, Session};
-use crate::trace::Recorder;
+use crate::report::{Handle, Reporter};
 
 /// Locations may never repeat, so the cache of known cycles starts over at this size.
 const MAX_KNOWN_CYCLES: usize = 1 << 14;
@@ -16,67 +15,54 @@ type Shape = (bool, Vec<(Action, Location, Option<Label>)>);
 /// Checks one process.
 pub struct Checker {
     engine: Engine,
-    session: Session,
-    recorder: Option<Recorder>,
+    reporter: Reporter,
+
     /// Spares naming a repeat, which costs far more than finding it.
     known: HashMap<Shape, Handle>,
     published_events: u64,
 }
 
 impl Checker {
-    pub fn new(session: Session) -> Self {
+    pub fn new(reporter: Reporter) -> Self {
         Self {
-            engine: Engine::new(session.mode()),
-            recorder: session.recorder(),
-            session,
+            engine: Engine::new(reporter.mode()),
+
+            reporter,
             known: HashMap::new(),
             published_events: 0,
         }
     }
 
+    /// Calls `before_report` if the event closes a cycle that has not been reported yet.
     #[inline(always)]
-    pub fn event(&mut self, event: Event, names: &mut impl Names) {
-        if let Some(recorder) = &mut self.recorder {
-            recorder.event(event, names);
-        }
+    pub fn event(&mut self, event: Event, names: &mut impl Names, before_report: impl FnOnce()) {
         if let Some(violation) = self.engine.process(event) {
-            self.report(violation, names);
+            self.report(violation, names, before_report);
         }
     }
 
-    /// `lost` events are missing here, so every open transaction is dropped.
-    pub fn gap(&mut self, lost: u64) {
+    pub fn gap(&mut self) {
         self.engine.abandon();
-        self.session.add_lost(lost);
-        if let Some(recorder) = &mut self.recorder {
-            recorder.gap(lost);
-        }
-    }
-
-    /// Whether `--halt-on-first` has its violation, from this process or another.
-    #[inline]
-    pub fn halted(&self) -> bool {
-        self.session.should_halt()
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    /// Brings the session's count of events up to date.
+    /// Brings the reporter's count of events up to date.
     pub fn publish(&mut self) {
-        self.session
+        self.reporter
             .add_events(self.engine.events() - self.published_events);
         self.published_events = self.engine.events();
     }
 
-    /// Hands the session this process's totals.
-    pub fn finish(mut self, names: &mut impl Names) {
+    /// Hands the reporter this process's totals.
+    pub fn finish(mut self, names: &mut dyn Names) {
         self.publish();
         for (label, coverage) in (0..).map(Label).zip(self.engine.coverage()) {
             if coverage.runs > 0 {
                 let name = names.transaction(label);
-                self.session
+                self.reporter
                     .add_coverage(&name, coverage.runs, coverage.overlapped);
             }
         }
@@ -84,20 +70,22 @@ impl Checker {
 
     #[cold]
     #[inline(never)]
-    fn report(&mut self, violation: Violation, names: &mut dyn Names) {
+    fn report(
+        &mut self,
+        violation: Violation,
+        names: &mut dyn Names,
+        before_report: impl FnOnce(),
+    ) {
         let shape = shape(&violation);
         if let Some(&handle) = self.known.get(&shape) {
-            return self.session.repeat(handle, 1);
+            return self.reporter.repeat(handle, 1);
         }
         if self.known.len() == MAX_KNOWN_CYCLES {
             self.known.clear();
         }
-        // What the user has seen must be in the recording, even if a kill comes next.
-        if let Some(recorder) = &mut self.recorder {
-            recorder.flush();
-        }
+        before_report();
         self.known
-            .insert(shape, self.session.violation(&violation, names));
+            .insert(shape, self.reporter.violation(&violation, names));
     }
 }
 

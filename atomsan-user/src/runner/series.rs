@@ -8,9 +8,9 @@ use std::process::ExitStatus;
 use anyhow::Result;
 use rustix::fs::{SeekFrom, seek, tell};
 
-use super::run::{Ended, Runner};
-use crate::cli::Options;
-use crate::report::Session;
+use super::{Ended, Runner};
+use crate::options::Options;
+use crate::report::Reporter;
 
 /// A seed that the user did not choose stays short enough to type.
 const RANDOM_SEEDS: u64 = 1_000_000;
@@ -57,17 +57,17 @@ impl<'a> Series<'a> {
         mut self,
         runner: &mut Runner,
         options: &Options,
-        session: &Session,
+        reporter: &Reporter,
     ) -> Result<Option<ExitStatus>> {
         let most = options.runs.unwrap_or(1);
         loop {
             let ended = self.run(runner)?;
             let failed =
-                session.violations() > 0 || ended.status.is_some_and(|status| !status.success());
+                reporter.violations() > 0 || ended.status.is_some_and(|status| !status.success());
             if failed && !ended.interrupted && (options.provoke || most > 1) {
-                session.note(self.how_to_repeat(most, options.provoke));
+                reporter.note(self.how_to_repeat(most, options.provoke));
             } else if most > 1 && (ended.interrupted || self.runs == most) {
-                session.note(format!("ended after run {} of {most}", self.runs));
+                reporter.note(format!("ended after run {} of {most}", self.runs));
             }
             if failed || ended.interrupted || self.runs == most {
                 return Ok(ended.status);

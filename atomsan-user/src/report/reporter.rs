@@ -1,38 +1,39 @@
-//! The one place where every source of events sends what it found.
+//! Collects a command's violations, warnings and totals, and prints them.
 
 use std::process::{ExitCode, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::Result;
 use atomsan_engine::{Mode, Violation};
 use indicatif::ProgressBar;
 
 use super::console::{CAUTION, Console, Stream, printable_lines};
-use super::ledger::{Handle, Ledger};
 use super::output::Outputs;
+use super::results::{Handle, Results};
 use super::text::Text;
-use super::{Finding, Report, summary};
-use crate::cli::Options;
+use super::{Finding, Note, Report, summary};
 use crate::names::Names;
-use crate::trace::{Recorder, Recording};
+use crate::options::Options;
 
 /// More would bury the first ones, which matter most.
 const MAX_PRINTED: usize = 100;
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
-pub struct Session(Arc<Shared>);
+pub struct Reporter(Arc<Shared>);
+
+type Subscriber = Box<dyn Fn(Note) + Send + Sync>;
 
 struct Shared {
-    /// Where violations and the summary go. `None` keeps them to [`Session::report`].
+    /// Where violations and the summary go. `None` keeps them to [`Reporter::report`].
     stream: Option<Stream>,
     mode: Mode,
     halt_on_first: bool,
     halt: AtomicBool,
     outputs: Mutex<Outputs>,
-    recording: Option<Recording>,
-    ledger: Mutex<Ledger>,
+    subscriber: OnceLock<Subscriber>,
+    results: Mutex<Results>,
     console: Mutex<Console>,
 }
 
@@ -41,7 +42,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Session {
+impl Reporter {
     /// Reports on standard error. Fails now if a file named in `options` would fail later.
     pub fn new(options: &Options) -> Result<Self> {
         Self::create(options, Some(Stream::Stderr))
@@ -52,7 +53,7 @@ impl Session {
         Self::create(options, Some(Stream::Stdout))
     }
 
-    /// Prints nothing, for a run whose results go into another session.
+    /// Prints nothing, for a run whose results go into another reporter.
     pub fn quiet(options: &Options) -> Result<Self> {
         Self::create(options, None)
     }
@@ -64,13 +65,9 @@ impl Session {
             halt_on_first: options.halt_on_first,
             halt: AtomicBool::new(false),
             outputs: Mutex::new(Outputs::check(&options.output)?),
-            ledger: Mutex::new(Ledger::new(options)?),
+            results: Mutex::new(Results::new(options)?),
             console: Mutex::default(),
-            recording: options
-                .record
-                .as_deref()
-                .map(Recording::create)
-                .transpose()?,
+            subscriber: OnceLock::new(),
         })))
     }
 
@@ -78,9 +75,15 @@ impl Session {
         self.0.mode
     }
 
-    /// Starts recording one more process, if `--record` was given.
-    pub fn recorder(&self) -> Option<Recorder> {
-        self.0.recording.as_ref().map(Recording::recorder)
+    /// Passes every later [`Note`] to `subscriber` too. There is room for one.
+    pub fn subscribe(&self, subscriber: impl Fn(Note) + Send + Sync + 'static) {
+        self.0.subscriber.get_or_init(|| Box::new(subscriber));
+    }
+
+    fn publish(&self, note: impl FnOnce() -> Note) {
+        if let Some(subscriber) = self.0.subscriber.get() {
+            subscriber(note());
+        }
     }
 
     /// Counts a violation once, and prints it if it is new.
@@ -90,13 +93,13 @@ impl Session {
 
     /// [`Self::violation`] for one that has its names already, and its own count.
     pub fn add(&self, finding: Finding) -> Handle {
-        let mut ledger = lock(&self.0.ledger);
-        let before = ledger.violations.len();
-        let handle = ledger.add(finding);
-        if let Some(finding) = ledger.violations.get(before) {
+        let mut results = lock(&self.0.results);
+        let before = results.violations.len();
+        let handle = results.add(finding);
+        if let Some(finding) = results.violations.get(before) {
             let (number, mut outputs) = (before + 1, lock(&self.0.outputs));
             if outputs.save_is_due(number) {
-                outputs.save(|| ledger.report());
+                outputs.save(|| results.report());
             }
             self.announce(number, finding);
             self.0.halt.store(self.0.halt_on_first, Relaxed);
@@ -116,7 +119,7 @@ impl Session {
 
     /// Counts `times` more of a violation.
     pub fn repeat(&self, handle: Handle, times: u64) {
-        lock(&self.0.ledger).repeat(handle, times);
+        lock(&self.0.results).repeat(handle, times);
     }
 
     /// Whether `--halt-on-first` has its violation. One relaxed load.
@@ -126,19 +129,19 @@ impl Session {
 
     /// The number of distinct violations that count towards the verdict.
     pub fn violations(&self) -> usize {
-        lock(&self.0.ledger).violations.len()
+        lock(&self.0.results).violations.len()
     }
 
     /// Prints a warning the first time, and keeps it for the report files.
     pub fn warn(&self, text: impl Into<String>) {
         let text = text.into();
-        self.0.recording.iter().for_each(|it| it.warn(&text));
-        self.warn_unrecorded(text);
+        self.publish(|| Note::Warning(text.clone()));
+        self.warn_unpublished(text);
     }
 
-    fn warn_unrecorded(&self, text: String) {
+    fn warn_unpublished(&self, text: String) {
         let line = format!("{CAUTION}warning:{CAUTION:#} {}\n", printable_lines(&text));
-        if push_new(&mut lock(&self.0.ledger).warnings, text) && self.0.stream.is_some() {
+        if push_new(&mut lock(&self.0.results).warnings, text) && self.0.stream.is_some() {
             lock(&self.0.console).print(Stream::Stderr, &line);
         }
     }
@@ -149,37 +152,34 @@ impl Session {
     }
 
     pub fn add_events(&self, events: u64) {
-        let mut ledger = lock(&self.0.ledger);
-        ledger.events = ledger.events.saturating_add(events);
+        let mut results = lock(&self.0.results);
+        results.events = results.events.saturating_add(events);
     }
 
     /// Any lost event rules out the verdict `serializable`.
     pub fn add_lost(&self, events: u64) {
-        let mut ledger = lock(&self.0.ledger);
-        ledger.lost_events = ledger.lost_events.saturating_add(events);
+        let mut results = lock(&self.0.results);
+        results.lost_events = results.lost_events.saturating_add(events);
     }
 
     /// Rules out the verdict `serializable`. The summary gives the reason.
     pub fn incomplete(&self, reason: impl Into<String>) {
         let reason = reason.into();
-        self.0
-            .recording
-            .iter()
-            .for_each(|it| it.incomplete(&reason));
-        push_new(&mut lock(&self.0.ledger).incomplete, reason);
+        self.publish(|| Note::Incomplete(reason.clone()));
+        push_new(&mut lock(&self.0.results).incomplete, reason);
     }
 
     /// Adds to a transaction's totals. One that ends with no runs is named in the summary.
     pub fn add_coverage(&self, name: &str, runs: u64, overlapped: u64) {
-        self.0.recording.iter().for_each(|it| it.declare(name));
-        let mut ledger = lock(&self.0.ledger);
-        let covered = ledger.coverage.entry(name.to_owned()).or_default();
+        self.publish(|| Note::Declared(name.to_owned()));
+        let mut results = lock(&self.0.results);
+        let covered = results.coverage.entry(name.to_owned()).or_default();
         covered.transaction = name.to_owned();
         covered.runs += runs;
         covered.overlapped += overlapped;
     }
 
-    /// Takes over all of another session's results but its violations and what never ran.
+    /// Takes over all of another reporter's results but its violations and what never ran.
     pub fn absorb(&self, report: &Report) {
         self.add_events(report.events);
         self.add_lost(report.lost_events);
@@ -205,25 +205,24 @@ impl Session {
 
     /// The results so far.
     pub fn report(&self) -> Report {
-        lock(&self.0.ledger).report()
+        lock(&self.0.results).report()
     }
 
     /// Prints the summary, writes every `--output` and gives atomsan's exit status.
     ///
     /// `program` is how the program ended, if atomsan started it and did not stop it.
-    pub fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
+    fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
         lock(&self.0.console).set_bar(None);
         // A replay draws this conclusion for itself.
         if let Some(warning) = summary::unchecked(&self.report()) {
-            self.warn_unrecorded(warning);
+            self.warn_unpublished(warning);
         }
         let report = self.report();
         // A program that was halted did not fail by itself.
         let program = program.filter(|_| !self.should_halt());
         self.print(&summary::render(&report, program));
-        let written = lock(&self.0.outputs).finish(&report);
-        self.0.recording.iter().try_for_each(Recording::finish)?;
-        written.map(|()| report.exit_status(program).into())
+        lock(&self.0.outputs).finish(&report)?;
+        Ok(report.exit_status(program).into())
     }
 
     /// [`Self::finish`] for work that may have failed. What was found before an error still gets

@@ -1,0 +1,119 @@
+//! Starting a program under both the runtime's host and the tracer, for `run` and `infer`.
+
+mod series;
+
+use std::ffi::OsString;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+pub use self::series::Series;
+use crate::config::Resolver;
+use crate::options::Options;
+use crate::process::{Child, Launch, Program, signals};
+use crate::runtime::Host;
+use crate::sink::Sink;
+use crate::symbols::Module;
+use crate::tracer::{Escort, Refinement};
+
+/// How often to look for a reason to stop the program.
+const POLL: Duration = Duration::from_millis(50);
+
+/// How one run of a program ended.
+#[derive(Clone, Copy, Debug)]
+pub struct Ended {
+    /// `None` if atomsan stopped the program.
+    pub status: Option<ExitStatus>,
+    /// Whether the user asked atomsan to end, so that no further run should start.
+    pub interrupted: bool,
+}
+
+/// Runs programs under one config, as often as asked, and reports into one sink.
+pub struct Runner {
+    resolver: Resolver,
+    options: Options,
+    sink: Sink,
+    refinement: Option<Refinement>,
+    host: Host,
+    /// Whether programs that are not instrumented are traced.
+    pub tracing: bool,
+}
+
+impl Runner {
+    pub fn new(resolver: Resolver, options: &Options, sink: Sink) -> Result<Self> {
+        Ok(Self {
+            host: Host::listen(resolver.clone(), options, sink.clone())?,
+            tracing: true,
+            resolver,
+            options: options.clone(),
+            sink,
+            refinement: None,
+        })
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    /// Has the tracer check only what `refinement` keeps of the functions that globs match.
+    pub fn narrow(&mut self, refinement: Refinement) {
+        self.refinement = Some(refinement);
+    }
+
+    pub fn run(&mut self, command: &[OsString], seed: u64) -> Result<Ended> {
+        let program = Program::find(command)?;
+        let module = Module::open(&program.path).ok();
+        let environment = self.host.begin_run(module.as_deref(), seed)?;
+        let mut escort = self.escort(module.as_deref())?;
+        let child = Child::spawn(Launch::new(&program, environment)?, escort.observer())?;
+        let status = self.wait(child, &mut escort)?;
+        let checked = escort.finish(self.host.end_run()?)?;
+        ensure!(
+            self.tracing || checked > 0,
+            "no instrumented program was built and run, so nothing was checked"
+        );
+        if checked == 0 && self.resolver.has_atomic_blocks() && self.refinement.is_none() {
+            self.sink
+                .reporter()
+                .incomplete("the program ended before any of it could be checked");
+        }
+        Ok(Ended {
+            status,
+            interrupted: signals::interrupted(),
+        })
+    }
+
+    fn escort(&self, program: Option<&Module>) -> Result<Escort> {
+        if !self.tracing {
+            return Ok(Escort::Needless);
+        }
+        let refinement = self.refinement.clone();
+        Escort::new(
+            program,
+            &self.resolver,
+            &self.options,
+            &self.sink,
+            refinement,
+        )
+    }
+
+    fn wait(&self, mut child: Child, escort: &mut Escort) -> Result<Option<ExitStatus>> {
+        let mut stopped = false;
+        loop {
+            if let Some(status) = child.wait_timeout(POLL)? {
+                return Ok((!stopped).then_some(status));
+            }
+            if !escort.poll() || self.host.failed() || self.sink.reporter().should_halt() {
+                child.kill();
+                stopped = true;
+            }
+        }
+    }
+
+    /// Fails if a pattern matched nothing in any process of any run.
+    pub fn finish(self) -> Result<()> {
+        self.host.finish();
+        Ok(self.resolver.verify()?)
+    }
+}

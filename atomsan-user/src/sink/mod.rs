@@ -1,0 +1,157 @@
+//! The one way in for events. The tracer, the runtime's host and the trace readers each open a
+//! [`Stream`] for a process, and every analysis reads that stream.
+
+mod checker;
+
+use std::process::{ExitCode, ExitStatus};
+
+use anyhow::Result;
+use atomsan_engine::{Engine, Event, Violation};
+
+use self::checker::Checker;
+use crate::names::Names;
+use crate::options::Options;
+use crate::report::{Handle, Reporter};
+use crate::trace::{Recorder, Recording};
+
+/// Reads the events of one process, in order. Dropping it ends the process.
+trait Analysis: Send {
+    fn event(&mut self, event: Event, names: &mut dyn Names);
+
+    /// `lost` events are missing here.
+    fn gap(&mut self, lost: u64);
+
+    /// A violation is about to be shown. What led to it must survive, even if a kill comes next.
+    fn flush(&mut self) {}
+}
+
+impl Analysis for Recorder {
+    fn event(&mut self, event: Event, names: &mut dyn Names) {
+        self.event(event, names);
+    }
+
+    fn gap(&mut self, lost: u64) {
+        self.gap(lost);
+    }
+
+    fn flush(&mut self) {
+        self.flush();
+    }
+}
+
+/// The analyses that one command's options ask for. Clones feed the same report.
+#[derive(Clone)]
+pub struct Sink {
+    reporter: Reporter,
+    recording: Option<Recording>,
+}
+
+impl Sink {
+    pub fn new(reporter: Reporter, options: &Options) -> Result<Self> {
+        let recording = options
+            .record
+            .as_deref()
+            .map(Recording::create)
+            .transpose()?;
+        if let Some(recording) = recording.clone() {
+            reporter.subscribe(move |note| recording.note(note));
+        }
+        Ok(Self {
+            reporter,
+            recording,
+        })
+    }
+
+    pub fn reporter(&self) -> &Reporter {
+        &self.reporter
+    }
+
+    /// Whether a process that checks itself must send its events too.
+    pub fn wants_events(&self) -> bool {
+        self.recording.is_some()
+    }
+
+    /// Starts a process whose events are to be checked here.
+    pub fn open(&self) -> Stream {
+        Stream {
+            checker: Some(Checker::new(self.reporter.clone())),
+            ..self.open_checked()
+        }
+    }
+
+    /// Starts a process that finds its own violations, and passes them to [`Stream::violation`].
+    pub fn open_checked(&self) -> Stream {
+        let recorder = self.recording.iter().map(Recording::recorder);
+        Stream {
+            reporter: self.reporter.clone(),
+            checker: None,
+            analyses: recorder
+                .map(|it| Box::new(it) as Box<dyn Analysis>)
+                .collect(),
+        }
+    }
+
+    /// [`Reporter::conclude`], and then ends the recording if the run got a verdict.
+    pub fn conclude(&self, work: Result<Option<ExitStatus>>) -> Result<ExitCode> {
+        let has_verdict = work.is_ok() || self.reporter.violations() > 0;
+        let status = self.reporter.conclude(work);
+        if has_verdict {
+            self.recording.iter().try_for_each(Recording::finish)?;
+        }
+        status
+    }
+}
+
+/// The events of one process. Their identifiers mean nothing in another stream.
+pub struct Stream {
+    reporter: Reporter,
+    /// Kept apart from the other analyses, so that it is inlined into the loop of each source.
+    checker: Option<Checker>,
+    analyses: Vec<Box<dyn Analysis>>,
+}
+
+impl Stream {
+    #[inline(always)]
+    pub fn event(&mut self, event: Event, names: &mut impl Names) {
+        for analysis in &mut self.analyses {
+            analysis.event(event, names);
+        }
+        if let Some(checker) = &mut self.checker {
+            checker.event(event, names, || flush(&mut self.analyses));
+        }
+    }
+
+    /// Takes a violation that the process found itself.
+    pub fn violation(&mut self, violation: &Violation, names: &mut dyn Names) -> Handle {
+        flush(&mut self.analyses);
+        self.reporter.violation(violation, names)
+    }
+
+    /// `lost` events are missing here, so every open transaction is dropped.
+    pub fn gap(&mut self, lost: u64) {
+        self.reporter.add_lost(lost);
+        self.checker.iter_mut().for_each(Checker::gap);
+        self.analyses.iter_mut().for_each(|it| it.gap(lost));
+    }
+
+    #[inline]
+    pub fn engine(&self) -> Option<&Engine> {
+        self.checker.as_ref().map(Checker::engine)
+    }
+
+    /// Brings the reporter's count of events up to date.
+    pub fn publish(&mut self) {
+        self.checker.iter_mut().for_each(Checker::publish);
+    }
+
+    /// Hands the reporter this process's totals.
+    pub fn finish(self, names: &mut dyn Names) {
+        if let Some(checker) = self.checker {
+            checker.finish(names);
+        }
+    }
+}
+
+fn flush(analyses: &mut [Box<dyn Analysis>]) {
+    analyses.iter_mut().for_each(|analysis| analysis.flush());
+}
