@@ -20,7 +20,7 @@ const POLL: Duration = Duration::from_millis(25);
 pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let target = Target::find(args.pid)?;
+    let target = RunningProcess::find(args.pid)?;
     let resolver = Resolver::new(config);
     let sink = Sink::new(Reporter::new(options)?, options)?;
     signals::catch();
@@ -29,7 +29,12 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
 }
 
 /// Wakes the process's own runtime if it has one, and traces it otherwise.
-fn check(target: &Target, args: &AttachArgs, resolver: &Resolver, sink: &Sink) -> Result<()> {
+fn check(
+    target: &RunningProcess,
+    args: &AttachArgs,
+    resolver: &Resolver,
+    sink: &Sink,
+) -> Result<()> {
     let reporter = sink.reporter();
     let woken = runtime::attach(
         args.pid as u32,
@@ -47,7 +52,12 @@ fn check(target: &Target, args: &AttachArgs, resolver: &Resolver, sink: &Sink) -
     attached.detach()
 }
 
-fn trace(target: &Target, args: &AttachArgs, resolver: &Resolver, sink: &Sink) -> Result<()> {
+fn trace(
+    target: &RunningProcess,
+    args: &AttachArgs,
+    resolver: &Resolver,
+    sink: &Sink,
+) -> Result<()> {
     let reporter = sink.reporter();
     let mut tracer = Tracer::start(resolver.clone(), &args.options, sink.clone(), None)?;
     let Attached { threads, probes } = tracer.attach(args.pid)?;
@@ -70,12 +80,12 @@ fn wait(duration: Option<Duration>, reporter: &Reporter, mut going: impl FnMut()
 }
 
 /// An open `/proc` directory, which never comes to mean another process as a pid can.
-struct Target {
+struct RunningProcess {
     process: Process,
     name: String,
 }
 
-impl Target {
+impl RunningProcess {
     fn find(pid: i32) -> Result<Self> {
         kernel::check_proc()?;
         let found = Process::new(pid).and_then(|it| Ok((it.stat()?, it.status()?.tgid, it)));
@@ -110,7 +120,7 @@ impl Target {
     }
 }
 
-impl std::fmt::Display for Target {
+impl std::fmt::Display for RunningProcess {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(formatter, "process {} ({})", self.process.pid, self.name)
     }

@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 
 use procfs::process::Process;
 
-use super::lifeline::Lifeline;
+use super::resume_guard::ResumeGuard;
 
 const ONE_PROCESS: c_int = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE;
 const DESCENDANTS: c_int = libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK;
 const POLL: Duration = Duration::from_millis(1);
-const PATIENCE: Duration = Duration::from_secs(1);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 const KCMP_VM: c_int = 1;
 
 /// What to do with a process that was held.
@@ -47,7 +47,7 @@ pub(super) struct Follower {
     observer: Option<Box<dyn Observer>>,
     /// The process of each followed thread.
     threads: HashMap<i32, i32>,
-    lifelines: HashMap<i32, Lifeline>,
+    resume_guards: HashMap<i32, ResumeGuard>,
     root: i32,
 }
 
@@ -91,13 +91,14 @@ impl Follower {
         Self {
             observer,
             threads: HashMap::from([(root, root)]),
-            lifelines: HashMap::new(),
+            resume_guards: HashMap::new(),
             root,
         }
     }
 
     fn begin(&mut self) -> io::Result<()> {
-        self.lifelines.insert(self.root, Lifeline::new(self.root)?);
+        self.resume_guards
+            .insert(self.root, ResumeGuard::new(self.root)?);
         self.observer
             .iter_mut()
             .for_each(|observer| observer.following(true));
@@ -133,7 +134,7 @@ impl Follower {
             .iter_mut()
             .for_each(|observer| observer.following(false));
         // A probe may just have asked for a pause, which must not be left to stop the process.
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + LEAVE_TIMEOUT;
         while !self.threads.is_empty() && Instant::now() < deadline {
             std::thread::sleep(POLL);
             let settled = !self.threads.keys().any(|&tid| is_about_to_stop(tid));
@@ -141,7 +142,10 @@ impl Follower {
                 self.changed(tid, status);
             }
             if settled {
-                return self.lifelines.into_values().for_each(Lifeline::disarm);
+                return self
+                    .resume_guards
+                    .into_values()
+                    .for_each(ResumeGuard::disarm);
             }
         }
     }
@@ -199,7 +203,7 @@ impl Follower {
         }
     }
 
-    /// Takes in a thread or process at its first stop.
+    /// Registers a new thread or process at its first stop.
     fn adopt(&mut self, tid: i32) -> Follow {
         let status = Process::new(tid).and_then(|task| task.status());
         let (pid, parent) = status.map_or((tid, 0), |status| (status.tgid, status.ppid));
@@ -207,8 +211,8 @@ impl Follower {
         if pid != tid {
             return Follow::Continue;
         }
-        if let Ok(lifeline) = Lifeline::new(pid) {
-            self.lifelines.insert(pid, lifeline);
+        if let Ok(guard) = ResumeGuard::new(pid) {
+            self.resume_guards.insert(pid, guard);
         }
         // SAFETY: kcmp only compares two processes.
         let borrows_memory =
@@ -219,10 +223,10 @@ impl Follower {
         self.ask(|observer| observer.forked(pid))
     }
 
-    /// Returns whether the thread stood for a whole process.
+    /// Returns whether the thread was its process's main thread.
     fn forget(&mut self, tid: i32) -> bool {
-        if let Some(lifeline) = self.lifelines.remove(&tid) {
-            lifeline.disarm();
+        if let Some(guard) = self.resume_guards.remove(&tid) {
+            guard.disarm();
         }
         self.threads.remove(&tid) == Some(tid)
     }

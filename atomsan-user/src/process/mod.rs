@@ -3,13 +3,13 @@
 mod child;
 mod follower;
 mod launch;
-mod lifeline;
 mod program;
+mod ptrace_monitor;
+mod resume_guard;
 pub mod signals;
-mod vigil;
 
 pub use child::Child;
 pub use follower::{Follow, Observer};
 pub use launch::{Launch, allow_many_files};
 pub use program::Program;
-pub use vigil::Vigil;
+pub use ptrace_monitor::PtraceMonitor;

@@ -15,7 +15,7 @@ use crate::process::{Child, Launch, Program, signals};
 use crate::runtime::Host;
 use crate::sink::Sink;
 use crate::symbols::Module;
-use crate::tracer::{Escort, Refinement};
+use crate::tracer::{OptionalTracer, Refinement};
 
 /// How often to look for a reason to stop the program.
 const POLL: Duration = Duration::from_millis(50);
@@ -65,10 +65,10 @@ impl Runner {
         let program = Program::find(command)?;
         let module = Module::open(&program.path).ok();
         let environment = self.host.begin_run(module.as_deref(), seed)?;
-        let mut escort = self.escort(module.as_deref())?;
-        let child = Child::spawn(Launch::new(&program, environment)?, escort.observer())?;
-        let status = self.wait(child, &mut escort)?;
-        let checked = escort.finish(self.host.end_run()?)?;
+        let mut tracer = self.tracer(module.as_deref())?;
+        let child = Child::spawn(Launch::new(&program, environment)?, tracer.observer())?;
+        let status = self.wait(child, &mut tracer)?;
+        let checked = tracer.finish(self.host.end_run()?)?;
         ensure!(
             self.tracing || checked > 0,
             "no instrumented program was built and run, so nothing was checked"
@@ -84,12 +84,12 @@ impl Runner {
         })
     }
 
-    fn escort(&self, program: Option<&Module>) -> Result<Escort> {
+    fn tracer(&self, program: Option<&Module>) -> Result<OptionalTracer> {
         if !self.tracing {
-            return Ok(Escort::Needless);
+            return Ok(OptionalTracer::NotNeeded);
         }
         let refinement = self.refinement.clone();
-        Escort::new(
+        OptionalTracer::new(
             program,
             &self.resolver,
             &self.options,
@@ -98,13 +98,13 @@ impl Runner {
         )
     }
 
-    fn wait(&self, mut child: Child, escort: &mut Escort) -> Result<Option<ExitStatus>> {
+    fn wait(&self, mut child: Child, tracer: &mut OptionalTracer) -> Result<Option<ExitStatus>> {
         let mut stopped = false;
         loop {
             if let Some(status) = child.wait_timeout(POLL)? {
                 return Ok((!stopped).then_some(status));
             }
-            if !escort.poll() || self.host.failed() || self.sink.reporter().should_halt() {
+            if !tracer.poll() || self.host.failed() || self.sink.reporter().should_halt() {
                 child.kill();
                 stopped = true;
             }

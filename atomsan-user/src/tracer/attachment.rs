@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use atomsan_common::probe::Cookie;
 
-use super::kernel::{Anchor, Links, Placed, Probe};
-use super::tools::Tools;
+use super::context::Context;
+use super::kernel::{self, Anchor, Links, Placed};
 use super::{threads, x86};
 use crate::symbols::{Loaded, Module};
 
@@ -21,24 +21,24 @@ pub struct Attachment {
 
 impl Attachment {
     pub fn new(
-        tools: &Tools,
+        context: &Context,
         loaded: &Loaded,
         anchor: Anchor,
         gate: u32,
-        sites: impl IntoIterator<Item = (u64, Cookie)>,
+        probes: impl IntoIterator<Item = (u64, Cookie)>,
     ) -> Result<Self> {
         let module = &loaded.module;
         let failed = || format!("cannot place probes in {}", module.path().display());
         let mut sample = 0;
-        let probes = sites.into_iter().map(|(vaddr, cookie)| {
+        let probes = probes.into_iter().map(|(vaddr, cookie)| {
             sample = loaded.address(vaddr);
-            Some(Probe {
+            Some(kernel::Probe {
                 file_offset: module.file_offset(vaddr)?,
                 cookie: cookie.pack(),
             })
         });
         let probes = probes.collect::<Option<Vec<_>>>().with_context(failed)?;
-        let links = tools.kernel.attach(module.file(), &probes, anchor);
+        let links = context.kernel.attach(module.file(), &probes, anchor);
         Ok(Self {
             module: module.clone(),
             gate,
@@ -48,7 +48,7 @@ impl Attachment {
         })
     }
 
-    /// Whether the thread that the probes hang on has exited and taken them along.
+    /// Whether the thread that the probes are tied to has exited and taken them along.
     pub fn is_lost(&self, links: Links, live: Anchor) -> bool {
         let outlives_main = matches!(links, Links::Multi { outlives_main } if outlives_main);
         let restored = |byte| byte != x86::BREAKPOINT;
@@ -57,15 +57,16 @@ impl Attachment {
             && (!outlives_main || threads::read_byte(live, self.sample).is_some_and(restored))
     }
 
-    /// For a few probes that are still live. Each may keep a thread busy for a grace period.
-    pub fn remove_promptly(self, tools: &mut Tools) {
-        tools
+    /// Removes probes that are still being hit. Use it for a few only, since closing each one may
+    /// block one of our threads for an RCU grace period.
+    pub fn remove_promptly(self, context: &mut Context) {
+        context
             .closer
             .close(self.links.multi.into_iter().chain(self.links.single));
     }
 
-    pub fn remove(self, tools: &mut Tools) {
-        tools.closer.close(self.links.multi);
-        tools.closer.close_eventually(self.links.single);
+    pub fn remove(self, context: &mut Context) {
+        context.closer.close(self.links.multi);
+        context.closer.close_eventually(self.links.single);
     }
 }

@@ -7,7 +7,7 @@ use ringbuf::HeapCons;
 use ringbuf::traits::{Consumer as _, Observer};
 
 use super::image::{ImageId, Message};
-use super::interpret::{Process, Tally};
+use super::interpret::{Counts, Interpreter};
 use super::refine::Refinement;
 use crate::config::Resolver;
 use crate::sink::Sink;
@@ -20,10 +20,10 @@ pub struct Consumer {
     resolver: Resolver,
     sink: Sink,
     refinement: Option<Refinement>,
-    processes: HashMap<ImageId, Process>,
+    processes: HashMap<ImageId, Interpreter>,
     /// How many of the lost records have been accounted for.
     lost: u64,
-    total: Tally,
+    total: Counts,
     /// When the status line was last drawn, and the hits by then.
     shown: (Instant, u64),
 }
@@ -36,13 +36,13 @@ impl Consumer {
             refinement,
             processes: HashMap::new(),
             lost: 0,
-            total: Tally::default(),
+            total: Counts::default(),
             shown: (Instant::now(), 0),
         }
     }
 
     /// Runs until the sender is gone, who must unpark this thread when there is work.
-    pub fn run(mut self, mut messages: HeapCons<Message>) -> Tally {
+    pub fn run(mut self, mut messages: HeapCons<Message>) -> Counts {
         loop {
             let open = messages.write_is_held();
             let taken = messages
@@ -78,7 +78,7 @@ impl Consumer {
             }
             Message::Changed(image) => {
                 let new = || {
-                    Process::new(
+                    Interpreter::new(
                         self.resolver.config(),
                         self.sink.open(),
                         self.refinement.clone(),

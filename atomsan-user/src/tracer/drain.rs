@@ -31,7 +31,7 @@ const ROUND: usize = 1024;
 
 pub struct Drain {
     /// [`Message::Changed`] and [`Message::Ended`]. It closes when the probes have stopped.
-    notices: Receiver<Message>,
+    image_changes: Receiver<Message>,
     stopping: bool,
     /// Ends to pass on once all that came before them has been read.
     ends: Vec<Message>,
@@ -42,7 +42,7 @@ pub struct Drain {
     libraries_changed: Arc<AtomicBool>,
 }
 
-/// The way to the engine's thread.
+/// The queue to the engine's thread.
 pub struct Queue {
     pub messages: HeapProd<Message>,
     pub reader: Thread,
@@ -62,12 +62,12 @@ impl Queue {
 
 impl Drain {
     pub fn new(
-        notices: Receiver<Message>,
+        image_changes: Receiver<Message>,
         engine: Queue,
         libraries_changed: Arc<AtomicBool>,
     ) -> Self {
         Self {
-            notices,
+            image_changes,
             stopping: false,
             ends: Vec::new(),
             images: HashMap::new(),
@@ -94,7 +94,7 @@ impl Drain {
         let readiness =
             unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
         loop {
-            self.take_notices();
+            self.take_image_changes();
             let (ends, stopping) = (self.ends.len(), self.stopping);
             let mut count = 0;
             while count < ROUND
@@ -130,9 +130,9 @@ impl Drain {
         }
     }
 
-    fn take_notices(&mut self) {
+    fn take_image_changes(&mut self) {
         loop {
-            match self.notices.try_recv() {
+            match self.image_changes.try_recv() {
                 Ok(Message::Changed(image)) => self.change(image),
                 Ok(end) => self.ends.push(end),
                 Err(error) => return self.stopping = error == TryRecvError::Disconnected,
@@ -171,7 +171,7 @@ impl Drain {
             return None;
         }
         if !self.gates.contains_key(&header.gate) {
-            self.take_notices();
+            self.take_image_changes();
         }
         let (image, plan) = self.gates.get(&header.gate)?;
         let mut hit = Hit {
@@ -185,7 +185,7 @@ impl Drain {
         }
         if !memory.is_empty() {
             let frameless = match header.kind {
-                kind::SITE => plan.sites.get(header.site as usize)?.frameless,
+                kind::SITE => plan.probes.get(header.site as usize)?.frameless,
                 other => other == kind::RECHECK,
             };
             let (image, unwinder) = self.images.get_mut(image)?;

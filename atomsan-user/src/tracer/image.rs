@@ -30,7 +30,8 @@ pub struct Image {
     pub usage: Arc<Usage>,
 }
 
-/// What the records have shown of the cost of the probe on `free`, since the last look.
+/// What the pipeline has seen since the supervisor last polled. It decides whether the probe on
+/// `free` stays.
 #[derive(Debug, Default)]
 pub struct Usage {
     pub frees: AtomicU64,

@@ -1,48 +1,48 @@
 //! Checks an unmodified process through eBPF uprobes and hardware watchpoints.
 //!
 //! ```text
-//! plan ──> target ──> kernel ══ring══> drain (stack, merge) ══queue══> consumer (interpret) ──> Sink
+//! plan ──> tracee ──> kernel ══ring══> drain (stack, merge) ══queue══> consumer (interpret) ──> Sink
 //!            ^
 //!        supervisor <── fork, exec, library loads
 //! ```
 
 mod attachment;
 mod consumer;
+mod context;
 mod drain;
-mod escort;
 mod image;
 mod interpret;
 pub mod kernel;
 mod merge;
+mod optional;
 mod outlook;
 mod pipeline;
 mod plan;
-mod ration;
 pub mod reach;
 mod refine;
 mod stack;
 mod supervisor;
-mod target;
 pub mod threads;
-mod tools;
+mod token_bucket;
+mod tracee;
 mod watchpoints;
 mod x86;
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 
-pub use escort::Escort;
+pub use optional::OptionalTracer;
 pub use refine::Refinement;
 
 use crate::config::Resolver;
 use crate::options::Options;
-use crate::process::{Observer, Vigil};
+use crate::process::{Observer, PtraceMonitor};
 use crate::report::Reporter;
 use crate::sink::Sink;
 use consumer::Consumer;
+use context::Context;
 use kernel::Kernel;
 use pipeline::Pipeline;
-use supervisor::{Shared, Supervisor};
-use tools::Tools;
+use supervisor::{SharedSupervisor, Supervisor};
 
 const NO_LOCKS: &str = "transactions ran, but no lock was seen in any of them, so there was nothing \
     to conflict. If the program has locks of its own (Rust's std::sync::Mutex is a bare futex), \
@@ -56,10 +56,10 @@ const NO_JOINS: &str = "this kernel has no BTF, so joins are not seen";
 const NO_PROVOKING: &str = "--provoke steers only instrumented programs; rebuild with `atomsan cc`";
 
 pub struct Tracer {
-    supervisor: Shared,
+    supervisor: SharedSupervisor,
     pipeline: Option<Pipeline>,
-    /// Holds an attached process at its library loads, while a pattern is still to be matched.
-    vigil: Option<Vigil>,
+    /// Stops an attached process at its library loads, while a pattern is still to be matched.
+    monitor: Option<PtraceMonitor>,
     resolver: Resolver,
     reporter: Reporter,
     provoke: bool,
@@ -82,23 +82,23 @@ impl Tracer {
         // Each watchpoint takes a descriptor in each thread, and on older kernels so does each probe.
         crate::process::allow_many_files();
         let (kernel, output) = Kernel::load(options.buffer_size)?;
-        let (notices, receiver) = std::sync::mpsc::channel();
+        let (image_changes, receiver) = std::sync::mpsc::channel();
         let reporter = sink.reporter().clone();
         let consumer = Consumer::new(resolver.clone(), sink, refinement.clone());
-        let tools = Tools {
+        let context = Context {
             kernel,
             closer: kernel::Closer::default(),
             resolver: resolver.clone(),
             reporter: reporter.clone(),
             refinement,
-            notices: Some(notices),
-            known: Vec::new(),
+            image_changes: Some(image_changes),
+            modules: Vec::new(),
             missed_frees: false,
         };
         Ok(Self {
-            supervisor: Shared::new(Supervisor::new(tools)),
+            supervisor: SharedSupervisor::new(Supervisor::new(context)),
             pipeline: Some(Pipeline::start(output, receiver, consumer)?),
-            vigil: None,
+            monitor: None,
             resolver,
             reporter,
             provoke: options.provoke,
@@ -109,7 +109,7 @@ impl Tracer {
     pub fn observer(&self) -> Box<dyn Observer> {
         let mut supervisor = self.supervisor.lock();
         supervisor.descendants = true;
-        supervisor.fail_early = supervisor.tools.refinement.is_none();
+        supervisor.fail_early = supervisor.context.refinement.is_none();
         Box::new(self.supervisor.clone())
     }
 
@@ -119,7 +119,7 @@ impl Tracer {
         let mut supervisor = self.supervisor.lock();
         supervisor.adopt(anchor)?;
         for loaded in supervisor.modules(pid).to_vec() {
-            supervisor.tools.resolve(&loaded.module);
+            supervisor.context.resolve(&loaded.module);
         }
         if let Err(unmatched) = self.resolver.verify() {
             let executable = supervisor.executable(pid);
@@ -132,24 +132,24 @@ impl Tracer {
             ));
             drop(supervisor);
             // If ptrace is refused, a late library is still probed, a moment after it is loaded.
-            self.vigil = Vigil::start(pid, Box::new(self.supervisor.clone())).ok();
+            self.monitor = PtraceMonitor::start(pid, Box::new(self.supervisor.clone())).ok();
             supervisor = self.supervisor.lock();
         }
         supervisor.update(anchor)?;
         let gates = supervisor
-            .target(pid)
+            .tracee(pid)
             .into_iter()
-            .flat_map(|target| &target.image().gates);
+            .flat_map(|tracee| &tracee.image().gates);
         Ok(Attached {
             threads: threads::live_threads(pid).len(),
-            probes: gates.map(|(_, plan)| plan.sites.len()).sum(),
+            probes: gates.map(|(_, plan)| plan.probes.len()).sum(),
         })
     }
 
     /// Call this often. Returns `false` once the tracer has failed, and [`Self::finish`] says why.
     pub fn poll(&mut self) -> bool {
-        if self.vigil.is_some() && self.resolver.verify().is_ok() {
-            self.vigil = None;
+        if self.monitor.is_some() && self.resolver.verify().is_ok() {
+            self.monitor = None;
         }
         let mut supervisor = self.supervisor.lock();
         self.pipeline.as_ref().is_some_and(|pipeline| {
@@ -160,10 +160,10 @@ impl Tracer {
 
     /// Removes the probes and checks what is left. Returns how many processes had probes.
     pub fn finish(mut self) -> Result<usize> {
-        self.vigil = None;
+        self.monitor = None;
         let mut supervisor = self.supervisor.lock();
         let (probed, running) = supervisor.stop()?;
-        let tally = self
+        let counts = self
             .pipeline
             .take()
             .map(Pipeline::join)
@@ -180,14 +180,14 @@ impl Tracer {
         if !config.lock_conflicts && config.watch.is_empty() && config.accesses.is_empty() {
             self.reporter.incomplete(NO_CONFLICTS);
         }
-        let may_confuse_locks = supervisor.tools.missed_frees && tally.touched_unnamed;
+        let may_confuse_locks = supervisor.context.missed_frees && counts.touched_unnamed;
         let warnings = [
             (
                 may_confuse_locks && self.reporter.violations() > 0,
                 NO_FREES,
             ),
-            (tally.transactions > 0 && !tally.touched, NO_LOCKS),
-            (!supervisor.tools.kernel.sees_thread_pointers, NO_JOINS),
+            (counts.transactions > 0 && !counts.touched, NO_LOCKS),
+            (!supervisor.context.kernel.sees_thread_pointers, NO_JOINS),
             (self.provoke, NO_PROVOKING),
         ];
         warnings
@@ -200,7 +200,7 @@ impl Tracer {
 
 impl Drop for Tracer {
     fn drop(&mut self) {
-        self.vigil = None;
+        self.monitor = None;
         if let Some(pipeline) = self.pipeline.take() {
             // Another error is already on its way to the user.
             let _ = self.supervisor.lock().stop();

@@ -12,7 +12,7 @@ use ringbuf::traits::Split;
 use super::consumer::Consumer;
 use super::drain::{Drain, Queue};
 use super::image::Message;
-use super::interpret::Tally;
+use super::interpret::Counts;
 use super::kernel::Output;
 
 /// Lets the engine pause to name a violation, for about a tenth of a second at full rate.
@@ -22,13 +22,17 @@ const NICENESS: i32 = -10;
 
 pub struct Pipeline {
     drain: JoinHandle<Result<()>>,
-    engine: JoinHandle<Tally>,
+    engine: JoinHandle<Counts>,
     libraries_changed: Arc<AtomicBool>,
 }
 
 impl Pipeline {
-    /// It runs until the sender of `notices` is dropped.
-    pub fn start(output: Output, notices: Receiver<Message>, consumer: Consumer) -> Result<Self> {
+    /// It runs until the sender of `image_changes` is dropped.
+    pub fn start(
+        output: Output,
+        image_changes: Receiver<Message>,
+        consumer: Consumer,
+    ) -> Result<Self> {
         let (messages, receiver) = HeapRb::new(QUEUE_MESSAGES).split();
         let engine = spawn("engine", move || consumer.run(receiver))?;
         let queue = Queue {
@@ -36,7 +40,7 @@ impl Pipeline {
             reader: engine.thread().clone(),
         };
         let libraries_changed = Arc::<AtomicBool>::default();
-        let drain = Drain::new(notices, queue, libraries_changed.clone());
+        let drain = Drain::new(image_changes, queue, libraries_changed.clone());
         Ok(Self {
             drain: spawn("drain", move || drain.run(output))?,
             engine,
@@ -44,7 +48,7 @@ impl Pipeline {
         })
     }
 
-    /// Whether a process has loaded a library without being held for it, since the last call.
+    /// Whether a process has loaded a library without being stopped for it, since the last call.
     pub fn libraries_changed(&self) -> bool {
         self.libraries_changed.swap(false, Relaxed)
     }
@@ -53,7 +57,7 @@ impl Pipeline {
         self.drain.is_finished() || self.engine.is_finished()
     }
 
-    pub fn join(self) -> Result<Tally> {
+    pub fn join(self) -> Result<Counts> {
         let failed = |_| anyhow!("a thread of the tracer panicked");
         self.drain.join().map_err(failed)??;
         self.engine.join().map_err(failed)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::plan::{Purpose, Step, library};
-use super::x86::{self, Imports, Target};
+use super::x86::{self, BranchTarget, Imports};
 use crate::symbols::{Function, Module};
 
 /// Prefixes of library functions that the tracer sees only through the functions they call.
@@ -75,15 +75,15 @@ pub fn reach(module: &Module) -> Vec<(&Function, Reach)> {
             .flat_map(|it| x86::references(module, &imports, it));
         for reference in references {
             let callee = match reference.target {
-                Target::Import(symbol) => Reach::of_symbol(&symbol),
-                Target::Local(vaddr) => {
+                BranchTarget::Import(symbol) => Reach::of_symbol(&symbol),
+                BranchTarget::Local(vaddr) => {
                     let Some(&callee) = index_of.get(&vaddr) else {
                         continue;
                     };
                     callers[callee].push(caller);
                     own_meaning(&functions[callee])
                 }
-                Target::Stub => continue,
+                BranchTarget::Stub => continue,
             };
             reach[caller].add(callee);
         }

@@ -31,7 +31,7 @@ impl std::hash::Hash for Call {
 
 /// What a stack says of the frame that kept its return address at some place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sighting {
+pub enum FrameLookup {
     /// There is such a frame, now at `pc`.
     Found {
         pc: u64,
@@ -43,13 +43,13 @@ pub enum Sighting {
 }
 
 /// `offset` is from the record's stack pointer.
-pub fn sight(stack: &[Call], offset: u64) -> Sighting {
+pub fn find_frame(stack: &[Call], offset: u64) -> FrameLookup {
     for (index, call) in stack.iter().enumerate() {
         match call.slot.map(|slot| u64::from(slot).cmp(&offset)) {
             Some(std::cmp::Ordering::Less) => {}
-            Some(std::cmp::Ordering::Greater) => return Sighting::Absent,
+            Some(std::cmp::Ordering::Greater) => return FrameLookup::Absent,
             Some(std::cmp::Ordering::Equal) => {
-                return Sighting::Found {
+                return FrameLookup::Found {
                     pc: call.pc,
                     return_address: stack.get(index + 1).map(|caller| caller.pc),
                 };
@@ -57,7 +57,7 @@ pub fn sight(stack: &[Call], offset: u64) -> Sighting {
             None => break,
         }
     }
-    Sighting::Unknown
+    FrameLookup::Unknown
 }
 
 /// Unwinds and numbers the stacks of one process.

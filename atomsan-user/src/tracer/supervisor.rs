@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Error, Result};
 use atomsan_common::probe::gate;
 
+use super::context::Context;
 use super::image::{ImageId, Message};
 use super::kernel::Anchor;
-use super::target::Target;
-use super::tools::Tools;
+use super::tracee::Tracee;
 use super::{outlook, threads};
 use crate::process::{Follow, Observer};
 use crate::runtime;
@@ -23,14 +23,14 @@ const PROBES_LOST: &str =
 const ATTEMPTS: usize = 8;
 
 pub struct Supervisor {
-    pub tools: Tools,
-    targets: HashMap<i32, Target>,
+    pub context: Context,
+    tracees: HashMap<i32, Tracee>,
     /// The first process to call `exec`, which under `run` is the program.
     root: Option<i32>,
     images: ImageId,
     /// How many images have had probes.
     probed: usize,
-    /// Whether a library load holds its thread until the probes are in.
+    /// Whether ptrace follows the tracees, so that a library load can wait for its probes.
     following: bool,
     /// Whether children are checked too, as under `run`.
     pub descendants: bool,
@@ -40,10 +40,10 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn new(tools: Tools) -> Self {
+    pub fn new(context: Context) -> Self {
         Self {
-            tools,
-            targets: HashMap::new(),
+            context,
+            tracees: HashMap::new(),
             root: None,
             images: 0,
             probed: 0,
@@ -58,65 +58,66 @@ impl Supervisor {
     pub fn adopt(&mut self, anchor: Anchor) -> Result<()> {
         self.retire(anchor.pid)?;
         self.images += 1;
-        let target = self
-            .targets
+        let tracee = self
+            .tracees
             .entry(anchor.pid)
-            .or_insert(Target::new(self.images, anchor));
-        target.read_modules().map(drop)
+            .or_insert(Tracee::new(self.images, anchor));
+        tracee.read_modules().map(drop)
     }
 
-    pub fn target(&self, pid: i32) -> Option<&Target> {
-        self.targets.get(&pid)
+    pub fn tracee(&self, pid: i32) -> Option<&Tracee> {
+        self.tracees.get(&pid)
     }
 
     pub fn modules(&self, pid: i32) -> &[Loaded] {
-        self.target(pid)
-            .map_or(&[], |target| target.image().space.modules())
+        self.tracee(pid)
+            .map_or(&[], |tracee| tracee.image().space.modules())
     }
 
     pub fn executable(&self, pid: i32) -> Option<Arc<Module>> {
-        self.target(pid)?.executable().cloned()
+        self.tracee(pid)?.executable().cloned()
     }
 
-    /// Probes what is new in the process, once its dynamic linker is at rest.
+    /// Probes what is new in the process, unless its dynamic linker is in the middle of a change.
+    /// Returns whether it did.
     pub fn update(&mut self, anchor: Anchor) -> Result<bool> {
-        let Some(target) = self.targets.get_mut(&anchor.pid) else {
+        let Some(tracee) = self.tracees.get_mut(&anchor.pid) else {
             return Ok(false);
         };
-        let held = self.following && !target.released;
+        let held = self.following && !tracee.released;
         let state = if held { gate::PAUSING } else { gate::OPEN };
-        target.hook_loader(&mut self.tools, anchor, state)?;
-        if held && target.is_loading(anchor) {
+        tracee.hook_loader(&mut self.context, anchor, state)?;
+        if held && tracee.is_loading(anchor) {
             return Ok(false);
         }
-        target.read_modules()?;
-        target.probe(&mut self.tools, anchor)?;
-        let unreadable = target.image().space.unreadable();
-        for path in unreadable.iter().filter(|_| target.is_probed()) {
+        tracee.read_modules()?;
+        tracee.probe(&mut self.context, anchor)?;
+        let unreadable = tracee.image().space.unreadable();
+        for path in unreadable.iter().filter(|_| tracee.is_probed()) {
             let warning = format!("{} could not be read, so it is not probed", path.display());
-            self.tools.reporter.warn(warning);
+            self.context.reporter.warn(warning);
         }
         Ok(true)
     }
 
     fn retire(&mut self, pid: i32) -> Result<()> {
-        if let Some(mut target) = self.targets.remove(&pid) {
-            self.probed += usize::from(target.is_probed());
-            target.detach(&mut self.tools);
-            let lost = self.tools.kernel.lost()?;
-            self.tools.notify(Message::Ended {
-                image: target.image().id,
+        if let Some(mut tracee) = self.tracees.remove(&pid) {
+            self.probed += usize::from(tracee.is_probed());
+            tracee.detach(&mut self.context);
+            let lost = self.context.kernel.lost()?;
+            self.context.notify(Message::Ended {
+                image: tracee.image().id,
                 lost,
             });
         }
         Ok(())
     }
 
-    /// Looks for changes that nothing held the processes for.
+    /// Looks for an `exec`, a library load or lost probes in processes that ptrace does not stop.
     pub fn poll(&mut self, libraries_changed: bool) {
-        let watched = |(_, target): &(&i32, &Target)| target.is_probed() || !self.following;
+        let watched = |(_, tracee): &(&i32, &Tracee)| tracee.is_probed() || !self.following;
         let pids: Vec<_> = self
-            .targets
+            .tracees
             .iter()
             .filter(watched)
             .map(|(&pid, _)| pid)
@@ -127,38 +128,39 @@ impl Supervisor {
     }
 
     fn catch_up(&mut self, anchor: Anchor, libraries_changed: bool) -> Result<Follow> {
-        let Some(target) = self.targets.get_mut(&anchor.pid) else {
+        let Some(tracee) = self.tracees.get_mut(&anchor.pid) else {
             return Ok(Follow::Continue);
         };
         let vector = threads::auxiliary_vector(anchor);
-        let held = self.following && !target.released;
-        target.ration_frees(&mut self.tools, held && self.descendants);
-        let executed = !held && !vector.is_empty() && vector != target.auxiliary_vector;
-        let lost_probes = !executed && target.has_lost_probes(self.tools.kernel.links(), anchor);
-        let before = if executed { 0 } else { target.labels() };
+        let held = self.following && !tracee.released;
+        tracee.limit_free_probe(&mut self.context, held && self.descendants);
+        let executed = !held && !vector.is_empty() && vector != tracee.auxiliary_vector;
+        let lost_probes = !executed && tracee.has_lost_probes(self.context.kernel.links(), anchor);
+        let before = if executed { 0 } else { tracee.labels() };
         if lost_probes {
-            target.detach(&mut self.tools);
-            self.tools.reporter.incomplete(PROBES_LOST);
+            tracee.detach(&mut self.context);
+            self.context.reporter.incomplete(PROBES_LOST);
         }
         if executed {
             self.adopt(anchor)?;
-            self.targets
+            self.tracees
                 .entry(anchor.pid)
-                .and_modify(|target| target.released = true);
+                .and_modify(|tracee| tracee.released = true);
         }
         if executed || lost_probes || libraries_changed {
             self.update(anchor)?;
         }
         if self
-            .target(anchor.pid)
-            .is_some_and(|target| target.labels() > before)
+            .tracee(anchor.pid)
+            .is_some_and(|tracee| tracee.labels() > before)
         {
-            self.tools.reporter.incomplete(PROBED_LATE);
+            self.context.reporter.incomplete(PROBED_LATE);
         }
         Ok(Follow::Continue)
     }
 
-    /// Any step fails if its thread exits meanwhile, which is no error.
+    /// Runs `step` through a live thread of the process. If that thread exits meanwhile the step
+    /// fails, so it is tried again through another. Any other error ends the tracing.
     fn guarded(&mut self, pid: i32, step: impl Fn(&mut Self, Anchor) -> Result<Follow>) -> Follow {
         for attempt in 1..=ATTEMPTS {
             let Some(anchor) = threads::anchor(pid) else {
@@ -190,16 +192,16 @@ impl Supervisor {
             if let Some(reason) =
                 runtime::why_unreachable(anchor.pid as _, &executable).filter(|_| self.descendants)
             {
-                self.tools.reporter.incomplete(reason);
+                self.context.reporter.incomplete(reason);
             }
             self.retire(anchor.pid)?;
             return Ok(Follow::Release);
         }
-        self.tools.resolve(&executable);
+        self.context.resolve(&executable);
         // A dynamic program is probed when its libraries are in, before their constructors run.
         if !executable.dependencies().needed.is_empty()
-            && let Some(target) = self.targets.get_mut(&anchor.pid)
-            && target.hook_loader(&mut self.tools, anchor, gate::PAUSING)?
+            && let Some(tracee) = self.tracees.get_mut(&anchor.pid)
+            && tracee.hook_loader(&mut self.context, anchor, gate::PAUSING)?
         {
             return Ok(Follow::Continue);
         }
@@ -214,14 +216,14 @@ impl Supervisor {
         let any =
             |test: fn(&Module) -> bool| self.modules(anchor.pid).iter().any(|it| test(&it.module));
         if first && !any(outlook::may_match_later) {
-            self.tools.resolver.verify()?;
+            self.context.resolver.verify()?;
         }
         // The root is our child, so its end is seen without ptrace.
         let settled = self.root == Some(anchor.pid) && !any(outlook::needs_following);
         let release = self.descendants && (settled || any(outlook::needs_ptrace));
-        if release && let Some(target) = self.targets.get_mut(&anchor.pid) {
-            target.hook_loader(&mut self.tools, anchor, gate::OPEN)?;
-            target.released = true;
+        if release && let Some(tracee) = self.tracees.get_mut(&anchor.pid) {
+            tracee.hook_loader(&mut self.context, anchor, gate::OPEN)?;
+            tracee.released = true;
             return Ok(Follow::Release);
         }
         Ok(Follow::Continue)
@@ -229,22 +231,22 @@ impl Supervisor {
 
     /// Ends all tracing. Returns how many images had probes, and whether one was still running.
     pub fn stop(&mut self) -> Result<(usize, bool)> {
-        let stopped = self.tools.kernel.stop();
-        let mut targets = self.targets.iter();
+        let stopped = self.context.kernel.stop();
+        let mut tracees = self.tracees.iter();
         let running =
-            targets.any(|(&pid, target)| target.is_probed() && threads::anchor(pid).is_some());
-        let pids: Vec<_> = self.targets.keys().copied().collect();
+            tracees.any(|(&pid, tracee)| tracee.is_probed() && threads::anchor(pid).is_some());
+        let pids: Vec<_> = self.tracees.keys().copied().collect();
         let retired = pids.into_iter().try_for_each(|pid| self.retire(pid));
-        self.tools.notices = None;
+        self.context.image_changes = None;
         stopped.and(retired).map(|()| (self.probed, running))
     }
 }
 
 /// Shared by the thread that follows the processes and the one that polls.
 #[derive(Clone)]
-pub struct Shared(Arc<Mutex<Supervisor>>);
+pub struct SharedSupervisor(Arc<Mutex<Supervisor>>);
 
-impl Shared {
+impl SharedSupervisor {
     pub fn new(supervisor: Supervisor) -> Self {
         Self(Arc::new(Mutex::new(supervisor)))
     }
@@ -254,11 +256,11 @@ impl Shared {
     }
 }
 
-impl Observer for Shared {
+impl Observer for SharedSupervisor {
     fn following(&mut self, following: bool) {
         let mut supervisor = self.lock();
         supervisor.following = following;
-        if let Err(error) = supervisor.tools.kernel.allow_pauses(following) {
+        if let Err(error) = supervisor.context.kernel.allow_pauses(following) {
             supervisor.failure.get_or_insert(error);
         }
     }

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 
+use super::context::Context;
 use super::kernel::Kernel;
 use super::threads::live_threads;
-use super::tools::Tools;
 use super::x86::DEBUG_REGISTERS;
 use crate::symbols::{Loaded, Module};
 
@@ -18,10 +18,10 @@ const PASSES: usize = 4;
 
 /// The names and addresses to watch. Registers are few, so a namesake in the C library gets none,
 /// and nor does a library's variable that the dynamic linker has moved into the executable.
-pub fn variables(tools: &mut Tools, modules: &[Loaded]) -> Vec<(String, Range<u64>)> {
+pub fn variables(context: &mut Context, modules: &[Loaded]) -> Vec<(String, Range<u64>)> {
     let mut found = Vec::new();
     for loaded in modules {
-        for variable in &tools.resolve(&loaded.module).watches {
+        for variable in &context.resolve(&loaded.module).watches {
             let rank = match &loaded.module {
                 module if is_copy(module, variable.range.start) => Rank::Copy,
                 module if module.is_toolchain_library() => Rank::System,

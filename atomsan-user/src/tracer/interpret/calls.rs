@@ -2,9 +2,9 @@
 
 use atomsan_engine::{Label, Location, Op, ThreadId};
 
-use super::frames::{Fate, Frame, Position};
+use super::frames::{Liveness, Position, ProbedFrame};
 use super::naming::View;
-use super::thread::Acting;
+use super::thread::CurrentThread;
 use crate::names::Names;
 use crate::tracer::image::Hit;
 use crate::tracer::plan::Purpose;
@@ -12,10 +12,10 @@ use crate::tracer::plan::Purpose;
 /// Marks the object of a join as a [`ThreadId`] rather than a `pthread_t`.
 const RESOLVED: u64 = 1 << 63;
 
-impl Acting<'_> {
+impl CurrentThread<'_> {
     pub fn enter(&mut self, purpose: Purpose, hit: &Hit, labels: &[Label]) {
         let (header, location) = (&hit.header, View::Caller.of(hit.stack));
-        let mut frame = Frame {
+        let mut frame = ProbedFrame {
             purpose,
             slot: header.sp,
             return_address: self.process.naming.stacks[hit.stack as usize]
@@ -24,7 +24,7 @@ impl Acting<'_> {
             entry: header.ip,
             object: header.value,
             location,
-            fate: Fate::Running,
+            liveness: Liveness::Tracked,
         };
         match purpose {
             Purpose::Transaction(label) => {
@@ -41,7 +41,7 @@ impl Acting<'_> {
             return;
         }
         match frame.purpose {
-            Purpose::Transaction(label) => self.begin(Label(label), View::Site.of(hit.stack)),
+            Purpose::Transaction(label) => self.begin(Label(label), View::Probe.of(hit.stack)),
             Purpose::CustomUnlock => self.release_custom(frame.object, location),
             Purpose::BarrierWait => self.touch(frame.object, Op::Write, location),
             _ => {}
@@ -104,7 +104,7 @@ impl Acting<'_> {
         let (naming, sp) = (&mut self.process.naming, hit.header.sp);
         let mut callers = naming.stacks[hit.stack as usize].iter().skip(1);
         sp > slot
-            && self.thread.frames.is_running(slot)
+            && self.thread.frames.is_tracked(slot)
             && callers.any(|call| naming.code.returns_from_signal(call.pc))
     }
 
@@ -124,16 +124,16 @@ impl Acting<'_> {
 
     fn close(
         &mut self,
-        Frame {
+        ProbedFrame {
             purpose,
             object,
             location,
-            fate,
+            liveness,
             ..
-        }: Frame,
+        }: ProbedFrame,
         result: Option<i32>,
     ) {
-        let returned = result.is_some() || matches!(fate, Fate::TailCalled { .. });
+        let returned = result.is_some() || matches!(liveness, Liveness::TailCalled { .. });
         match (purpose, result) {
             (Purpose::Transaction(_), _) => self.end(Location::default()),
             (Purpose::CustomLock, _) if returned => self.acquire_custom(object, location),

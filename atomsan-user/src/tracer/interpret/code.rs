@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use crate::symbols::{AddressSpace, Loaded, Module};
 use crate::tracer::plan::library;
-use crate::tracer::x86::{self, Access, Imports, Target};
+use crate::tracer::x86::{self, Access, BranchTarget, Imports};
 
 /// Where a tail call went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +85,7 @@ impl Code {
     }
 
     /// `seen` stands in for a target that the jump at `from` does not name.
-    pub fn callee(&mut self, from: u64, target: Option<&Target>, seen: u64) -> Callee {
+    pub fn callee(&mut self, from: u64, target: Option<&BranchTarget>, seen: u64) -> Callee {
         let key = (from, if target.is_some() { 0 } else { seen });
         if let Some(&known) = self.callees.get(&key) {
             return known;
@@ -99,7 +99,7 @@ impl Code {
         };
         let home = address.and_then(|address| self.space.module_at(address));
         let system = home.map_or(target.is_some(), |it| it.module.is_toolchain_library())
-            && !matches!(target, Some(Target::Import(symbol)) if library::calls_back(symbol));
+            && !matches!(target, Some(BranchTarget::Import(symbol)) if library::calls_back(symbol));
         self.callees.insert(key, Callee { address, system });
         Callee { address, system }
     }
@@ -120,11 +120,11 @@ impl Code {
         locate(&self.space, address, x86::access_at)
     }
 
-    fn resolve(&self, from: &Loaded, target: &Target) -> Option<u64> {
+    fn resolve(&self, from: &Loaded, target: &BranchTarget) -> Option<u64> {
         match target {
-            Target::Local(vaddr) => Some(from.address(*vaddr)),
-            Target::Stub => None,
-            Target::Import(symbol) => {
+            BranchTarget::Local(vaddr) => Some(from.address(*vaddr)),
+            BranchTarget::Stub => None,
+            BranchTarget::Import(symbol) => {
                 let mut modules: Vec<_> = self.space.modules().iter().collect();
                 // The program's own definitions come first, and libpthread's before libc's stubs.
                 modules.sort_by_key(|it| {

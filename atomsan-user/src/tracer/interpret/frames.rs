@@ -8,10 +8,10 @@ use atomsan_engine::Location;
 
 use super::code::{Callee, Code};
 use crate::tracer::plan::Purpose;
-use crate::tracer::stack::{Call, Sighting, StackId, sight};
+use crate::tracer::stack::{Call, FrameLookup, StackId, find_frame};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Frame {
+pub struct ProbedFrame {
     pub purpose: Purpose,
     pub slot: u64,
     pub return_address: Option<u64>,
@@ -20,13 +20,14 @@ pub struct Frame {
     /// Its argument, or for a join the thread that this names.
     pub object: u64,
     pub location: Location,
-    pub fate: Fate,
+    pub liveness: Liveness,
 }
 
+/// How the tracer knows whether a frame is still on the stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
-    /// Its end will be seen.
-    Running,
+pub enum Liveness {
+    /// A probe will see its end.
+    Tracked,
     /// It passed the jump at `from`, with this stack.
     TailCalled {
         from: u64,
@@ -34,7 +35,7 @@ pub enum Fate {
         stack: StackId,
     },
     /// It may end unseen, so it lasts only while stacks show it.
-    Doubtful,
+    Untracked,
 }
 
 /// Where a thread is.
@@ -46,40 +47,40 @@ pub struct Position<'a> {
 }
 
 #[derive(Default)]
-pub struct Frames {
+pub struct ProbedFrames {
     /// Outermost first. Frames that tail-called one another share a slot.
-    open: Vec<Frame>,
+    open: Vec<ProbedFrame>,
     /// How many of them hide what happens inside.
     hiding: usize,
 }
 
-fn hides(frame: &Frame) -> bool {
+fn hides(frame: &ProbedFrame) -> bool {
     matches!(
         frame.purpose,
         Purpose::Ignored | Purpose::CustomLock | Purpose::CustomUnlock
     )
 }
 
-impl Frames {
+impl ProbedFrames {
     pub fn is_hidden(&self) -> bool {
         self.hiding > 0
     }
 
     /// Whether this is no new call, but a loop back to the entry or a jump to the `.part`.
-    pub fn is_open(&self, frame: &Frame) -> bool {
+    pub fn is_open(&self, frame: &ProbedFrame) -> bool {
         self.at(frame.slot).iter().any(|open| {
             open.purpose == frame.purpose
                 && (open.entry == frame.entry || matches!(frame.purpose, Purpose::Transaction(_)))
         })
     }
 
-    pub fn push(&mut self, frame: Frame) {
+    pub fn push(&mut self, frame: ProbedFrame) {
         self.hiding += usize::from(hides(&frame));
         self.open.push(frame);
     }
 
     /// Removes the innermost frame if its slot is no higher than `slot`.
-    pub fn pop_through(&mut self, slot: u64) -> Option<Frame> {
+    pub fn pop_through(&mut self, slot: u64) -> Option<ProbedFrame> {
         let frame = self.open.pop_if(|frame| frame.slot <= slot)?;
         self.hiding -= usize::from(hides(&frame));
         Some(frame)
@@ -90,44 +91,45 @@ impl Frames {
     }
 
     /// Whether there is a frame at `slot` whose end will be seen.
-    pub fn is_running(&self, slot: u64) -> bool {
+    pub fn is_tracked(&self, slot: u64) -> bool {
         let mut frames = self.open.iter();
-        frames.any(|frame| frame.slot == slot && frame.fate == Fate::Running)
+        frames.any(|frame| frame.slot == slot && frame.liveness == Liveness::Tracked)
     }
 
     /// Whether the innermost frame is at `slot` and has jumped to the function now running there.
     pub fn has_tail_called(&self, slot: u64) -> bool {
         self.at(slot)
             .last()
-            .is_some_and(|frame| matches!(frame.fate, Fate::TailCalled { .. }))
+            .is_some_and(|frame| matches!(frame.liveness, Liveness::TailCalled { .. }))
     }
 
-    pub fn tail_call(&mut self, slot: u64, fate: impl FnOnce() -> Fate) {
+    pub fn tail_call(&mut self, slot: u64, liveness: impl FnOnce() -> Liveness) {
         let first = self.open.len() - self.at(slot).len();
         if first < self.open.len() {
-            let fate = fate();
+            let liveness = liveness();
             self.open[first..]
                 .iter_mut()
-                .for_each(|frame| frame.fate = fate);
+                .for_each(|frame| frame.liveness = liveness);
         }
     }
 
     /// Whether the frame at `slot` made a tail call under other callers than those of `now`.
     pub fn has_other_callers(&self, slot: u64, now: StackId) -> bool {
-        let differs = |fate| matches!(fate, Fate::TailCalled { stack, .. } if stack != now);
+        let differs =
+            |liveness| matches!(liveness, Liveness::TailCalled { stack, .. } if stack != now);
         self.open
             .iter()
-            .any(|frame| frame.slot == slot && differs(frame.fate))
+            .any(|frame| frame.slot == slot && differs(frame.liveness))
     }
 
-    pub fn doubt(&mut self) {
+    pub fn untrack(&mut self) {
         self.open
             .iter_mut()
-            .for_each(|frame| frame.fate = Fate::Doubtful);
+            .for_each(|frame| frame.liveness = Liveness::Untracked);
     }
 
     /// The innermost frames, if they are at `slot`.
-    pub fn at(&self, slot: u64) -> &[Frame] {
+    pub fn at(&self, slot: u64) -> &[ProbedFrame] {
         let count = self
             .open
             .iter()
@@ -141,15 +143,15 @@ impl Frames {
     pub fn ended(&self, now: Position, code: &mut Code) -> Option<u64> {
         let innermost = self.open.last()?;
         let seen = match innermost.slot.checked_sub(now.sp) {
-            Some(offset) => sight(now.stack, offset),
-            None => Sighting::Absent,
+            Some(offset) => find_frame(now.stack, offset),
+            None => FrameLookup::Absent,
         };
-        let lives = match (seen, innermost.fate) {
-            (Sighting::Absent, _) | (Sighting::Unknown, Fate::Doubtful) => false,
-            (Sighting::Unknown, Fate::Running) => true,
+        let lives = match (seen, innermost.liveness) {
+            (FrameLookup::Absent, _) | (FrameLookup::Unknown, Liveness::Untracked) => false,
+            (FrameLookup::Unknown, Liveness::Tracked) => true,
             // The probe has checked the outermost call's return address, and its callers'.
-            (Sighting::Unknown, Fate::TailCalled { callee, .. }) => !callee.system,
-            (Sighting::Found { pc, return_address }, _) => {
+            (FrameLookup::Unknown, Liveness::TailCalled { callee, .. }) => !callee.system,
+            (FrameLookup::Found { pc, return_address }, _) => {
                 let callers = return_address.zip(innermost.return_address);
                 callers.is_none_or(|(now, then)| now == then)
                     && self.is_same_call(innermost, pc, now, code)
@@ -159,14 +161,14 @@ impl Frames {
     }
 
     /// Whether the frame now at `pc` is still `frame`, or a later call from the same place.
-    fn is_same_call(&self, frame: &Frame, pc: u64, now: Position, code: &mut Code) -> bool {
+    fn is_same_call(&self, frame: &ProbedFrame, pc: u64, now: Position, code: &mut Code) -> bool {
         let sharing = self.at(frame.slot);
         let entered_again = now.sp == frame.slot && sharing.iter().any(|it| it.entry == now.ip);
-        match frame.fate {
-            Fate::Running => true,
+        match frame.liveness {
+            Liveness::Tracked => true,
             _ if entered_again => false,
-            Fate::Doubtful => true,
-            Fate::TailCalled { from, callee, .. } => {
+            Liveness::Untracked => true,
+            Liveness::TailCalled { from, callee, .. } => {
                 // A direct call to a probed function cannot be made again unseen.
                 let called = frame.return_address.and_then(|it| code.call_target(it));
                 called.is_some_and(|it| code.same_function(it, sharing[0].entry))

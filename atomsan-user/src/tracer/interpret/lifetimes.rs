@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use atomsan_engine::{Location, ObjectId, Op, ThreadId};
 
-use super::{Process, Shared};
+use super::{Interpreter, ProcessState};
 use crate::tracer::image::Hit;
 use crate::tracer::plan::allocator;
 
@@ -15,14 +15,14 @@ const MAX_TOUCHED: usize = 1 << 20;
 #[derive(Default)]
 pub struct Touched(BTreeSet<u64>);
 
-impl Shared {
+impl ProcessState {
     #[inline]
     pub fn remember(&mut self, object: u64) {
         if self.touched.0.len() >= MAX_TOUCHED {
             self.touched.0.clear();
         }
         if self.touched.0.insert(object) {
-            self.tally.touched_unnamed |= self.image.space.module_at(object).is_none();
+            self.counts.touched_unnamed |= self.image.space.module_at(object).is_none();
         }
     }
 
@@ -34,7 +34,7 @@ impl Shared {
     }
 }
 
-impl Process {
+impl Interpreter {
     pub(super) fn free(&mut self, hit: &Hit) {
         let block = allocator::block(hit.header.value, hit.header.detail);
         while let Some(&object) = self.shared.touched.0.range(block.clone()).next() {

@@ -26,7 +26,7 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Held {
     By(u64),
-    Shared(u32),
+    ProcessState(u32),
 }
 
 /// Who holds each lock, as far as has been seen.
@@ -39,18 +39,18 @@ impl Holders {
     pub fn block(&self, request: &Request, thread: u64, alive: impl Fn(u64) -> bool) -> bool {
         match self.0.get(&request.lock) {
             None => false,
-            Some(Held::Shared(_)) => request.kind != LockKind::Reader,
+            Some(Held::ProcessState(_)) => request.kind != LockKind::Reader,
             Some(&Held::By(holder)) => holder != thread && alive(holder),
         }
     }
 
     /// Returns the thread that was thought to hold it.
     pub fn acquire(&mut self, lock: u64, kind: LockKind, thread: u64) -> Option<u64> {
-        let held = self.0.entry(lock).or_insert(Held::Shared(0));
+        let held = self.0.entry(lock).or_insert(Held::ProcessState(0));
         let before = *held;
         *held = match (kind, before) {
-            (LockKind::Reader, Held::Shared(readers)) => Held::Shared(readers + 1),
-            (LockKind::Reader, Held::By(_)) => Held::Shared(1),
+            (LockKind::Reader, Held::ProcessState(readers)) => Held::ProcessState(readers + 1),
+            (LockKind::Reader, Held::By(_)) => Held::ProcessState(1),
             _ => Held::By(thread),
         };
         match before {
@@ -64,7 +64,7 @@ impl Holders {
         if let Entry::Occupied(mut entry) = self.0.entry(lock) {
             match entry.get_mut() {
                 Held::By(holder) if *holder != thread => return false,
-                Held::Shared(readers @ 2..) => *readers -= 1,
+                Held::ProcessState(readers @ 2..) => *readers -= 1,
                 _ => drop(entry.remove()),
             }
         }

@@ -29,11 +29,11 @@ use code::Code;
 use lifetimes::Touched;
 use locks::Holders;
 use naming::Naming;
-use thread::{Acting, Thread};
+use thread::{CurrentThread, Thread};
 
 /// What was seen, over all processes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Counts {
     pub hits: u64,
     pub transactions: u64,
     /// Whether any transaction touched a lock or a variable.
@@ -42,7 +42,7 @@ pub struct Tally {
     pub touched_unnamed: bool,
 }
 
-impl std::ops::AddAssign for Tally {
+impl std::ops::AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
         self.hits += other.hits;
         self.transactions += other.transactions;
@@ -58,16 +58,17 @@ struct Gate {
     labels: Vec<Label>,
 }
 
-pub struct Process {
+/// Turns the hits of one process into events.
+pub struct Interpreter {
     /// By the probes' id. They are few and searched on every hit.
     gates: Vec<Gate>,
-    /// By the probes' id. The one that is acting is taken out of its place.
+    /// By the probes' id. The thread whose hit is being interpreted is taken out meanwhile.
     threads: HashMap<u64, Option<Box<Thread>>>,
-    shared: Shared,
+    shared: ProcessState,
 }
 
 /// All of a process but its threads.
-struct Shared {
+struct ProcessState {
     image: Arc<Image>,
     stream: Stream,
     naming: Naming,
@@ -81,10 +82,10 @@ struct Shared {
     waits: Waits,
     lock_conflicts: bool,
     refinement: Option<Refinement>,
-    tally: Tally,
+    counts: Counts,
 }
 
-impl Shared {
+impl ProcessState {
     #[inline]
     fn emit(&mut self, thread: ThreadId, op: Op, location: Location) {
         self.stream.event(
@@ -103,12 +104,12 @@ impl Shared {
     }
 }
 
-impl Process {
+impl Interpreter {
     pub fn new(config: &Config, stream: Stream, refinement: Option<Refinement>) -> Self {
         Self {
             gates: Vec::new(),
             threads: HashMap::new(),
-            shared: Shared {
+            shared: ProcessState {
                 image: Arc::default(),
                 stream,
                 naming: Naming::default(),
@@ -120,7 +121,7 @@ impl Process {
                 waits: config.waits,
                 lock_conflicts: config.lock_conflicts,
                 refinement,
-                tally: Tally::default(),
+                counts: Counts::default(),
             },
         }
     }
@@ -151,17 +152,17 @@ impl Process {
             kind::EXIT => self.exit(header.thread),
             kind::FREE => self.free(hit),
             kind::SPAWN => self.spawn(hit),
-            kind::RECHECK => self.act(hit, |acting, _| acting.recheck(hit)),
-            kind::WATCH => self.act(hit, |acting, _| acting.watch(hit)),
-            _ => self.act(hit, |acting, gates| {
+            kind::RECHECK => self.with_thread(hit, |current, _| current.recheck(hit)),
+            kind::WATCH => self.with_thread(hit, |current, _| current.watch(hit)),
+            _ => self.with_thread(hit, |current, gates| {
                 if let Some(gate) = gates.iter().find(|gate| gate.id == header.gate) {
-                    acting.site(hit, &gate.plan.sites[header.site as usize], &gate.labels);
+                    current.probe(hit, &gate.plan.probes[header.site as usize], &gate.labels);
                 }
             }),
         }
     }
 
-    fn act(&mut self, hit: &Hit, action: impl FnOnce(&mut Acting, &[Gate])) {
+    fn with_thread(&mut self, hit: &Hit, action: impl FnOnce(&mut CurrentThread, &[Gate])) {
         let (key, shared) = (hit.header.thread, &mut self.shared);
         let known = self.threads.entry(key).or_default().take();
         let mut thread = known.unwrap_or_else(|| shared.new_thread(key));
@@ -169,23 +170,23 @@ impl Process {
             thread.handle = hit.header.handle;
             shared.handles.insert(thread.handle, thread.id);
         }
-        shared.tally.hits += 1;
-        let mut acting = Acting {
+        shared.counts.hits += 1;
+        let mut current = CurrentThread {
             thread: &mut thread,
             others: &mut self.threads,
             process: shared,
         };
-        action(&mut acting, &self.gates);
+        action(&mut current, &self.gates);
         self.threads.insert(key, Some(thread));
     }
 
     fn spawn(&mut self, hit: &Hit) {
-        self.act(hit, |acting, _| {
-            let mut child = acting.process.new_thread(hit.header.value);
+        self.with_thread(hit, |current, _| {
+            let mut child = current.process.new_thread(hit.header.value);
             child.handle = hit.header.detail;
-            acting.process.handles.insert(child.handle, child.id);
-            acting.fork(child.id);
-            acting.others.insert(child.key, Some(child));
+            current.process.handles.insert(child.handle, child.id);
+            current.fork(child.id);
+            current.others.insert(child.key, Some(child));
         });
     }
 
@@ -204,19 +205,19 @@ impl Process {
     }
 
     /// Updates the reporter's count, and returns what was seen since the last call.
-    pub fn publish(&mut self) -> Tally {
+    pub fn publish(&mut self) -> Counts {
         self.shared.stream.publish();
-        std::mem::take(&mut self.shared.tally)
+        std::mem::take(&mut self.shared.counts)
     }
 
     /// A thread that took a lock and then hung, or that atomsan is leaving, has it by now.
-    pub fn finish(mut self) -> Tally {
+    pub fn finish(mut self) -> Counts {
         let mut keys: Vec<_> = self.threads.keys().copied().collect();
         keys.sort_unstable();
         for key in keys {
             if let Some(mut thread) = self.threads.remove(&key).flatten() {
                 let (others, process) = (&mut self.threads, &mut self.shared);
-                Acting {
+                CurrentThread {
                     thread: &mut thread,
                     others,
                     process,
@@ -224,13 +225,13 @@ impl Process {
                 .grant_last_requests();
             }
         }
-        let Shared {
+        let ProcessState {
             stream,
             mut naming,
-            tally,
+            counts,
             ..
         } = self.shared;
         stream.finish(&mut naming);
-        tally
+        counts
     }
 }

@@ -7,7 +7,7 @@ use super::code::Code;
 use crate::names::{Frame, Names, Object};
 use crate::symbols::is_library_function;
 use crate::tracer::image::Hit;
-use crate::tracer::stack::{Call, Sighting, StackId, sight};
+use crate::tracer::stack::{Call, FrameLookup, StackId, find_frame};
 
 /// C11's functions, which only pass the call on to a probed one.
 const WRAPPERS: [&str; 3] = ["mtx_", "cnd_", "thrd_"];
@@ -26,7 +26,7 @@ const STARTERS: [&str; 6] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum View {
     /// The probed instruction.
-    Site,
+    Probe,
     /// The instruction before, since a watchpoint traps after the access.
     Previous,
     /// None: it is the lock function, and its caller is what matters.
@@ -34,7 +34,7 @@ pub enum View {
 }
 
 impl View {
-    const ALL: [Self; 3] = [Self::Site, Self::Previous, Self::Caller];
+    const ALL: [Self; 3] = [Self::Probe, Self::Previous, Self::Caller];
 
     pub fn of(self, stack: StackId) -> Location {
         Location(u64::from(stack) << 2 | self as u64)
@@ -87,8 +87,8 @@ impl Naming {
             .sp
             .checked_sub(lock_sp)
             .filter(|&offset| offset > 0);
-        match above.map(|offset| sight(&self.stacks[lock_stack as usize], offset)) {
-            Some(Sighting::Found { pc, return_address }) if return_address == caller => {
+        match above.map(|offset| find_frame(&self.stacks[lock_stack as usize], offset)) {
+            Some(FrameLookup::Found { pc, return_address }) if return_address == caller => {
                 let id = self.witness_ids.entry(pc).or_insert_with(|| {
                     self.witnesses.push(pc);
                     self.witnesses.len() as u64
@@ -169,7 +169,7 @@ impl Names for Naming {
             .map(|index| self.witnesses[index as usize]);
         let view = View::ALL[location.0 as usize & 3];
         let mut frames = match (view, calls.first()) {
-            (View::Site, Some(first)) => self.code.space().frames(first.pc),
+            (View::Probe, Some(first)) => self.code.space().frames(first.pc),
             (View::Previous, Some(first)) => self.code.space().call_frames(first.pc),
             _ => Vec::new(),
         };

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Shared;
-use super::thread::Acting;
+use super::ProcessState;
+use super::thread::CurrentThread;
 use crate::tracer::image::Hit;
 use crate::tracer::plan::{Purpose, Step};
 use crate::tracer::stack::StackId;
@@ -15,7 +15,7 @@ fn any_contains(ranges: &[Range<u64>], address: u64) -> bool {
     ranges.iter().any(|range| range.contains(&address))
 }
 
-impl Acting<'_> {
+impl CurrentThread<'_> {
     pub fn is_private(&mut self, hit: &Hit, step: &Step) -> bool {
         let lock = hit.header.value;
         if any_contains(&self.process.image.private, lock) {
@@ -34,7 +34,7 @@ impl Acting<'_> {
     }
 }
 
-impl Shared {
+impl ProcessState {
     fn is_allocating(&mut self, stack: StackId) -> bool {
         let allocator = &self.image.allocator;
         if allocator.interface.is_empty() {

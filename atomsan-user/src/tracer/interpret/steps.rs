@@ -1,24 +1,24 @@
-//! What each step of a site does to its thread.
+//! What each step of a probe does to its thread.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use atomsan_engine::{Label, Location, ObjectId, Op};
 
-use super::frames::Fate;
+use super::frames::Liveness;
 use super::naming::View;
-use super::thread::Acting;
+use super::thread::CurrentThread;
 use crate::config::{AccessKind, Waits};
 use crate::tracer::image::Hit;
-use crate::tracer::plan::{LockKind, Purpose, Site, Step};
+use crate::tracer::plan::{LockKind, Probe, Purpose, Step};
 use crate::tracer::x86::WORD;
 
 /// The owner that glibc gives a robust mutex which can never be locked again.
 const NOT_RECOVERABLE: i32 = i32::MAX - 1;
 
-impl Acting<'_> {
-    pub fn site(&mut self, hit: &Hit, site: &Site, labels: &[Label]) {
+impl CurrentThread<'_> {
+    pub fn probe(&mut self, hit: &Hit, probe: &Probe, labels: &[Label]) {
         let header = &hit.header;
-        let first = &site.steps[0];
+        let first = &probe.steps[0];
         let private = first.is_on_library_object() && self.is_private(hit, first);
         // Asking again for the same lock says nothing of the first request: it may be spinning.
         let asks_again = matches!(first, Step::Lock(_))
@@ -35,11 +35,11 @@ impl Acting<'_> {
             return;
         }
         // The unwinder's frames are too deep to see past, and these steps emit nothing.
-        if !matches!(first, Step::Land | Step::Doubt | Step::Return) {
+        if !matches!(first, Step::Land | Step::Untrack | Step::Return) {
             self.close_ended(hit);
         }
-        for step in &site.steps {
-            self.step(step, hit, site, labels);
+        for step in &probe.steps {
+            self.step(step, hit, probe, labels);
         }
         if matches!(first, Step::Lock(_) | Step::Enter(Purpose::TryLock(_))) {
             self.thread.last_lock = (hit.stack, header.sp);
@@ -49,19 +49,19 @@ impl Acting<'_> {
         }
     }
 
-    fn step(&mut self, step: &Step, hit: &Hit, site: &Site, labels: &[Label]) {
+    fn step(&mut self, step: &Step, hit: &Hit, probe: &Probe, labels: &[Label]) {
         let (header, caller) = (&hit.header, View::Caller.of(hit.stack));
         let object = header.value;
-        let own = if site.frameless {
+        let own = if probe.frameless {
             caller
         } else {
-            View::Site.of(hit.stack)
+            View::Probe.of(hit.stack)
         };
         match *step {
             Step::Enter(purpose) => self.enter(purpose, hit, labels),
             Step::Return => self.close_through(header.sp, Some((header.sp, header.value as i32))),
             Step::TailCall(ref target) => self.thread.frames.tail_call(header.sp, || {
-                let seen = if site.loads() {
+                let seen = if probe.loads() {
                     header.detail
                 } else {
                     header.value
@@ -71,7 +71,7 @@ impl Acting<'_> {
                     .naming
                     .code
                     .callee(header.ip, target.as_ref(), seen);
-                Fate::TailCalled {
+                Liveness::TailCalled {
                     from: header.ip,
                     callee,
                     stack: hit.stack,
@@ -100,9 +100,9 @@ impl Acting<'_> {
             Step::Create => self.thread.creating = caller,
             Step::Fork => self.process.image.usage.forked.store(true, Relaxed),
             // A jump down the stack is a switch to another one.
-            Step::Land if header.detail < header.sp => self.thread.frames.doubt(),
+            Step::Land if header.detail < header.sp => self.thread.frames.untrack(),
             Step::Land => self.close_through(header.detail - WORD, None),
-            Step::Doubt => self.thread.frames.doubt(),
+            Step::Untrack => self.thread.frames.untrack(),
         }
     }
 

@@ -3,9 +3,9 @@
 use atomsan_engine::{Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
-use super::Shared;
+use super::ProcessState;
 use super::backoff::Backoff;
-use super::frames::Frames;
+use super::frames::ProbedFrames;
 use super::locks::Request;
 use crate::tracer::image::Hit;
 use crate::tracer::plan::LockKind;
@@ -18,7 +18,7 @@ pub(super) struct Thread {
     pub key: u64,
     pub id: ThreadId,
     pub handle: u64,
-    pub frames: Frames,
+    pub frames: ProbedFrames,
     /// Open scopes that are tied to no frame.
     pub regions: u32,
     /// Open scopes of both kinds.
@@ -42,7 +42,7 @@ impl Thread {
             key,
             id,
             handle: 0,
-            frames: Frames::default(),
+            frames: ProbedFrames::default(),
             regions: 0,
             depth: 0,
             requests: Vec::new(),
@@ -57,25 +57,25 @@ impl Thread {
 }
 
 /// A thread, while one of its hits is interpreted.
-pub(super) struct Acting<'a> {
+pub(super) struct CurrentThread<'a> {
     pub thread: &'a mut Thread,
     pub others: &'a mut Threads,
-    pub process: &'a mut Shared,
+    pub process: &'a mut ProcessState,
 }
 
-pub(super) fn exit(key: u64, others: &mut Threads, process: &mut Shared) {
+pub(super) fn exit(key: u64, others: &mut Threads, process: &mut ProcessState) {
     if let Some(mut thread) = others.remove(&key).flatten() {
-        let mut acting = Acting {
+        let mut current = CurrentThread {
             thread: &mut thread,
             others,
             process,
         };
-        acting.grant_last_requests();
-        acting.emit(Op::Exit, Location::default());
+        current.grant_last_requests();
+        current.emit(Op::Exit, Location::default());
     }
 }
 
-impl Acting<'_> {
+impl CurrentThread<'_> {
     #[inline]
     pub fn emit(&mut self, op: Op, location: Location) {
         self.process.emit(self.thread.id, op, location);
@@ -83,7 +83,7 @@ impl Acting<'_> {
 
     pub fn begin(&mut self, label: Label, location: Location) {
         if self.thread.depth == 0 {
-            self.process.tally.transactions += 1;
+            self.process.counts.transactions += 1;
             self.thread.backoff = Backoff::default();
         }
         self.thread.depth += 1;
@@ -120,7 +120,7 @@ impl Acting<'_> {
             return;
         }
         self.process.remember(object);
-        self.process.tally.touched |= self.thread.depth > 0;
+        self.process.counts.touched |= self.thread.depth > 0;
         let is_lock = matches!(
             op,
             Acquire(_) | Release(_) | AcquireShared(_) | ReleaseShared(_)
@@ -162,23 +162,23 @@ impl Acting<'_> {
     /// The thread has done something else, so it got what it asked for.
     #[inline]
     pub fn grant_requests(&mut self) {
-        self.grant_where(|acting, request| {
-            let alive = |holder| acting.others.contains_key(&holder);
-            !acting
+        self.grant_where(|current, request| {
+            let alive = |holder| current.others.contains_key(&holder);
+            !current
                 .process
                 .holders
-                .block(request, acting.thread.key, alive)
+                .block(request, current.thread.key, alive)
         });
     }
 
     /// The thread will do nothing else. It may have crashed holding a lock, or been killed waiting.
     pub fn grant_last_requests(&mut self) {
-        self.grant_where(|acting, request| {
+        self.grant_where(|current, request| {
             !request.after_wait
-                && !acting
+                && !current
                     .process
                     .holders
-                    .block(request, acting.thread.key, |_| true)
+                    .block(request, current.thread.key, |_| true)
         });
     }
 
@@ -228,7 +228,7 @@ impl Acting<'_> {
         if let Some(mut thread) = holder.and_then(|key| self.others.get_mut(&key)?.take()) {
             thread.released_early = Some(lock);
             let (others, process) = (&mut *self.others, &mut *self.process);
-            Acting {
+            CurrentThread {
                 thread: &mut thread,
                 others,
                 process,

@@ -4,7 +4,7 @@ use atomsan_common::probe::kind;
 use atomsan_engine::{Location, Op};
 
 use super::naming::View;
-use super::thread::Acting;
+use super::thread::CurrentThread;
 use crate::tracer::image::Hit;
 use crate::tracer::x86::{Access, Direction};
 
@@ -12,7 +12,7 @@ use crate::tracer::x86::{Access, Direction};
 /// this many nanoseconds. Two accesses take a trap each, which is slower.
 const ECHO: u64 = 700;
 
-impl Acting<'_> {
+impl CurrentThread<'_> {
     pub fn watch(&mut self, hit: &Hit) {
         let header = &hit.header;
         let previous = self.thread.previous.replace(*hit);
@@ -57,7 +57,7 @@ impl Acting<'_> {
         // The kernel runs a probed instruction from a page of its own, just after its probe.
         let displaced = code.space().module_at(hit.header.ip).is_none();
         match previous.filter(|it| displaced && it.header.kind == kind::SITE) {
-            Some(probe) => (code.access_at(probe.header.ip), View::Site.of(probe.stack)),
+            Some(probe) => (code.access_at(probe.header.ip), View::Probe.of(probe.stack)),
             None => (
                 code.access_before(hit.header.ip),
                 View::Previous.of(hit.stack),

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::library;
 use crate::config::Resolution;
 use crate::symbols::{Function, Loaded, Module};
-use crate::tracer::x86::{self, Imports, Lead, Target};
+use crate::tracer::x86::{self, BeforeProbe, BranchTarget, Imports};
 
 const INTERFACE: &str = "malloc calloc realloc free posix_memalign aligned_alloc memalign \
     _Znwm _Znam _ZdlPv _ZdaPv _ZdlPvm _ZdaPvm";
@@ -64,7 +64,7 @@ fn calls_atomic_function(module: &Module, roots: &[&Function], resolution: &Reso
     while let Some(function) = unread.pop() {
         let pieces = function.pieces();
         for reference in pieces.flat_map(|piece| x86::references(module, &imports, piece)) {
-            if let Target::Local(vaddr) = reference.target
+            if let BranchTarget::Local(vaddr) = reference.target
                 && let Some(callee) = module.function_at(vaddr)
                 && reached.insert(callee.entry())
             {
@@ -77,15 +77,15 @@ fn calls_atomic_function(module: &Module, roots: &[&Function], resolution: &Reso
 }
 
 /// Where to probe glibc's `free`, if `module` has it.
-pub fn free_site(module: &Module) -> Option<u64> {
+pub fn free_probe(module: &Module) -> Option<u64> {
     let is_glibc = match library::is_static(module) {
         true => library::entry(module, "_int_free").is_some(),
         false => module.is_toolchain_library(),
     };
     let entry = library::entry(module, "__libc_free").filter(|_| is_glibc)?;
     let body = entry..x86::code_range(module, entry)?.end;
-    let site = x86::cheap_entry(module, &[body], &[x86::argument(0)], Lead::Reads)?;
-    Some(site.vaddr)
+    let probe = x86::cheap_entry(module, &[body], &[x86::argument(0)], BeforeProbe::Reads)?;
+    Some(probe.vaddr)
 }
 
 /// The bytes of the block at `address`, from the word that glibc keeps before it.

@@ -8,7 +8,7 @@ use atomsan_common::probe::Operand;
 
 use super::{LockKind, Purpose, Step};
 use crate::symbols::{Global, Module};
-use crate::tracer::x86::{self, Lead};
+use crate::tracer::x86::{self, BeforeProbe};
 
 /// Offsets in glibc's types, which its ABI fixes.
 const MUTEX_OWNER: u16 = 8;
@@ -20,7 +20,7 @@ pub struct Known {
     pub entry: u64,
     pub step: Step,
     pub operand: Operand,
-    pub lead: Lead,
+    pub before: BeforeProbe,
     /// Whether what the operand loads was saved by `setjmp`.
     pub mangled: bool,
 }
@@ -51,7 +51,7 @@ const C_LIBRARY: &[Row] = {
         ("pthread_spin_destroy sem_destroy", Forget, 0, None),
         ("pthread_create", Create, 0, None),
         ("pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np thrd_join", Enter(Join), 0, None),
-        ("pthread_exit", Doubt, 0, None),
+        ("pthread_exit", Untrack, 0, None),
     ]
 };
 
@@ -63,7 +63,7 @@ const CONTROL_FLOW: &[Row] = &[
         0,
         Some(JMP_BUF_SP),
     ),
-    ("swapcontext setcontext", Step::Doubt, 0, None),
+    ("swapcontext setcontext", Step::Untrack, 0, None),
     ("fork", Step::Fork, 0, None),
 ];
 
@@ -95,15 +95,16 @@ pub fn functions(module: &Module) -> Vec<Known> {
     known
 }
 
-/// libgcc's unwinder tells where an exception lands. With any other, a throw only raises doubt.
+/// libgcc's unwinder tells where an exception lands. With any other, a throw makes the open
+/// frames untracked.
 fn unwinder(module: &Module) -> Vec<Known> {
     let frame = entry(module, "_Unwind_GetCFA").and_then(|at| x86::getter_field(module, at));
     let exceptions: Row = match frame {
         Some(field) => ("_Unwind_SetIP", Step::Land, 0, field.load),
-        None => ("_Unwind_RaiseException", Step::Doubt, 0, None),
+        None => ("_Unwind_RaiseException", Step::Untrack, 0, None),
     };
     // Cancellation also leaves frames by a `longjmp` that glibc keeps private.
-    let cancellation: Row = ("_Unwind_ForcedUnwind", Step::Doubt, 0, None);
+    let cancellation: Row = ("_Unwind_ForcedUnwind", Step::Untrack, 0, None);
     let rows = [exceptions, cancellation];
     let known = rows.iter().flat_map(|row| find(module, row));
     known
@@ -126,10 +127,10 @@ fn find(module: &Module, (symbols, step, argument, load): &Row) -> Vec<Known> {
             ..x86::argument(*argument)
         },
         // A blocking lock's place in the order is not its probe's.
-        lead: if matches!(step, Step::Lock(_)) {
-            Lead::Anything
+        before: if matches!(step, Step::Lock(_)) {
+            BeforeProbe::Anything
         } else {
-            Lead::Reads
+            BeforeProbe::Reads
         },
         mangled: *step == Step::Land,
     };

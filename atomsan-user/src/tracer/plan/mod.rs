@@ -12,13 +12,13 @@ use atomsan_common::probe::{Cookie, Operand, action};
 pub use allocator::Allocator;
 pub use step::{LockKind, Purpose, Step};
 
-use super::x86::{self, Entry, Exit, Imports, Lead};
+use super::x86::{self, BeforeProbe, Entry, Exit, Imports};
 use crate::config::{Resolution, Role};
 use crate::symbols::{Function, MarkKind, Module};
 
 /// One probe.
 #[derive(Clone, Debug)]
-pub struct Site {
+pub struct Probe {
     pub vaddr: u64,
     pub steps: Vec<Step>,
     /// Whether the return address is at the record's stack pointer. It is not at a mark.
@@ -28,7 +28,7 @@ pub struct Site {
     mangled: bool,
 }
 
-impl Site {
+impl Probe {
     pub fn cookie(&self, gate: u32, index: usize) -> Cookie {
         let enters = self.steps.iter().any(|step| matches!(step, Step::Enter(_)));
         let jumps = matches!(self.steps.last(), Some(Step::TailCall(_)));
@@ -48,7 +48,7 @@ impl Site {
         }
     }
 
-    /// Whether the site's operand is the memory behind its register.
+    /// Whether the probe's operand is the memory behind its register.
     pub fn loads(&self) -> bool {
         self.operand.is_some_and(|operand| operand.load.is_some())
     }
@@ -56,7 +56,7 @@ impl Site {
 
 #[derive(Debug, Default)]
 pub struct Plan {
-    pub sites: Vec<Site>,
+    pub probes: Vec<Probe>,
     /// The names of its transactions.
     pub labels: Vec<String>,
     /// The vaddrs of the objects that the config ignores.
@@ -96,9 +96,9 @@ impl Plan {
         builder.user_functions(
             resolution,
             if watching {
-                Lead::Registers
+                BeforeProbe::Registers
             } else {
-                Lead::Reads
+                BeforeProbe::Reads
             },
         );
         builder.marks(resolution);
@@ -124,8 +124,8 @@ impl Builder<'_> {
         let body = x86::code_range(self.module, known.entry).map(|range| known.entry..range.end);
         let pieces = Vec::from_iter(body);
         let needs = vec![(known.step, Some(known.operand))];
-        match self.function(&pieces, needs, known.lead, false) {
-            Some(site) => self.plan.sites[site].mangled = known.mangled,
+        match self.function(&pieces, needs, known.before, false) {
+            Some(probe) => self.plan.probes[probe].mangled = known.mangled,
             None => self
                 .plan
                 .unprobed
@@ -133,7 +133,7 @@ impl Builder<'_> {
         }
     }
 
-    fn user_functions(&mut self, resolution: &Resolution, lead: Lead) {
+    fn user_functions(&mut self, resolution: &Resolution, before: BeforeProbe) {
         let mut functions: BTreeMap<u64, (&Function, Vec<Need>)> = BTreeMap::new();
         let atomic = resolution
             .atomic
@@ -151,7 +151,7 @@ impl Builder<'_> {
         }
         for (function, needs) in functions.into_values() {
             let pieces: Vec<_> = function.pieces().cloned().collect();
-            if self.function(&pieces, needs, lead, true).is_none() {
+            if self.function(&pieces, needs, before, true).is_none() {
                 self.plan.unprobed.push(function.name().into());
             }
         }
@@ -170,23 +170,23 @@ impl Builder<'_> {
         }
     }
 
-    /// Probes the entry, and every exit if a step needs them, or nothing. Returns the entry's site.
+    /// Probes the entry, and every exit if a step needs them, or nothing. Returns the entry's probe.
     fn function(
         &mut self,
         pieces: &[Range<u64>],
         needs: Vec<Need>,
-        lead: Lead,
+        before: BeforeProbe,
         tail_calls: bool,
     ) -> Option<usize> {
         let operands: Vec<_> = needs.iter().filter_map(|need| need.1).collect();
-        let entry = x86::cheap_entry(self.module, pieces, &operands, lead)?;
+        let entry = x86::cheap_entry(self.module, pieces, &operands, before)?;
         let mut exits = Vec::new();
         if needs.iter().any(|need| matches!(need.0, Step::Enter(_))) {
             let imports = self.imports.get_or_init(|| Imports::of(self.module));
             let opaque = if tail_calls { &self.library[..] } else { &[] };
             exits = x86::exits(self.module, imports, pieces, opaque)?;
         }
-        let site = needs.into_iter().map(|need| self.add(entry, need)).min();
+        let probe = needs.into_iter().map(|need| self.add(entry, need)).min();
         for (vaddr, exit) in exits {
             let need = match exit {
                 Exit::Return => (Step::Return, Some(x86::return_value())),
@@ -196,7 +196,7 @@ impl Builder<'_> {
             };
             self.add(Entry { vaddr, depth: 0 }, need);
         }
-        site
+        probe
     }
 
     fn marks(&mut self, resolution: &Resolution) {
@@ -207,30 +207,30 @@ impl Builder<'_> {
             };
             // A function's own probe may be here already, if the mark is its first instruction.
             let alone = !self.by_vaddr.contains_key(&mark.vaddr);
-            let site = self.add(
+            let probe = self.add(
                 Entry {
                     vaddr: mark.vaddr,
                     depth: 0,
                 },
                 (step, None),
             );
-            self.plan.sites[site].frameless &= !alone;
+            self.plan.probes[probe].frameless &= !alone;
         }
     }
 
     /// Steps at one instruction share a probe, since the kernel runs probes in no useful order.
     fn add(&mut self, Entry { vaddr, depth }: Entry, (step, operand): Need) -> usize {
-        let sites = &mut self.plan.sites;
+        let probes = &mut self.plan.probes;
         let is_exit = matches!(step, Step::Return | Step::TailCall(_));
         let shared = self.by_vaddr.get(&vaddr).copied().filter(|&index| {
             is_exit
-                || sites[index]
+                || probes[index]
                     .operand
                     .zip(operand)
                     .is_none_or(|(old, new)| old == new)
         });
         let index = shared.unwrap_or_else(|| {
-            sites.push(Site {
+            probes.push(Probe {
                 vaddr,
                 steps: Vec::new(),
                 frameless: true,
@@ -238,19 +238,19 @@ impl Builder<'_> {
                 operand: None,
                 mangled: false,
             });
-            sites.len() - 1
+            probes.len() - 1
         });
         self.by_vaddr.entry(vaddr).or_insert(index);
-        let site = &mut sites[index];
+        let probe = &mut probes[index];
         // An exit can do without its operand.
-        site.operand = if is_exit {
-            site.operand.or(operand)
+        probe.operand = if is_exit {
+            probe.operand.or(operand)
         } else {
-            operand.or(site.operand)
+            operand.or(probe.operand)
         };
-        if !site.steps.contains(&step) {
-            site.steps.push(step);
-            site.steps.sort_by_key(Step::rank);
+        if !probe.steps.contains(&step) {
+            probe.steps.push(step);
+            probe.steps.sort_by_key(Step::rank);
         }
         index
     }

@@ -1,24 +1,24 @@
-//! What reaching a probe site means.
+//! What reaching a probe means.
 
 use crate::config::AccessKind;
-use crate::tracer::x86::Target;
+use crate::tracer::x86::BranchTarget;
 
-/// The lock or other object is the site's register, unless said otherwise.
+/// The lock or other object is the probe's register, unless said otherwise.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
     /// Starts a call whose end matters.
     Enter(Purpose),
     /// The register is the result.
     Return,
-    /// A jump that may leave the function. Without a target, the site's operand has it.
-    TailCall(Option<Target>),
+    /// A jump that may leave the function. Without a target, the probe's operand has it.
+    TailCall(Option<BranchTarget>),
     /// Starts a transaction that is tied to no frame. The number indexes the plan's labels.
     Begin(u32),
     End,
     /// Blocks until it has the lock.
     Lock(LockKind),
     Unlock,
-    /// The site also loads the lock's writer, which tells the two kinds of unlock apart.
+    /// The probe also loads the lock's writer, which tells the two kinds of unlock apart.
     ReadWriteUnlock,
     /// The register is the mutex.
     ConditionWait,
@@ -30,10 +30,10 @@ pub enum Step {
     Create,
     /// A child process is about to inherit the breakpoints.
     Fork,
-    /// Control moves to a frame whose stack pointer the site loads.
+    /// Control moves to a frame whose stack pointer the probe loads.
     Land,
     /// Frames may now end in ways that no probe sees.
-    Doubt,
+    Untrack,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +76,7 @@ impl Step {
         )
     }
 
-    /// Of several steps at one site, those of lower rank happen first.
+    /// Of several steps at one probe, those of lower rank happen first.
     pub(super) fn rank(&self) -> u8 {
         match self {
             Self::Enter(Purpose::Transaction(_) | Purpose::Ignored) | Self::Begin(_) => 0,

@@ -10,7 +10,7 @@ use super::{branch_target, decode, decode_from, instruction_before, is_landing_m
 use crate::symbols::Module;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Target {
+pub enum BranchTarget {
     /// A vaddr in the same module.
     Local(u64),
     /// A symbol of another module.
@@ -20,7 +20,7 @@ pub enum Target {
 }
 
 /// The symbol behind each slot of a module's global offset table.
-pub struct Imports(HashMap<u64, Target>);
+pub struct Imports(HashMap<u64, BranchTarget>);
 
 impl Imports {
     pub fn of(module: &Module) -> Self {
@@ -38,14 +38,17 @@ impl Imports {
             .collect();
         let slots = module.import_slots().into_iter().map(|(slot, symbol)| {
             // A shared library calls its own exported functions through the table too.
-            let local = own.get(symbol).copied().map(Target::Local);
-            (slot, local.unwrap_or_else(|| Target::Import(symbol.into())))
+            let local = own.get(symbol).copied().map(BranchTarget::Local);
+            (
+                slot,
+                local.unwrap_or_else(|| BranchTarget::Import(symbol.into())),
+            )
         });
         Self(slots.collect())
     }
 
     /// Where a call or jump goes, if that is fixed.
-    pub(super) fn target(&self, module: &Module, branch: &Instruction) -> Option<Target> {
+    pub(super) fn target(&self, module: &Module, branch: &Instruction) -> Option<BranchTarget> {
         let Some(vaddr) = branch_target(branch) else {
             return self.0.get(&slot(branch)?).cloned();
         };
@@ -53,9 +56,9 @@ impl Imports {
         let jump = first.filter(|it| it.flow_control() == FlowControl::IndirectBranch);
         Some(match jump.as_ref().and_then(slot) {
             Some(slot) if is_stub(module, vaddr) => {
-                self.0.get(&slot).cloned().unwrap_or(Target::Stub)
+                self.0.get(&slot).cloned().unwrap_or(BranchTarget::Stub)
             }
-            _ => Target::Local(vaddr),
+            _ => BranchTarget::Local(vaddr),
         })
     }
 }
@@ -71,7 +74,7 @@ fn is_stub(module: &Module, vaddr: u64) -> bool {
 }
 
 /// The target of the call that returns to `vaddr`, unless it goes through a pointer.
-pub fn call_before(module: &Module, imports: &Imports, vaddr: u64) -> Option<Target> {
+pub fn call_before(module: &Module, imports: &Imports, vaddr: u64) -> Option<BranchTarget> {
     let call = instruction_before(module, vaddr)?;
     let is_call = call.is_call_near() || call.is_call_near_indirect();
     imports.target(module, &call).filter(|_| is_call)
@@ -80,7 +83,7 @@ pub fn call_before(module: &Module, imports: &Imports, vaddr: u64) -> Option<Tar
 /// A call, or a jump out of its piece of code.
 pub struct Reference {
     pub vaddr: u64,
-    pub target: Target,
+    pub target: BranchTarget,
     pub is_call: bool,
 }
 

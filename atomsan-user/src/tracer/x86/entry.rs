@@ -14,7 +14,7 @@ use crate::symbols::Module;
 
 /// What a function may do before its probe fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lead {
+pub enum BeforeProbe {
     /// Nothing that a watchpoint could see.
     Registers,
     /// Nothing that another thread could see.
@@ -34,15 +34,15 @@ pub fn cheap_entry(
     module: &Module,
     pieces: &[Range<u64>],
     needed: &[Operand],
-    lead: Lead,
+    before: BeforeProbe,
 ) -> Option<Entry> {
     let code = pieces
         .iter()
         .flat_map(|piece| decode(module, piece.clone()));
-    choose(&code.collect::<Vec<_>>(), needed, lead)
+    choose(&code.collect::<Vec<_>>(), needed, before)
 }
 
-fn choose(code: &[Instruction], needed: &[Operand], lead: Lead) -> Option<Entry> {
+fn choose(code: &[Instruction], needed: &[Operand], before: BeforeProbe) -> Option<Entry> {
     let start = code.first()?.ip();
     let targets = code.iter().filter_map(branch_target);
     let first_join = targets.filter(|&target| target > start).min();
@@ -67,8 +67,8 @@ fn choose(code: &[Instruction], needed: &[Operand], lead: Lead) -> Option<Entry>
             continue;
         }
         // A probe just after an instruction that cannot take one is better than none.
-        let lead = fallback.map_or(Lead::Anything, |_| lead);
-        if !may_precede(instruction, &mut info, needed, lead) {
+        let before = fallback.map_or(BeforeProbe::Anything, |_| before);
+        if !may_precede(instruction, &mut info, needed, before) {
             break;
         }
     }
@@ -103,7 +103,7 @@ fn may_precede(
     instruction: &Instruction,
     info: &mut InstructionInfoFactory,
     needed: &[Operand],
-    lead: Lead,
+    before: BeforeProbe,
 ) -> bool {
     let info = info.info(instruction);
     let is_needed = |register: Register| {
@@ -119,10 +119,10 @@ fn may_precede(
         .iter()
         .filter(|used| used.base() != Register::RSP);
     let effect = shared.map(|used| match writes(used.access()) {
-        true => Lead::Anything,
-        false => Lead::Reads,
+        true => BeforeProbe::Anything,
+        false => BeforeProbe::Reads,
     });
-    instruction.flow_control() == FlowControl::Next && !clobbers && effect.max() <= Some(lead)
+    instruction.flow_control() == FlowControl::Next && !clobbers && effect.max() <= Some(before)
 }
 
 pub(super) fn writes(access: OpAccess) -> bool {
@@ -137,26 +137,26 @@ mod tests {
     use super::*;
     use crate::tracer::x86::argument;
 
-    fn site(bytes: &[u8], lead: Lead) -> Option<(u64, u8)> {
+    fn probe(bytes: &[u8], before: BeforeProbe) -> Option<(u64, u8)> {
         let code: Vec<_> = Decoder::new(64, bytes, DecoderOptions::NONE)
             .into_iter()
             .collect();
-        choose(&code, &[argument(0)], lead).map(|entry| (entry.vaddr, entry.depth))
+        choose(&code, &[argument(0)], before).map(|entry| (entry.vaddr, entry.depth))
     }
 
     #[test]
     fn a_load_precedes_the_probe_only_if_it_may() {
         // mov 0x10(%rdi),%eax; jne +0; ret
         let code = b"\x8b\x47\x10\x75\x00\xc3";
-        assert_eq!(site(code, Lead::Reads), Some((3, 0)));
-        assert_eq!(site(code, Lead::Registers), Some((0, 0)));
+        assert_eq!(probe(code, BeforeProbe::Reads), Some((3, 0)));
+        assert_eq!(probe(code, BeforeProbe::Registers), Some((0, 0)));
     }
 
     #[test]
     fn a_release_is_probed_before_its_store() {
         // movl $1,(%rdi); jmp +0; ret
         assert_eq!(
-            site(b"\xc7\x07\x01\0\0\0\xeb\x00\xc3", Lead::Reads),
+            probe(b"\xc7\x07\x01\0\0\0\xeb\x00\xc3", BeforeProbe::Reads),
             Some((0, 0))
         );
     }
@@ -164,14 +164,14 @@ mod tests {
     #[test]
     fn the_argument_must_still_be_there() {
         // xor %edi,%edi; push %rbx
-        assert_eq!(site(b"\x31\xff\x53", Lead::Anything), Some((0, 0)));
+        assert_eq!(probe(b"\x31\xff\x53", BeforeProbe::Anything), Some((0, 0)));
     }
 
     #[test]
     fn reserved_stack_is_counted() {
         // sub $0x18,%rsp; call +0
         assert_eq!(
-            site(b"\x48\x83\xec\x18\xe8\0\0\0\0", Lead::Reads),
+            probe(b"\x48\x83\xec\x18\xe8\0\0\0\0", BeforeProbe::Reads),
             Some((4, 3))
         );
     }
@@ -179,14 +179,17 @@ mod tests {
     #[test]
     fn a_loop_is_not_an_entry() {
         // xor %eax,%eax; 1: inc %eax; jne 1b
-        assert_eq!(site(b"\x31\xc0\xff\xc0\x75\xfc", Lead::Reads), Some((0, 0)));
+        assert_eq!(
+            probe(b"\x31\xc0\xff\xc0\x75\xfc", BeforeProbe::Reads),
+            Some((0, 0))
+        );
     }
 
     #[test]
     fn what_the_kernel_refuses_is_passed_over() {
         // lock incl (%rdi); ret
-        assert_eq!(site(b"\xf0\xff\x07\xc3", Lead::Reads), Some((3, 0)));
+        assert_eq!(probe(b"\xf0\xff\x07\xc3", BeforeProbe::Reads), Some((3, 0)));
         // ud2
-        assert_eq!(site(b"\x0f\x0b", Lead::Reads), None);
+        assert_eq!(probe(b"\x0f\x0b", BeforeProbe::Reads), None);
     }
 }

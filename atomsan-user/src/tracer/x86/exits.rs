@@ -8,7 +8,9 @@ use std::ops::Range;
 use atomsan_common::probe::Operand;
 use iced_x86::{Code, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
-use super::{Imports, Rule, Target, branch_target, can_probe, code_range, decode, decode_from};
+use super::{
+    BranchTarget, Imports, Rule, branch_target, can_probe, code_range, decode, decode_from,
+};
 use crate::symbols::Module;
 
 /// Past this many pieces, further jumps count as tail calls to unknown code.
@@ -18,7 +20,7 @@ const MAX_PIECES: usize = 48;
 pub enum Exit {
     Return,
     /// A jump to code whose returns are not probed.
-    TailCall(Target),
+    TailCall(BranchTarget),
     /// A jump through a pointer: a tail call, or a `switch` in a function with no frame.
     IndirectJump(Option<Operand>),
 }
@@ -68,10 +70,12 @@ impl Search<'_> {
             Return => Some(Exit::Return),
             UnconditionalBranch | ConditionalBranch | IndirectBranch => {
                 let exit = match self.imports.target(self.module, instruction) {
-                    Some(Target::Local(vaddr)) if let Some(pointer) = self.retpoline(vaddr) => {
+                    Some(BranchTarget::Local(vaddr))
+                        if let Some(pointer) = self.retpoline(vaddr) =>
+                    {
                         Exit::IndirectJump(Some(pointer))
                     }
-                    Some(Target::Local(vaddr)) if self.follow(vaddr) => return None,
+                    Some(BranchTarget::Local(vaddr)) if self.follow(vaddr) => return None,
                     Some(target) => Exit::TailCall(target),
                     None => Exit::IndirectJump(destination(instruction)),
                 };

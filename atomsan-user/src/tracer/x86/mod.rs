@@ -12,9 +12,9 @@ use atomsan_common::probe::Operand;
 use iced_x86::{Decoder, DecoderOptions, Instruction, OpKind, Register};
 
 pub use access::{Access, Direction, access_at, access_before};
-pub use calls::{Imports, Reference, Target, call_before, references};
+pub use calls::{BranchTarget, Imports, Reference, call_before, references};
 pub use cfi::{Registers, Rule};
-pub use entry::{Entry, Lead, cheap_entry};
+pub use entry::{BeforeProbe, Entry, cheap_entry};
 pub use exits::{Exit, exits};
 
 use crate::symbols::Module;

@@ -1,4 +1,4 @@
-//! Following a process that atomsan did not start.
+//! Following a process that atomsan did not start with ptrace, on a thread of its own.
 
 use std::io;
 use std::sync::mpsc::{self, Sender, TryRecvError};
@@ -7,14 +7,14 @@ use std::thread::JoinHandle;
 use super::Observer;
 use super::follower::Follower;
 
-/// Shows an observer one running process, until dropped.
-pub struct Vigil {
+/// Reports one running process's `exec` calls and library loads to an observer, until dropped.
+pub struct PtraceMonitor {
     /// The thread ends when this is dropped.
     keep: Option<Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Vigil {
+impl PtraceMonitor {
     pub fn start(pid: i32, observer: Box<dyn Observer>) -> io::Result<Self> {
         let ((keep, kept), (report, started)) = (mpsc::channel(), mpsc::channel());
         let follow = move || match Follower::of_running(pid, observer) {
@@ -36,7 +36,7 @@ impl Vigil {
     }
 }
 
-impl Drop for Vigil {
+impl Drop for PtraceMonitor {
     fn drop(&mut self) {
         self.keep = None;
         let _ = self.thread.take().map(JoinHandle::join);

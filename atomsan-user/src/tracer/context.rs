@@ -1,4 +1,5 @@
-//! What all targets share: the kernel's side, the way to the pipeline, and each module's plan.
+//! What all tracees share: the loaded eBPF programs, the channel to the pipeline, and a cache of
+//! each module's resolved config and probe plan.
 
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Weak};
@@ -14,58 +15,61 @@ use crate::config::{Atomic, Resolution, Resolver};
 use crate::report::Reporter;
 use crate::symbols::Module;
 
-pub struct Tools {
+pub struct Context {
     pub kernel: Kernel,
     pub closer: Closer,
     pub resolver: Resolver,
     pub reporter: Reporter,
     pub refinement: Option<Refinement>,
-    /// Dropping it ends the pipeline.
-    pub notices: Option<Sender<Message>>,
-    pub known: Vec<Known>,
+    /// Tells the pipeline of new and ended images. Dropping it ends the pipeline.
+    pub image_changes: Option<Sender<Message>>,
+    pub modules: Vec<CachedModule>,
     /// Whether the probe on `free` came off in any process.
     pub missed_frees: bool,
 }
 
-pub struct Known {
+pub struct CachedModule {
     module: Weak<Module>,
     resolution: Arc<Resolution>,
     plan: Option<Arc<Plan>>,
 }
 
-impl Tools {
+impl Context {
     pub fn notify(&self, message: Message) {
         // If the pipeline has failed, joining it says why.
-        let _ = self.notices.as_ref().map(|notices| notices.send(message));
+        let _ = self
+            .image_changes
+            .as_ref()
+            .map(|image_changes| image_changes.send(message));
     }
 
     pub fn resolve(&mut self, module: &Arc<Module>) -> Arc<Resolution> {
         let index = self.index(module);
-        self.known[index].resolution.clone()
+        self.modules[index].resolution.clone()
     }
 
     pub fn plan(&mut self, module: &Arc<Module>) -> Result<Arc<Plan>> {
         let index = self.index(module);
-        let Known {
+        let CachedModule {
             resolution, plan, ..
-        } = &self.known[index];
+        } = &self.modules[index];
         if let Some(plan) = plan {
             return Ok(plan.clone());
         }
         let plan = Plan::new(module, resolution, !self.resolver.config().watch.is_empty());
         ensure!(
-            plan.sites.len() <= MAX_SITES as usize,
+            plan.probes.len() <= MAX_SITES as usize,
             "{} would need more than {MAX_SITES} probes; name fewer atomic functions",
             module.file_name()
         );
         self.announce(&plan);
-        Ok(self.known[index].plan.insert(Arc::new(plan)).clone())
+        Ok(self.modules[index].plan.insert(Arc::new(plan)).clone())
     }
 
     fn index(&mut self, module: &Arc<Module>) -> usize {
-        self.known.retain(|known| known.module.strong_count() > 0);
+        self.modules.retain(|it| it.module.strong_count() > 0);
         if let Some(index) = self
-            .known
+            .modules
             .iter()
             .position(|it| it.module.as_ptr() == Arc::as_ptr(module))
         {
@@ -91,12 +95,12 @@ impl Tools {
             .iter()
             .chain(&resolution.warnings)
             .for_each(|warning| self.reporter.warn(warning));
-        self.known.push(Known {
+        self.modules.push(CachedModule {
             module: Arc::downgrade(module),
             resolution,
             plan: None,
         });
-        self.known.len() - 1
+        self.modules.len() - 1
     }
 
     /// A warning, if a function that is not atomic has been given the same code as this one.

@@ -1,19 +1,19 @@
-//! The probes in one process.
+//! One traced process, and the probes in it.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use atomsan_common::probe::{Cookie, action, gate};
 
 use super::attachment::Attachment;
+use super::context::Context;
 use super::image::{Image, ImageId, Message};
 use super::kernel::{Anchor, Links};
 use super::plan::{Allocator, Plan, allocator, library};
-use super::ration::Ration;
-use super::tools::Tools;
+use super::token_bucket::TokenBucket;
 use super::{threads, watchpoints};
 use crate::symbols::{Loaded, Module};
 
@@ -22,22 +22,22 @@ const LOADER_HOOK: &str = "_dl_debug_state";
 /// Where `_r_debug` says whether a change is under way.
 const LOADER_STATE: u64 = 24;
 
-pub struct Target {
+pub struct Tracee {
     pid: i32,
     image: Image,
     pub auxiliary_vector: Vec<u8>,
-    /// Whether the follower has let it go, so that it must never be paused.
+    /// Whether ptrace has detached from it. Nothing would resume it, so it must never be paused.
     pub released: bool,
     loader: Option<Attachment>,
     attachments: Vec<Attachment>,
     /// The probe on `free`, which shares the C library's gate and comes off if it costs too much.
-    free: Option<(Attachment, Ration)>,
+    free: Option<(Attachment, TokenBucket)>,
     watchpoints: Vec<OwnedFd>,
-    /// Whether the last look found its probes gone.
-    suspect: bool,
+    /// Whether the previous poll found its probes gone.
+    seemed_lost: bool,
 }
 
-impl Target {
+impl Tracee {
     pub fn new(id: ImageId, anchor: Anchor) -> Self {
         Self {
             pid: anchor.pid,
@@ -51,7 +51,7 @@ impl Target {
             attachments: Vec::new(),
             free: None,
             watchpoints: Vec::new(),
-            suspect: false,
+            seemed_lost: false,
         }
     }
 
@@ -95,7 +95,12 @@ impl Target {
     }
 
     /// Sets the hook on library loads to a [`gate`] state. Returns whether there is one.
-    pub fn hook_loader(&mut self, tools: &mut Tools, anchor: Anchor, state: u32) -> Result<bool> {
+    pub fn hook_loader(
+        &mut self,
+        context: &mut Context,
+        anchor: Anchor,
+        state: u32,
+    ) -> Result<bool> {
         if self.loader.is_none() {
             let mut modules = self.image.space.modules().iter().rev();
             let hook = modules.find_map(|loaded| {
@@ -109,14 +114,14 @@ impl Target {
             let Some((loaded, vaddr)) = hook else {
                 return Ok(false);
             };
-            let gate = tools.kernel.new_gate()?;
+            let gate = context.kernel.new_gate()?;
             let cookie = Cookie {
                 gate,
                 action: action::LOADER,
                 ..Cookie::default()
             };
             self.loader = Some(Attachment::new(
-                tools,
+                context,
                 loaded,
                 anchor,
                 gate,
@@ -125,35 +130,35 @@ impl Target {
         }
         self.loader
             .iter()
-            .try_for_each(|hook| tools.kernel.set_gate(hook.gate, state))?;
+            .try_for_each(|hook| context.kernel.set_gate(hook.gate, state))?;
         Ok(true)
     }
 
     /// Probes whatever is new. A process with no atomic block in it is left alone.
-    pub fn probe(&mut self, tools: &mut Tools, anchor: Anchor) -> Result<()> {
+    pub fn probe(&mut self, context: &mut Context, anchor: Anchor) -> Result<()> {
         let mut modules = self.image.space.modules().to_vec();
         modules.retain(|loaded| !loaded.module.is_instrumented());
         // All are resolved, so that a pattern counts as matched in any of them.
         let with_blocks = modules
             .iter()
-            .filter(|it| tools.resolve(&it.module).has_atomic_blocks());
+            .filter(|it| context.resolve(&it.module).has_atomic_blocks());
         if with_blocks.count() == 0 {
             return Ok(());
         }
-        let registers = watchpoints::registers(&watchpoints::variables(tools, &modules))?;
+        let registers = watchpoints::registers(&watchpoints::variables(context, &modules))?;
         // A transaction must not be seen before its locks can be.
         modules.sort_by_key(|loaded| !loaded.module.is_toolchain_library());
         self.image.ignored.clear();
         self.image.private.clear();
         self.image.allocator = Allocator::default();
         for loaded in &modules {
-            let plan = tools.plan(&loaded.module)?;
-            self.add_module(tools, loaded, plan, anchor)?;
+            let plan = context.plan(&loaded.module)?;
+            self.add_module(context, loaded, plan, anchor)?;
         }
         let watched = std::mem::replace(&mut self.image.watches, registers);
-        tools.notify(Message::Changed(Arc::new(self.image.clone())));
+        context.notify(Message::Changed(Arc::new(self.image.clone())));
         for attachment in &self.attachments {
-            tools.kernel.set_gate(attachment.gate, gate::OPEN)?;
+            context.kernel.set_gate(attachment.gate, gate::OPEN)?;
         }
         let unwatched: Vec<_> = self
             .image
@@ -169,7 +174,7 @@ impl Target {
             }
             .pack();
             self.watchpoints.extend(watchpoints::set(
-                &tools.kernel,
+                &context.kernel,
                 self.pid,
                 &unwatched,
                 cookie,
@@ -180,7 +185,7 @@ impl Target {
 
     fn add_module(
         &mut self,
-        tools: &mut Tools,
+        context: &mut Context,
         loaded: &Loaded,
         plan: Arc<Plan>,
         anchor: Anchor,
@@ -198,51 +203,52 @@ impl Target {
             .attachments
             .iter()
             .any(|it| Arc::ptr_eq(&it.module, &loaded.module));
-        if attached || plan.sites.is_empty() {
+        if attached || plan.probes.is_empty() {
             return Ok(());
         }
-        let gate = tools.kernel.new_gate()?;
-        let sites = plan
-            .sites
+        let gate = context.kernel.new_gate()?;
+        let probes = plan
+            .probes
             .iter()
             .enumerate()
-            .map(|(index, site)| (site.vaddr, site.cookie(gate, index)));
+            .map(|(index, probe)| (probe.vaddr, probe.cookie(gate, index)));
         self.attachments
-            .push(Attachment::new(tools, loaded, anchor, gate, sites)?);
+            .push(Attachment::new(context, loaded, anchor, gate, probes)?);
         image.gates.push((gate, plan));
-        if let Some(vaddr) = allocator::free_site(&loaded.module).filter(|_| self.free.is_none()) {
+        if let Some(vaddr) = allocator::free_probe(&loaded.module).filter(|_| self.free.is_none()) {
             let cookie = Cookie {
                 gate,
                 action: action::FREE,
                 ..Cookie::default()
             };
-            let probe = Attachment::new(tools, loaded, anchor, gate, [(vaddr, cookie)])?;
-            self.free = Some((probe, Ration::new(Instant::now())));
+            let probe = Attachment::new(context, loaded, anchor, gate, [(vaddr, cookie)])?;
+            self.free = Some((probe, TokenBucket::new(Instant::now())));
         }
         Ok(())
     }
 
     /// Takes the probe off `free` if the process calls it too often. A child that is not `followed`
     /// would pay for the breakpoint with nothing to count its calls, so a fork ends it too.
-    pub fn ration_frees(&mut self, tools: &mut Tools, followed: bool) {
+    pub fn limit_free_probe(&mut self, context: &mut Context, followed: bool) {
         let hits = self.image.usage.frees.swap(0, Relaxed);
-        let strayed = self.image.usage.forked.swap(false, Relaxed) && !followed;
-        let spent = |(_, ration): &mut (_, Ration)| strayed || !ration.spend(hits, Instant::now());
+        let forked = self.image.usage.forked.swap(false, Relaxed) && !followed;
+        let spent =
+            |(_, bucket): &mut (_, TokenBucket)| forked || !bucket.spend(hits, Instant::now());
         if let Some((probe, _)) = self.free.take_if(spent) {
-            probe.remove_promptly(tools);
-            tools.missed_frees = true;
+            probe.remove_promptly(context);
+            context.missed_frees = true;
         }
     }
 
-    /// Whether the thread that the probes hang on has exited and taken them along, in a process
-    /// that goes on. It takes two looks, since the threads of an exiting process end in any order.
+    /// Whether the thread that the probes are tied to has exited and taken them along, in a process
+    /// that goes on. It takes two polls, since the threads of an exiting process end in any order.
     pub fn has_lost_probes(&mut self, links: Links, live: Anchor) -> bool {
         let lost = self.attachments.iter().any(|it| it.is_lost(links, live));
-        std::mem::replace(&mut self.suspect, lost) && lost
+        std::mem::replace(&mut self.seemed_lost, lost) && lost
     }
 
     /// Removes every probe, so that they can be placed again.
-    pub fn detach(&mut self, tools: &mut Tools) {
+    pub fn detach(&mut self, context: &mut Context) {
         for attachment in self
             .loader
             .take()
@@ -251,10 +257,10 @@ impl Target {
             .chain(self.free.take().map(|(probe, _)| probe))
         {
             // Removing the links silences them too, only later.
-            let _ = tools.kernel.set_gate(attachment.gate, gate::CLOSED);
-            attachment.remove(tools);
+            let _ = context.kernel.set_gate(attachment.gate, gate::CLOSED);
+            attachment.remove(context);
         }
-        tools.closer.close(std::mem::take(&mut self.watchpoints));
+        context.closer.close(std::mem::take(&mut self.watchpoints));
         self.image.gates.clear();
         self.image.watches.clear();
         self.image.restarts += 1;

@@ -11,15 +11,15 @@ const F_SETSIG: c_int = 10;
 /// Has the kernel send SIGCONT to a process when this is dropped or atomsan ends.
 ///
 /// It is a pipe in signal-driven mode: whichever end closes first, the other's owner is signalled.
-pub(super) struct Lifeline([OwnedFd; 2]);
+pub(super) struct ResumeGuard([OwnedFd; 2]);
 
-impl Lifeline {
+impl ResumeGuard {
     pub fn new(pid: i32) -> io::Result<Self> {
-        let lifeline = Self(pipe_with(PipeFlags::CLOEXEC)?.into());
-        lifeline.set(libc::F_SETOWN, pid)?;
-        lifeline.set(F_SETSIG, libc::SIGCONT)?;
-        lifeline.set(libc::F_SETFL, libc::O_ASYNC)?;
-        Ok(lifeline)
+        let guard = Self(pipe_with(PipeFlags::CLOEXEC)?.into());
+        guard.set(libc::F_SETOWN, pid)?;
+        guard.set(F_SETSIG, libc::SIGCONT)?;
+        guard.set(libc::F_SETFL, libc::O_ASYNC)?;
+        Ok(guard)
     }
 
     /// Closes it without a signal.
@@ -51,10 +51,10 @@ mod tests {
     fn closing_it_continues_a_stopped_process() {
         let mut cat = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
         let pid = Pid::from_child(&cat);
-        let lifeline = Lifeline::new(pid.as_raw_pid()).unwrap();
+        let guard = ResumeGuard::new(pid.as_raw_pid()).unwrap();
         kill_process(pid, Signal::STOP).unwrap();
         waitpid(Some(pid), WaitOptions::UNTRACED).unwrap();
-        drop(lifeline);
+        drop(guard);
         assert!(cat.wait().unwrap().success());
     }
 }

@@ -1,4 +1,5 @@
-//! The tracer's part in one `atomsan run`, where it may be needless or out of reach.
+//! The tracer as `atomsan run` uses it. An instrumented program does not need it, and a script
+//! that starts only instrumented programs can do without the privileges to load it.
 
 use anyhow::{Error, Result};
 
@@ -10,15 +11,15 @@ use crate::process::Observer;
 use crate::sink::Sink;
 use crate::symbols::Module;
 
-pub enum Escort {
-    /// The program is the runtime's.
-    Needless,
+pub enum OptionalTracer {
+    /// The program is instrumented, so its runtime checks it.
+    NotNeeded,
     Tracing(Box<Tracer>),
-    /// It matters only if the program starts nothing instrumented.
+    /// The tracer could not start. That is an error only if nothing instrumented runs.
     Unavailable(Error),
 }
 
-impl Escort {
+impl OptionalTracer {
     /// `program` is `None` for a script.
     pub fn new(
         program: Option<&Module>,
@@ -28,7 +29,7 @@ impl Escort {
         refinement: Option<Refinement>,
     ) -> Result<Self> {
         if program.is_some_and(Module::is_instrumented) {
-            return Ok(Self::Needless);
+            return Ok(Self::NotNeeded);
         }
         kernel::ring_bytes(options.buffer_size)?;
         match Tracer::start(resolver.clone(), options, sink.clone(), refinement) {
