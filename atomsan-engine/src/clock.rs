@@ -3,36 +3,36 @@
 //!
 //! The paper keeps, for each pair of threads, the latest remote transaction known (X) and the
 //! earliest local one that knows it (Y), and promises both only while the remote one is open.
-//! We keep nothing else: X shrinks to membership of an [`Origin`], and Y is [`Entry::since`].
+//! We keep nothing else: X shrinks to membership of an [`ClockIndex`], and Y is [`Entry::since`].
 //! That has three effects:
 //!
 //! - An event is *live* exactly when some entry's `since` is at or before it. One that is not
 //!   live never will be, because every edge ends at the newest event of its thread.
-//! - An origin that already reaches the target of an edge has nothing to learn from it, so most
+//! - An edge changes nothing for a transaction that already reaches its target, so most
 //!   edges cost one pass over a bit set instead of the paper's pass over all pairs of threads.
-//! - An entry has room for the edge that made it, and these edges spell out the cycle.
+//! - An entry has room for the edge that made it, and these edges form the cycle.
 //!
-//! A *stamp* is any number that grows along a thread and differs between its transactions.
+//! An *epoch* is any number that grows along a thread and differs between its transactions.
 
 use alloc::vec::Vec;
 
 use crate::Mode;
-use crate::origins::{Origin, OriginSet};
+use crate::clock_index::{ClockIndex, IndexSet};
 
 /// An open transaction reaches this thread from `since` onwards.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Entry<T, V> {
     pub since: u64,
-    /// Which transaction, for an engine that removes entries some time after their origin ends.
+    /// Which transaction, for an engine that removes entries some time after it has ended.
     pub tag: T,
-    /// The last edge of the path. The default in the origin's own thread.
+    /// The last edge of the path. The default in the transaction's own thread.
     pub via: V,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Clock<T, V> {
-    members: OriginSet,
-    /// Indexed by origin, and meaningful for members only.
+    members: IndexSet,
+    /// Indexed by clock index, and meaningful for members only.
     entries: Vec<Entry<T, V>>,
 }
 
@@ -43,63 +43,63 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
     }
 
     #[inline]
-    pub fn get(&self, origin: Origin) -> Option<&Entry<T, V>> {
+    pub fn get(&self, index: ClockIndex) -> Option<&Entry<T, V>> {
         self.members
-            .contains(origin)
-            .then(|| &self.entries[origin.index()])
+            .contains(index)
+            .then(|| &self.entries[index.as_usize()])
     }
 
-    pub fn via_mut(&mut self, origin: Origin) -> Option<&mut V> {
+    pub fn via_mut(&mut self, index: ClockIndex) -> Option<&mut V> {
         self.members
-            .contains(origin)
-            .then(|| &mut self.entries[origin.index()].via)
+            .contains(index)
+            .then(|| &mut self.entries[index.as_usize()].via)
     }
 
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (Origin, &Entry<T, V>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (ClockIndex, &Entry<T, V>)> {
         self.members
             .iter()
-            .map(|origin| (origin, &self.entries[origin.index()]))
+            .map(|index| (index, &self.entries[index.as_usize()]))
     }
 
     #[inline]
-    fn reaches(&self, origin: Origin, stamp: u64) -> bool {
-        self.get(origin).is_some_and(|entry| entry.since <= stamp)
+    fn reaches(&self, index: ClockIndex, epoch: u64) -> bool {
+        self.get(index).is_some_and(|entry| entry.since <= epoch)
     }
 
-    /// Adds the origins that reach our event `stamp` but not yet the thread of `target`.
+    /// Finds the transactions that reach our event `epoch` but not yet the thread of `target`.
     #[inline(always)]
-    fn newcomers(&self, stamp: u64, target: &Self, found: &mut Vec<(Origin, T)>) {
+    fn find_update(&self, epoch: u64, target: &Self, found: &mut Vec<(ClockIndex, T)>) {
         found.clear();
-        for origin in self.members.without(&target.members) {
-            let entry = &self.entries[origin.index()];
-            if entry.since <= stamp {
-                found.push((origin, entry.tag.clone()));
+        for index in self.members.without(&target.members) {
+            let entry = &self.entries[index.as_usize()];
+            if entry.since <= epoch {
+                found.push((index, entry.tag.clone()));
             }
         }
     }
 
-    /// Records a path, unless one to an event as early is known. True if `origin` is new here.
+    /// Records a path, unless one to an event as early is known. True if `index` is new here.
     #[inline(always)]
-    fn admit(&mut self, origin: Origin, entry: Entry<T, V>) -> bool {
-        if self.members.contains(origin) {
-            let known = &mut self.entries[origin.index()];
+    fn admit(&mut self, index: ClockIndex, entry: Entry<T, V>) -> bool {
+        if self.members.contains(index) {
+            let known = &mut self.entries[index.as_usize()];
             if entry.since < known.since && entry.tag == known.tag {
                 *known = entry;
             }
             return false;
         }
-        if origin.index() >= self.entries.len() {
-            self.widen(origin);
+        if index.as_usize() >= self.entries.len() {
+            self.widen(index);
         }
-        self.members.insert(origin);
-        self.entries[origin.index()] = entry;
+        self.members.insert(index);
+        self.entries[index.as_usize()] = entry;
         true
     }
 
     #[cold]
-    fn widen(&mut self, origin: Origin) {
-        self.entries.resize(origin.index() + 1, Entry::default());
+    fn widen(&mut self, index: ClockIndex) {
+        self.entries.resize(index.as_usize() + 1, Entry::default());
     }
 }
 
@@ -107,26 +107,26 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cycle {
     /// Somewhere it leaves a transaction at an earlier event than it entered.
-    Tangled,
+    NonIncreasing,
     Increasing,
 }
 
 /// The newest event of a thread, as the target of an edge.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Now {
-    pub stamp: u64,
-    /// The stamp at which its transaction began: `stamp` itself outside atomic scopes.
+    pub epoch: u64,
+    /// The epoch at which its transaction began: `epoch` itself outside atomic scopes.
     pub transaction: u64,
 }
 
-/// The origins that one edge brings to its target. Kept between edges to save allocations.
+/// The transactions that one edge adds to its target's clocks. Reused to save allocations.
 #[derive(Debug, Default)]
-pub(crate) struct Newcomers<T> {
-    pub transactions: Vec<(Origin, T)>,
-    pub events: Vec<(Origin, T)>,
+pub(crate) struct ClockUpdate<T> {
+    pub transactions: Vec<(ClockIndex, T)>,
+    pub events: Vec<(ClockIndex, T)>,
 }
 
-impl<T> Newcomers<T> {
+impl<T> ClockUpdate<T> {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.transactions.is_empty() && self.events.is_empty()
@@ -134,7 +134,7 @@ impl<T> Newcomers<T> {
 
     /// Those of the clock that [`Clocks::widest`] picks.
     #[inline]
-    pub fn widest(&self, mode: Mode) -> &[(Origin, T)] {
+    pub fn widest(&self, mode: Mode) -> &[(ClockIndex, T)] {
         match mode {
             Mode::Serializability => &self.transactions,
             Mode::Blame => &self.events,
@@ -142,7 +142,7 @@ impl<T> Newcomers<T> {
     }
 }
 
-/// All that one thread knows. Serializability keeps both clocks, so that blame is exact too.
+/// One thread's clocks. Serializability keeps both clocks, so that blame is exact too.
 #[derive(Debug, Default)]
 pub(crate) struct Clocks<T, V> {
     /// Paths between transactions (algorithm 2). Empty in blame mode.
@@ -152,7 +152,7 @@ pub(crate) struct Clocks<T, V> {
 }
 
 impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
-    /// The clock that holds every origin of the other, and so decides what is live.
+    /// The clock that holds every clock index of the other, and so decides what is live.
     #[inline]
     pub fn widest(&self, mode: Mode) -> &Clock<T, V> {
         match mode {
@@ -163,89 +163,88 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
 
     pub fn holding(&self, cycle: Cycle) -> &Clock<T, V> {
         match cycle {
-            Cycle::Tangled => &self.transactions,
+            Cycle::NonIncreasing => &self.transactions,
             Cycle::Increasing => &self.events,
         }
     }
 
     /// Enters this thread's own transaction, which reaches itself.
     #[inline]
-    pub fn open(&mut self, mode: Mode, origin: Origin, tag: T, since: u64) {
+    pub fn open(&mut self, mode: Mode, index: ClockIndex, tag: T, since: u64) {
         let entry = Entry {
             since,
             tag,
             via: V::default(),
         };
         if mode == Mode::Serializability {
-            self.transactions.admit(origin, entry.clone());
+            self.transactions.admit(index, entry.clone());
         }
-        self.events.admit(origin, entry);
+        self.events.admit(index, entry);
     }
 
     #[inline]
-    pub fn remove(&mut self, origin: Origin) {
-        self.transactions.members.remove(origin);
-        self.events.members.remove(origin);
+    pub fn remove(&mut self, index: ClockIndex) {
+        self.transactions.members.remove(index);
+        self.events.members.remove(index);
     }
 
-    /// Whether an edge from our event `stamp` into the transaction `target` would close a cycle.
+    /// Whether an edge from our event `epoch` into the transaction `target` would close a cycle.
     #[inline]
-    pub fn closes(&self, stamp: u64, target: Origin) -> Option<Cycle> {
-        if self.events.reaches(target, stamp) {
+    pub fn closes(&self, epoch: u64, target: ClockIndex) -> Option<Cycle> {
+        if self.events.reaches(target, epoch) {
             Some(Cycle::Increasing)
         } else {
             self.transactions
-                .reaches(target, stamp)
-                .then_some(Cycle::Tangled)
+                .reaches(target, epoch)
+                .then_some(Cycle::NonIncreasing)
         }
     }
 
-    /// Finds what an edge from our event `stamp` would teach the thread of `target`.
+    /// Finds what an edge from our event `epoch` would add to `target`.
     #[inline]
-    pub fn newcomers(&self, stamp: u64, target: &Self, found: &mut Newcomers<T>) {
+    pub fn find_update(&self, epoch: u64, target: &Self, found: &mut ClockUpdate<T>) {
         self.transactions
-            .newcomers(stamp, &target.transactions, &mut found.transactions);
+            .find_update(epoch, &target.transactions, &mut found.transactions);
         self.events
-            .newcomers(stamp, &target.events, &mut found.events);
+            .find_update(epoch, &target.events, &mut found.events);
     }
 
     /// Records the edge `via` into this thread.
     #[inline]
-    pub fn receive(&mut self, newcomers: &Newcomers<T>, now: Now, via: &V) {
+    pub fn receive(&mut self, update: &ClockUpdate<T>, now: Now, via: &V) {
         let entry = |since: u64, tag: &T| Entry {
             since,
             tag: tag.clone(),
             via: via.clone(),
         };
-        for (origin, tag) in &newcomers.transactions {
-            self.transactions
-                .admit(*origin, entry(now.transaction, tag));
+        for (index, tag) in &update.transactions {
+            self.transactions.admit(*index, entry(now.transaction, tag));
         }
-        for (origin, tag) in &newcomers.events {
-            self.events.admit(*origin, entry(now.stamp, tag));
+        for (index, tag) in &update.events {
+            self.events.admit(*index, entry(now.epoch, tag));
         }
     }
 
-    /// The newcomers now reach the transaction `through`, so they reach whatever it does here.
+    /// The update's transactions now reach `through`, so they reach whatever it reaches here.
     /// Paths between events never grow this way, which is why blame mode is cheaper.
     #[inline]
     pub fn inherit(
         &mut self,
-        newcomers: &Newcomers<T>,
-        through: Origin,
-        mut arrived: impl FnMut(Origin),
+        update: &ClockUpdate<T>,
+        through: ClockIndex,
+        mut arrived: impl FnMut(ClockIndex),
     ) {
         let Some(Entry { since, via, .. }) = self.transactions.get(through).cloned() else {
             return;
         };
-        for (origin, tag) in &newcomers.transactions {
+        for (index, tag) in &update.transactions {
             let entry = Entry {
                 since,
                 tag: tag.clone(),
                 via: via.clone(),
             };
-            if self.transactions.admit(*origin, entry) {
-                arrived(*origin);
+            if self.transactions.admit(*index, entry) {
+                arrived(*index);
             }
         }
     }

@@ -30,17 +30,20 @@ extern crate alloc;
 extern crate std;
 
 mod clock;
+mod clock_index;
 pub mod concurrent;
-mod echo;
+mod deprecated;
+mod duplicates;
 mod event;
 mod kind;
 #[cfg(feature = "oracle")]
 pub mod oracle;
-mod origins;
 mod sequential;
 mod violation;
 
-pub use echo::Echoes;
+#[allow(deprecated)]
+pub use deprecated::Echoes;
+pub use duplicates::Duplicates;
 pub use event::{Event, Label, Location, Mode, ObjectId, Op, ThreadId};
 pub use kind::Kind;
 pub use sequential::{Coverage, Engine};

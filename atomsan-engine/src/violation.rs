@@ -98,7 +98,7 @@ impl Violation {
     }
 }
 
-/// When a lock passes through ten threads before it returns, one of them tells the whole story.
+/// When a lock passes through ten threads before it returns, the report needs only one of them.
 /// Sound on increasing cycles only, where each edge starts after the one before has ended.
 fn skip_bystanders(backwards: &mut Vec<Edge>) {
     let mut spare = backwards.len().saturating_sub(2);

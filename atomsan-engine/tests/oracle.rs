@@ -92,7 +92,7 @@ fn clocks_wider_than_one_word_stay_exact() {
     }
 }
 
-/// Between the events of a trace, unrelated threads make enough lanes, objects and edges to set
+/// Between the events of a trace, unrelated threads make enough slots, objects and edges to set
 /// off every sweep. That must change nothing.
 #[test]
 fn sweeps_keep_all_that_is_live() {
@@ -133,7 +133,7 @@ fn sweeps_keep_all_that_is_live() {
         assert_eq!(found, expected, "seed {seed}");
         assert!(
             engine.live_threads() <= 512,
-            "{} lanes for 144,000 threads",
+            "{} slots for 144,000 threads",
             engine.live_threads()
         );
     }

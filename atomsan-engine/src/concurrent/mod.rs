@@ -1,50 +1,46 @@
 //! The conflict graph for threads that check themselves as they run: the paper's section 5.
 //!
-//! The caller finds conflicts (with shadow memory, say) and hands each to [`Graph::order`]. It
+//! The caller finds conflicts (with shadow memory, say) and hands each to [`Graph::add_edge`]. It
 //! must do so before any other thread can see the access that made the conflict.
 //!
 //! | step | locks taken |
 //! |---|---|
 //! | begin or end a transaction, ask if an event is live | none |
-//! | an edge into a transaction that reaches no other thread | the two lanes |
-//! | an edge that closes a cycle, or brings news to one that does | the whole graph |
+//! | an edge into a transaction that reaches no other thread | the two slots |
+//! | an edge that closes a cycle, or updates the clock of one that does | the whole graph |
 //!
 //! As printed, the paper's wrapper checks for a cycle and inserts the edge in separate critical
 //! sections, and marks the source as having an outgoing edge after both. Either gap lets two
-//! threads close a cycle unseen. Here all three happen under the same two lane locks.
+//! threads close a cycle unseen. Here all three happen under the same two slot locks.
 
-mod lane;
 #[cfg(test)]
 mod models;
+mod slot;
 mod sync;
 
 use alloc::vec::Vec;
 
-pub use self::lane::{Lane, Runner};
-use self::lane::{Link, State};
+use self::slot::{Link, State};
+pub use self::slot::{ThreadHandle, ThreadSlot};
 use self::sync::{Arc, AtomicBool, Ordering};
 pub use self::sync::{Lock, Platform};
 use crate::clock::{Cycle, Now};
-use crate::origins::{Origin, OriginPool};
+use crate::clock_index::{ClockIndex, IndexPool};
+#[allow(deprecated)]
+pub use crate::deprecated::{Lane, Runner, Source};
 use crate::{Edge, Mode, Violation};
 
-/// A past event of another thread.
-pub struct Source<'a, P: Platform> {
-    pub lane: &'a Lane<P>,
-    pub stamp: u64,
-}
-
-/// What came of an edge.
+/// The result of [`Graph::add_edge`].
 #[derive(Debug, Default)]
 pub struct Ordered {
-    /// The runner has taken the fresh stamp for this event and those after it.
+    /// The handle has taken the fresh epoch for this event and those after it.
     pub advanced: bool,
     pub violation: Option<Violation>,
 }
 
 struct Registry<P: Platform> {
-    lanes: Vec<Lane<P>>,
-    origins: OriginPool,
+    slots: Vec<ThreadSlot<P>>,
+    indices: IndexPool,
 }
 
 pub struct Graph<P: Platform> {
@@ -52,102 +48,104 @@ pub struct Graph<P: Platform> {
     /// Held by whoever works on the whole graph.
     registry: P::Lock<Registry<P>>,
     /// Set while the registry's holder changes other threads' clocks. Whoever sees it clear with
-    /// two lanes locked may go on: the holder has yet to visit either, and will see the result.
-    spreading: AtomicBool,
+    /// two slots locked may go on: the holder has yet to visit either, and will see the result.
+    propagating: AtomicBool,
 }
 
 impl<P: Platform> Graph<P> {
     pub fn new(mode: Mode) -> Self {
         let registry = Registry {
-            lanes: Vec::new(),
-            origins: OriginPool::default(),
+            slots: Vec::new(),
+            indices: IndexPool::default(),
         };
         Self {
             mode,
             registry: Lock::new(registry),
-            spreading: AtomicBool::new(false),
+            propagating: AtomicBool::new(false),
         }
     }
 
-    /// Makes a lane for a new thread. Its stamps must start above zero.
-    pub fn add_thread(&self) -> Runner<P> {
+    /// Makes a slot for a new thread. Its epochs must start above zero.
+    pub fn add_thread(&self) -> ThreadHandle<P> {
         let mut registry = self.registry.lock();
-        let lane = Lane::new(self.mode, registry.lanes.len(), registry.origins.take());
-        registry.lanes.push(lane.clone());
-        Runner::new(lane)
+        let slot = ThreadSlot::new(self.mode, registry.slots.len(), registry.indices.take());
+        registry.slots.push(slot.clone());
+        ThreadHandle::new(slot)
     }
 
-    /// Ends the runner's thread. Its lane stays in the graph, since its past may still be live.
-    pub fn finish_thread(&self, runner: &mut Runner<P>) {
-        runner.end();
+    /// Ends the handle's thread. Its slot stays in the graph, since its past may still be live.
+    pub fn finish_thread(&self, handle: &mut ThreadHandle<P>) {
+        handle.end();
         let mut registry = self.registry.lock();
-        if let Some(origin) = runner.lane.lock().origin.take() {
-            registry.origins.give_back(origin);
+        if let Some(index) = handle.slot.lock().clock_index.take() {
+            registry.indices.give_back(index);
         }
     }
 
-    /// Gives a finished runner to a new thread, unless its past is still live.
-    /// The new thread's stamps must be above the old one's.
-    pub fn reuse_thread(&self, runner: &mut Runner<P>) -> bool {
+    /// Gives a finished handle to a new thread, unless its past is still live.
+    /// The new thread's epochs must be above the old one's.
+    pub fn reuse_thread(&self, handle: &mut ThreadHandle<P>) -> bool {
         let mut registry = self.registry.lock();
-        let mut state = runner.lane.lock();
-        let reusable = state.origin.is_none() && state.clocks.widest(self.mode).is_empty();
+        let mut state = handle.slot.lock();
+        let reusable = state.clock_index.is_none() && state.clocks.widest(self.mode).is_empty();
         if reusable {
-            state.origin = Some(registry.origins.take());
+            state.clock_index = Some(registry.indices.take());
         }
         reusable
     }
 
-    /// Takes note that `source` conflicts with the runner's current event.
+    /// Records that the event of `source_slot` at `source_epoch` conflicts with the handle's
+    /// current event.
     ///
-    /// `fresh` must be above all the runner's stamps so far. `describe` is called only if the
+    /// `fresh` must be above all the handle's epochs so far. `describe` is called only if the
     /// edge is worth keeping, and with locks held.
-    pub fn order(
+    pub fn add_edge(
         &self,
-        runner: &mut Runner<P>,
-        source: &Source<'_, P>,
+        handle: &mut ThreadHandle<P>,
+        source_slot: &ThreadSlot<P>,
+        source_epoch: u64,
         fresh: u64,
         describe: impl Fn() -> Edge,
     ) -> Ordered {
-        if source.lane.is(&runner.lane) {
+        if source_slot.is(&handle.slot) {
             return Ordered::default();
         }
         let insertion = Insertion {
             mode: self.mode,
-            source,
+            source_slot,
+            source_epoch,
             fresh,
             describe: &describe,
         };
-        if let Some(ordered) = self.order_locally(runner, &insertion) {
+        if let Some(ordered) = self.insert_locally(handle, &insertion) {
             return ordered;
         }
         let registry = self.registry.lock();
-        self.spreading.store(true, Ordering::Relaxed);
-        let ordered = insertion.order_globally(runner, &registry.lanes);
-        self.spreading.store(false, Ordering::Release);
+        self.propagating.store(true, Ordering::Relaxed);
+        let ordered = insertion.insert_globally(handle, &registry.slots);
+        self.propagating.store(false, Ordering::Release);
         ordered
     }
 
     /// The common case, or `None` if the edge needs the whole graph.
-    fn order_locally(
+    fn insert_locally(
         &self,
-        runner: &mut Runner<P>,
+        handle: &mut ThreadHandle<P>,
         insertion: &Insertion<'_, P>,
     ) -> Option<Ordered> {
-        let Source { lane, stamp } = *insertion.source;
-        let (from, mut to) = Lane::lock_pair(lane, &runner.lane);
-        if self.spreading.load(Ordering::Acquire) || insertion.closes(&from, &to).is_some() {
+        let (from, mut to) = ThreadSlot::lock_pair(insertion.source_slot, &handle.slot);
+        if self.propagating.load(Ordering::Acquire) || insertion.closes(&from, &to).is_some() {
             return None;
         }
         from.clocks
-            .newcomers(stamp, &to.clocks, &mut runner.newcomers);
-        if runner.newcomers.is_empty() {
+            .find_update(insertion.source_epoch, &to.clocks, &mut handle.update);
+        if handle.update.is_empty() {
             return Some(Ordered::default());
         }
-        if !runner.newcomers.transactions.is_empty() && runner.is_overlapped() {
+        if !handle.update.transactions.is_empty() && handle.is_overlapped() {
             return None;
         }
-        insertion.insert(runner, &from, &mut to);
+        insertion.insert(handle, &from, &mut to);
         Some(Ordered {
             advanced: true,
             violation: None,
@@ -155,74 +153,79 @@ impl<P: Platform> Graph<P> {
     }
 }
 
-/// One edge on its way into the graph.
+/// The arguments of one call to [`Graph::add_edge`].
 struct Insertion<'a, P: Platform> {
     mode: Mode,
-    source: &'a Source<'a, P>,
+    source_slot: &'a ThreadSlot<P>,
+    source_epoch: u64,
     fresh: u64,
     describe: &'a dyn Fn() -> Edge,
 }
 
 impl<P: Platform> Insertion<'_, P> {
-    fn closes(&self, from: &State<P>, to: &State<P>) -> Option<(Cycle, Origin)> {
-        let origin = to.open_origin()?;
-        Some((from.clocks.closes(self.source.stamp, origin)?, origin))
+    fn closes(&self, from: &State<P>, to: &State<P>) -> Option<(Cycle, ClockIndex)> {
+        let index = to.open_index()?;
+        Some((from.clocks.closes(self.source_epoch, index)?, index))
     }
 
-    fn insert(&self, runner: &Runner<P>, from: &State<P>, to: &mut State<P>) {
-        self.source
-            .lane
-            .note_overlap(from, runner.newcomers.widest(self.mode));
+    fn insert(&self, handle: &ThreadHandle<P>, from: &State<P>, to: &mut State<P>) {
+        self.source_slot
+            .note_overlap(from, handle.update.widest(self.mode));
         let link = Link {
-            source: self.source.lane.clone(),
+            source: self.source_slot.clone(),
             edge: (self.describe)(),
         };
         let now = Now {
-            stamp: self.fresh,
-            transaction: runner.open_since().unwrap_or(self.fresh),
+            epoch: self.fresh,
+            transaction: handle.open_since().unwrap_or(self.fresh),
         };
         to.clocks
-            .receive(&runner.newcomers, now, &Some(Arc::new(link)));
-        runner.lane.publish_floor(to);
+            .receive(&handle.update, now, &Some(Arc::new(link)));
+        handle.slot.publish_low_watermark(to);
     }
 
-    fn order_globally(&self, runner: &mut Runner<P>, lanes: &[Lane<P>]) -> Ordered {
-        let (from, mut to) = Lane::lock_pair(self.source.lane, &runner.lane);
+    fn insert_globally(&self, handle: &mut ThreadHandle<P>, slots: &[ThreadSlot<P>]) -> Ordered {
+        let (from, mut to) = ThreadSlot::lock_pair(self.source_slot, &handle.slot);
         let closed = self.closes(&from, &to);
         let mut advanced = false;
         if closed.is_none() || self.mode.keeps_closing_edge() {
             from.clocks
-                .newcomers(self.source.stamp, &to.clocks, &mut runner.newcomers);
-            advanced = !runner.newcomers.is_empty();
+                .find_update(self.source_epoch, &to.clocks, &mut handle.update);
+            advanced = !handle.update.is_empty();
         }
         if advanced {
-            self.insert(runner, &from, &mut to);
+            self.insert(handle, &from, &mut to);
         }
         let through = to
-            .open_origin()
-            .filter(|_| advanced && !runner.newcomers.transactions.is_empty());
+            .open_index()
+            .filter(|_| advanced && !handle.update.transactions.is_empty());
         drop((from, to));
 
         if let Some(through) = through {
-            for lane in lanes.iter().filter(|lane| !lane.is(&runner.lane)) {
-                lane.inherit(&runner.newcomers, through);
+            for slot in slots.iter().filter(|slot| !slot.is(&handle.slot)) {
+                slot.inherit(&handle.update, through);
             }
         }
         let violation =
-            closed.and_then(|(cycle, origin)| self.walk_back(&runner.lane, cycle, origin));
+            closed.and_then(|(cycle, index)| self.walk_back(&handle.slot, cycle, index));
         Ordered {
             advanced,
             violation,
         }
     }
 
-    fn walk_back(&self, home: &Lane<P>, cycle: Cycle, origin: Origin) -> Option<Violation> {
+    fn walk_back(
+        &self,
+        home: &ThreadSlot<P>,
+        cycle: Cycle,
+        index: ClockIndex,
+    ) -> Option<Violation> {
         let mut edges = alloc::vec![(self.describe)()];
-        let mut lane = self.source.lane.clone();
-        while !lane.is(home) {
-            let link = lane.lock().clocks.holding(cycle).get(origin)?.via.clone()?;
+        let mut slot = self.source_slot.clone();
+        while !slot.is(home) {
+            let link = slot.lock().clocks.holding(cycle).get(index)?.via.clone()?;
             edges.push(link.edge);
-            lane = link.source.clone();
+            slot = link.source.clone();
         }
         Some(Violation::from_walk(edges, cycle == Cycle::Increasing))
     }

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use loom::thread;
 
-use super::{Graph, Lane, Lock, Platform, Runner, Source};
+use super::{Graph, Lock, Platform, ThreadHandle, ThreadSlot};
 use crate::{Action, Edge, Location, Mode, Site, ThreadId};
 
 struct Loom;
@@ -28,16 +28,16 @@ impl<T> Lock<T> for loom::sync::Mutex<T> {
     }
 }
 
-/// A thread whose transaction began at stamp 1.
+/// A thread whose transaction began at epoch 1.
 struct Actor {
     graph: alloc::sync::Arc<Graph<Loom>>,
-    runner: Runner<Loom>,
-    stamp: u64,
+    handle: ThreadHandle<Loom>,
+    epoch: u64,
 }
 
 impl Actor {
-    /// Conflicts with the event of `lane` at `stamp`. True if that closes a cycle.
-    fn follows(&mut self, lane: &Lane<Loom>, stamp: u64) -> bool {
+    /// Conflicts with the event of `slot` at `epoch`. True if that closes a cycle.
+    fn follows(&mut self, slot: &ThreadSlot<Loom>, epoch: u64) -> bool {
         let site = Site {
             event: None,
             thread: ThreadId(0),
@@ -45,40 +45,40 @@ impl Actor {
             transaction: None,
             location: Location(0),
         };
-        let source = Source { lane, stamp };
         let ordered = self
             .graph
-            .order(&mut self.runner, &source, self.stamp + 1, || Edge {
+            .add_edge(&mut self.handle, slot, epoch, self.epoch + 1, || Edge {
                 from: site,
                 to: site,
             });
-        self.stamp += u64::from(ordered.advanced);
+        self.epoch += u64::from(ordered.advanced);
         ordered.violation.is_some()
     }
 }
 
-fn model<const N: usize>(mode: Mode, test: fn([Actor; N], [Lane<Loom>; N])) {
+fn model<const N: usize>(mode: Mode, test: fn([Actor; N], [ThreadSlot<Loom>; N])) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = Some(3);
     builder.check(move || {
         let graph = alloc::sync::Arc::new(Graph::new(mode));
         let mut actors: [Actor; N] = core::array::from_fn(|_| Actor {
             graph: graph.clone(),
-            runner: graph.add_thread(),
-            stamp: 1,
+            handle: graph.add_thread(),
+            epoch: 1,
         });
-        actors.iter_mut().for_each(|actor| actor.runner.begin(1));
-        let lanes = actors.each_ref().map(|actor| actor.runner.lane().clone());
-        test(actors, lanes);
+        actors.iter_mut().for_each(|actor| actor.handle.begin(1));
+        let slots = actors.each_ref().map(|actor| actor.handle.slot().clone());
+        test(actors, slots);
     });
 }
 
 /// Each thread conflicts with the one after it, all at once.
-fn ring<const N: usize>(actors: [Actor; N], mut lanes: [Lane<Loom>; N]) {
-    lanes.rotate_left(1);
-    let race =
-        |(mut actor, next): (Actor, Lane<Loom>)| thread::spawn(move || actor.follows(&next, 1));
-    let threads: Vec<_> = actors.into_iter().zip(lanes).map(race).collect();
+fn ring<const N: usize>(actors: [Actor; N], mut slots: [ThreadSlot<Loom>; N]) {
+    slots.rotate_left(1);
+    let race = |(mut actor, next): (Actor, ThreadSlot<Loom>)| {
+        thread::spawn(move || actor.follows(&next, 1))
+    };
+    let threads: Vec<_> = actors.into_iter().zip(slots).map(race).collect();
     let reports = threads
         .into_iter()
         .map(|thread| thread.join().unwrap())
@@ -104,21 +104,21 @@ fn an_edge_out_of_a_transaction_is_seen_by_an_edge_into_it() {
         |[mut a, mut b, mut c], [of_a, of_b, of_c]| {
             let other = thread::spawn(move || assert!(!c.follows(&of_b, 1)));
             assert!(!b.follows(&of_a, 1));
-            b.runner.end();
+            b.handle.end();
             other.join().unwrap();
             assert!(a.follows(&of_c, 2));
         },
     );
 }
 
-/// While b's news of a spreads to c, d copies c's clock. It must not keep a copy without a.
+/// While a is being added to the clock of c, d copies that clock. It must not end up without a.
 #[test]
-fn news_that_is_spreading_reaches_a_thread_that_joins_in() {
+fn a_propagating_update_reaches_a_thread_that_joins_in() {
     model(
         Mode::Serializability,
         |[mut d, mut a, mut b, mut c], [of_d, of_a, of_b, of_c]| {
             assert!(!c.follows(&of_b, 1));
-            c.runner.end();
+            c.handle.end();
             let other = thread::spawn(move || assert!(!d.follows(&of_c, 2)));
             assert!(!b.follows(&of_a, 1));
             other.join().unwrap();
@@ -134,13 +134,13 @@ fn an_event_is_never_taken_for_dead_while_something_open_reaches_it() {
             let seen = of_b.clone();
             let other = thread::spawn(move || {
                 assert!(!b.follows(&of_a, 1));
-                b.runner.end();
+                b.handle.end();
                 b
             });
             assert_eq!(seen.dead_below(2), None);
             let mut b = other.join().unwrap();
-            a.runner.end();
-            b.runner.refresh();
+            a.handle.end();
+            b.handle.refresh();
             assert_eq!(of_b.dead_below(2), Some(3));
         });
     }

@@ -2,19 +2,19 @@
 
 use crate::{Action, Kind, Label, Location, Site, ThreadId, Transaction};
 
-/// An index into the lanes, each of which serves one thread at a time.
-pub(super) type LaneId = u32;
+/// An index into the slots, each of which serves one thread at a time.
+pub(super) type SlotId = u32;
 
 /// A past event without what it acted on, which an object need not store for itself.
 /// The default, event 0, is older than every transaction and so never live.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Step {
-    /// The event's number, which is also its stamp.
+    /// The event's number, which is also its epoch.
     pub event: u64,
     pub location: Location,
     /// The first event of its transaction, or 0 outside atomic scopes.
     pub begin: u64,
-    pub lane: LaneId,
+    pub slot: SlotId,
     pub label: Label,
     pub kind: Kind,
 }

@@ -1,17 +1,17 @@
-//! The conflict graph of a totally ordered trace. Entries leave the clocks when their origin ends.
+//! The conflict graph of a totally ordered trace. A transaction leaves all clocks when it ends.
 
 use alloc::vec::Vec;
 use core::hint::select_unpredictable;
 
-use super::access::{Access, LaneId, Step};
-use crate::clock::{Clocks, Cycle, Newcomers, Now};
-use crate::origins::{Origin, OriginPool};
+use super::access::{Access, SlotId, Step};
+use crate::clock::{ClockUpdate, Clocks, Cycle, Now};
+use crate::clock_index::{ClockIndex, IndexPool};
 use crate::{Edge, Mode, ThreadId, Violation};
 
 /// Few enough links to stay in the cache.
 const FIRST_SWEEP: usize = 1 << 10;
 
-/// A horizon after every event.
+/// A low watermark after every event.
 const NOT_LIVE: u64 = u64::MAX;
 
 /// An index into [`Graph::links`]; 0 is a placeholder that stands for no edge.
@@ -24,28 +24,28 @@ struct Link {
 }
 
 #[derive(Default)]
-struct Lane {
+struct ThreadSlot {
     clocks: Clocks<(), LinkId>,
-    /// The first event of the lane's open transaction.
+    /// The first event of the slot's open transaction.
     opened_at: Option<u64>,
     /// Given to that transaction when the first edge leaves it. Most end before one does.
-    origin: Option<Origin>,
-    /// Whether an origin has left the clocks since the lane's horizon was exact.
-    horizon_is_early: bool,
+    clock_index: Option<ClockIndex>,
+    /// Whether a transaction has left the clocks since the slot's low watermark was exact.
+    watermark_is_stale: bool,
 }
 
 pub(super) struct Graph {
     mode: Mode,
-    lanes: Vec<Lane>,
-    /// For each lane, an event before which none of its own is live.
-    horizons: Vec<u64>,
+    slots: Vec<ThreadSlot>,
+    /// For each slot, an event before which none of its own is live.
+    low_watermarks: Vec<u64>,
     open_transactions: usize,
-    origins: OriginPool,
-    /// For each origin, the lanes whose clocks hold it, its own first. Empty for a free origin.
-    reached: Vec<Vec<LaneId>>,
+    indices: IndexPool,
+    /// For each clock index, the slots whose clocks hold it, its own first. Empty if it is free.
+    reached: Vec<Vec<SlotId>>,
     links: Vec<Link>,
     sweep_links_at: usize,
-    newcomers: Newcomers<()>,
+    update: ClockUpdate<()>,
     /// The best edge by which the current event closes a cycle.
     closing: Option<(Cycle, Link)>,
 }
@@ -54,14 +54,14 @@ impl Graph {
     pub fn new(mode: Mode) -> Self {
         Self {
             mode,
-            lanes: Vec::new(),
-            horizons: Vec::new(),
+            slots: Vec::new(),
+            low_watermarks: Vec::new(),
             open_transactions: 0,
-            origins: OriginPool::default(),
+            indices: IndexPool::default(),
             reached: Vec::new(),
             links: alloc::vec![Link::default()],
             sweep_links_at: FIRST_SWEEP,
-            newcomers: Newcomers::default(),
+            update: ClockUpdate::default(),
             closing: None,
         }
     }
@@ -70,109 +70,115 @@ impl Graph {
         self.open_transactions
     }
 
-    pub fn lanes(&self) -> usize {
-        self.lanes.len()
+    pub fn slots(&self) -> usize {
+        self.slots.len()
     }
 
-    pub fn add_lane(&mut self) {
-        self.lanes.push(Lane::default());
-        self.horizons.push(NOT_LIVE);
+    pub fn add_slot(&mut self) {
+        self.slots.push(ThreadSlot::default());
+        self.low_watermarks.push(NOT_LIVE);
     }
 
-    /// Whether the lane's next event will be live.
+    /// Whether the slot's next event will be live.
     #[inline]
-    pub fn is_lane_live(&self, lane: LaneId) -> bool {
-        self.horizons[lane as usize] != NOT_LIVE
+    pub fn is_slot_live(&self, slot: SlotId) -> bool {
+        self.low_watermarks[slot as usize] != NOT_LIVE
     }
 
-    /// Never wrongly false, and exact right after [`Self::settle_horizons`].
+    /// Never wrongly false, and exact right after [`Self::refresh_watermarks`].
     #[inline]
     pub fn may_be_live(&self, step: &Step) -> bool {
-        step.event >= self.horizons[step.lane as usize]
+        step.event >= self.low_watermarks[step.slot as usize]
     }
 
-    /// Whether an edge from `step` to another thread's `lane` could matter. It has no branch,
+    /// Whether an edge from `step` to another thread's `slot` could matter. It has no branch,
     /// because either half alone is unpredictable.
     #[inline]
-    pub fn may_reach(&self, step: &Step, lane: LaneId) -> bool {
-        (step.lane != lane) & self.may_be_live(step)
+    pub fn may_reach(&self, step: &Step, slot: SlotId) -> bool {
+        (step.slot != slot) & self.may_be_live(step)
     }
 
-    pub fn settle_horizons(&mut self) {
-        (0..self.lanes.len()).for_each(|lane| self.settle_horizon(lane));
+    pub fn refresh_watermarks(&mut self) {
+        (0..self.slots.len()).for_each(|slot| self.refresh_watermark(slot));
     }
 
     #[inline(always)]
-    fn settle_horizon(&mut self, index: usize) {
-        let lane = &mut self.lanes[index];
-        if core::mem::take(&mut lane.horizon_is_early) {
-            let entries = lane.clocks.widest(self.mode).iter();
-            let own = lane.opened_at.unwrap_or(NOT_LIVE);
-            self.horizons[index] = entries.fold(own, |least, (_, entry)| least.min(entry.since));
+    fn refresh_watermark(&mut self, slot: usize) {
+        let state = &mut self.slots[slot];
+        if core::mem::take(&mut state.watermark_is_stale) {
+            let entries = state.clocks.widest(self.mode).iter();
+            let own = state.opened_at.unwrap_or(NOT_LIVE);
+            self.low_watermarks[slot] =
+                entries.fold(own, |least, (_, entry)| least.min(entry.since));
         }
     }
 
     #[inline]
-    fn lower_horizon(&mut self, lane: LaneId, event: u64) {
-        let horizon = &mut self.horizons[lane as usize];
-        *horizon = event.min(*horizon);
+    fn lower_watermark(&mut self, slot: SlotId, event: u64) {
+        let low_watermark = &mut self.low_watermarks[slot as usize];
+        *low_watermark = event.min(*low_watermark);
     }
 
     #[inline]
-    pub fn open(&mut self, lane: LaneId, event: u64) {
-        self.lanes[lane as usize].opened_at = Some(event);
-        self.lower_horizon(lane, event);
+    pub fn open(&mut self, slot: SlotId, event: u64) {
+        self.slots[slot as usize].opened_at = Some(event);
+        self.lower_watermark(slot, event);
         self.open_transactions += 1;
     }
 
-    /// Ends the lane's transaction. True if another thread conflicted with it while it was open.
+    /// Ends the slot's transaction. True if another thread conflicted with it while it was open.
     #[inline]
-    pub fn close(&mut self, index: LaneId) -> bool {
-        let lane = &mut self.lanes[index as usize];
-        let Some(opened_at) = lane.opened_at.take() else {
+    pub fn close(&mut self, slot: SlotId) -> bool {
+        let state = &mut self.slots[slot as usize];
+        let Some(opened_at) = state.opened_at.take() else {
             return false;
         };
         self.open_transactions -= 1;
-        let Some(origin) = lane.origin.take() else {
-            self.note_departure(index, opened_at);
+        let Some(index) = state.clock_index.take() else {
+            self.note_departure(slot, opened_at);
             return false;
         };
-        self.retire(origin)
+        self.retire(index)
     }
 
     #[inline(never)]
-    fn retire(&mut self, origin: Origin) -> bool {
-        let overlapped = self.reached[origin.index()].len() > 1;
-        while let Some(lane) = self.reached[origin.index()].pop() {
-            let clocks = &mut self.lanes[lane as usize].clocks;
+    fn retire(&mut self, index: ClockIndex) -> bool {
+        let overlapped = self.reached[index.as_usize()].len() > 1;
+        while let Some(slot) = self.reached[index.as_usize()].pop() {
+            let clocks = &mut self.slots[slot as usize].clocks;
             let since = clocks
                 .widest(self.mode)
-                .get(origin)
+                .get(index)
                 .map_or(0, |entry| entry.since);
-            clocks.remove(origin);
-            self.note_departure(lane, since);
+            clocks.remove(index);
+            self.note_departure(slot, since);
         }
-        self.origins.give_back(origin);
+        self.indices.give_back(index);
         overlapped
     }
 
-    /// A transaction that reached the lane from `since` has ended. If others still do, the search
-    /// for the new horizon can wait.
+    /// A transaction that reached the slot from `since` has ended. If others still do, the search
+    /// for the new low watermark can wait.
     #[inline]
-    fn note_departure(&mut self, index: LaneId, since: u64) {
-        let (lane, horizon) = (
-            &mut self.lanes[index as usize],
-            &mut self.horizons[index as usize],
+    fn note_departure(&mut self, slot: SlotId, since: u64) {
+        let (state, low_watermark) = (
+            &mut self.slots[slot as usize],
+            &mut self.low_watermarks[slot as usize],
         );
-        let is_reached = !lane.clocks.widest(self.mode).is_empty();
-        lane.horizon_is_early = is_reached & (lane.horizon_is_early | (since <= *horizon));
-        *horizon = select_unpredictable(is_reached, *horizon, lane.opened_at.unwrap_or(NOT_LIVE));
+        let is_reached = !state.clocks.widest(self.mode).is_empty();
+        state.watermark_is_stale =
+            is_reached & (state.watermark_is_stale | (since <= *low_watermark));
+        *low_watermark = select_unpredictable(
+            is_reached,
+            *low_watermark,
+            state.opened_at.unwrap_or(NOT_LIVE),
+        );
     }
 
-    /// Takes note that `from` conflicts with `to`, the current event.
+    /// Records that `from` conflicts with `to`, the current event.
     #[inline]
     pub fn order(&mut self, from: &Access, to: &Access) {
-        if self.may_reach(&from.step, to.step.lane) {
+        if self.may_reach(&from.step, to.step.slot) {
             self.add_edge(from, to);
         }
     }
@@ -180,7 +186,7 @@ impl Graph {
     /// [`Self::order`] for an earlier step on the object of `to`.
     #[inline]
     pub fn order_step(&mut self, from: &Step, to: &Access) {
-        if self.may_reach(from, to.step.lane) {
+        if self.may_reach(from, to.step.slot) {
             self.add_edge(
                 &Access {
                     step: *from,
@@ -191,28 +197,28 @@ impl Graph {
         }
     }
 
-    /// Enters the transaction of `step` into its lane's clocks, if it is open and not there yet.
+    /// Enters the transaction of `step` into its slot's clocks, if it is open and not there yet.
     #[inline(always)]
-    fn give_origin(&mut self, step: &Step) {
-        let lane = &mut self.lanes[step.lane as usize];
-        if lane.origin.is_some() || lane.opened_at != Some(step.begin) {
+    fn give_index(&mut self, step: &Step) {
+        let state = &mut self.slots[step.slot as usize];
+        if state.clock_index.is_some() || state.opened_at != Some(step.begin) {
             return;
         }
-        let origin = *lane.origin.insert(self.origins.take());
-        if origin.index() == self.reached.len() {
+        let index = *state.clock_index.insert(self.indices.take());
+        if index.as_usize() == self.reached.len() {
             self.reached.push(Vec::new());
         }
-        self.reached[origin.index()].push(step.lane);
-        lane.clocks.open(self.mode, origin, (), step.begin);
+        self.reached[index.as_usize()].push(step.slot);
+        state.clocks.open(self.mode, index, (), step.begin);
     }
 
     fn add_edge(&mut self, from: &Access, to: &Access) {
-        self.give_origin(&from.step);
-        let source = &self.lanes[from.step.lane as usize].clocks;
-        let target = &self.lanes[to.step.lane as usize];
+        self.give_index(&from.step);
+        let source = &self.slots[from.step.slot as usize].clocks;
+        let target = &self.slots[to.step.slot as usize];
         if let Some(cycle) = target
-            .origin
-            .and_then(|origin| source.closes(from.step.event, origin))
+            .clock_index
+            .and_then(|index| source.closes(from.step.event, index))
         {
             if self.closing.is_none_or(|(best, _)| best < cycle) {
                 self.closing = Some((
@@ -227,16 +233,16 @@ impl Graph {
                 return;
             }
         }
-        source.newcomers(from.step.event, &target.clocks, &mut self.newcomers);
-        if !self.newcomers.is_empty() {
-            self.spread(from, to);
+        source.find_update(from.step.event, &target.clocks, &mut self.update);
+        if !self.update.is_empty() {
+            self.propagate(from, to);
         } else {
             // Perhaps `from` only seemed live.
-            self.settle_horizon(from.step.lane as usize);
+            self.refresh_watermark(from.step.slot as usize);
         }
     }
 
-    fn spread(&mut self, from: &Access, to: &Access) {
+    fn propagate(&mut self, from: &Access, to: &Access) {
         if self.links.len() >= self.sweep_links_at {
             self.sweep_links();
         }
@@ -251,37 +257,37 @@ impl Graph {
         } else {
             to.step.begin
         };
-        let since = if self.newcomers.transactions.is_empty() {
+        let since = if self.update.transactions.is_empty() {
             to.step.event
         } else {
             transaction
         };
-        self.lower_horizon(to.step.lane, since);
-        let target = &mut self.lanes[to.step.lane as usize];
+        self.lower_watermark(to.step.slot, since);
+        let target = &mut self.slots[to.step.slot as usize];
         target.clocks.receive(
-            &self.newcomers,
+            &self.update,
             Now {
-                stamp: to.step.event,
+                epoch: to.step.event,
                 transaction,
             },
             &via,
         );
-        for (origin, ()) in self.newcomers.widest(self.mode) {
-            self.reached[origin.index()].push(to.step.lane);
+        for (index, ()) in self.update.widest(self.mode) {
+            self.reached[index.as_usize()].push(to.step.slot);
         }
 
         let Some(through) = target
-            .origin
-            .filter(|_| !self.newcomers.transactions.is_empty())
+            .clock_index
+            .filter(|_| !self.update.transactions.is_empty())
         else {
             return;
         };
-        for position in 1..self.reached[through.index()].len() {
-            let lane = self.reached[through.index()][position];
-            let arrived = |origin: Origin| self.reached[origin.index()].push(lane);
-            self.lanes[lane as usize]
+        for position in 1..self.reached[through.as_usize()].len() {
+            let slot = self.reached[through.as_usize()][position];
+            let arrived = |index: ClockIndex| self.reached[index.as_usize()].push(slot);
+            self.slots[slot as usize]
                 .clocks
-                .inherit(&self.newcomers, through, arrived);
+                .inherit(&self.update, through, arrived);
         }
     }
 
@@ -291,13 +297,13 @@ impl Graph {
         let old = core::mem::replace(&mut self.links, alloc::vec![Link::default()]);
         let mut moved: Vec<LinkId> = alloc::vec![0; old.len()];
         let mut references = 0;
-        for (origin, lanes) in self.origins.all().zip(&self.reached) {
-            for lane in lanes.iter().skip(1) {
+        for (index, slots) in self.indices.all().zip(&self.reached) {
+            for slot in slots.iter().skip(1) {
                 let Clocks {
                     transactions,
                     events,
-                } = &mut self.lanes[*lane as usize].clocks;
-                for via in [transactions.via_mut(origin), events.via_mut(origin)]
+                } = &mut self.slots[*slot as usize].clocks;
+                for via in [transactions.via_mut(index), events.via_mut(index)]
                     .into_iter()
                     .flatten()
                 {
@@ -324,24 +330,24 @@ impl Graph {
     }
 
     /// The cycle that the current event closed, walked back from its last edge to its first.
-    pub fn take_cycle(&mut self, thread_of: impl Fn(LaneId) -> ThreadId) -> Option<Violation> {
+    pub fn take_cycle(&mut self, thread_of: impl Fn(SlotId) -> ThreadId) -> Option<Violation> {
         let (cycle, mut link) = self.closing.take()?;
-        let home = link.to.step.lane;
-        let origin = self.lanes[home as usize].origin?;
-        let site = |access: &Access| access.site(thread_of(access.step.lane));
+        let home = link.to.step.slot;
+        let index = self.slots[home as usize].clock_index?;
+        let site = |access: &Access| access.site(thread_of(access.step.slot));
         let mut edges = Vec::new();
         loop {
             edges.push(Edge {
                 from: site(&link.from),
                 to: site(&link.to),
             });
-            if link.from.step.lane == home {
+            if link.from.step.slot == home {
                 return Some(Violation::from_walk(edges, cycle == Cycle::Increasing));
             }
-            let clock = self.lanes[link.from.step.lane as usize]
+            let clock = self.slots[link.from.step.slot as usize]
                 .clocks
                 .holding(cycle);
-            link = self.links[clock.get(origin)?.via as usize];
+            link = self.links[clock.get(index)?.via as usize];
         }
     }
 }

@@ -10,7 +10,7 @@ mod threads;
 
 use alloc::vec::Vec;
 
-use self::access::{Access, LaneId, Step};
+use self::access::{Access, SlotId, Step};
 use self::graph::Graph;
 use self::objects::Objects;
 use self::threads::Threads;
@@ -49,17 +49,18 @@ impl Engine {
         }
     }
 
-    /// Takes the next event, and returns the cycle it closes unless that is an [echo](crate::Echoes).
+    /// Takes the next event, and returns the cycle it closes unless that is a
+    /// [duplicate](crate::Duplicates).
     #[inline(always)]
     pub fn process(&mut self, event: Event) -> Option<Violation> {
         self.events += 1;
-        let lane = self.threads.find_or_add(event.thread, &mut self.graph);
+        let slot = self.threads.find_or_add(event.thread, &mut self.graph);
         // The compiler would otherwise fold the kind into the match, as a branch for each.
         let (kind, location) = (core::hint::black_box(Kind::of(&event.op)), event.location);
-        let thread = &self.threads[lane];
+        let thread = &self.threads[slot];
         match event.op {
-            op if !thread.forks.is_empty() | thread.echoes.is_some() => {
-                self.process_any(lane, op, location)
+            op if !thread.forks.is_empty() | thread.duplicates.is_some() => {
+                self.process_any(slot, op, location)
             }
             // Mispredicted branches are most of the cost, so all of these take one path.
             Op::Read(ObjectId(target))
@@ -68,30 +69,30 @@ impl Engine {
             | Op::Release(ObjectId(target))
             | Op::AcquireShared(ObjectId(target))
             | Op::ReleaseShared(ObjectId(target)) => {
-                let step = self.step(lane, kind, target, location);
+                let step = self.step(slot, kind, target, location);
                 let had_conflicts = self.objects.touch(&mut self.graph, step, target);
-                (had_conflicts && self.graph.closed_a_cycle()).then(|| self.report(lane))?
+                (had_conflicts && self.graph.closed_a_cycle()).then(|| self.report(slot))?
             }
             Op::Begin(label) => {
-                self.begin(lane, label);
-                self.step(lane, kind, 0, location);
+                self.begin(slot, label);
+                self.step(slot, kind, 0, location);
                 None
             }
             Op::End => {
-                self.step(lane, kind, 0, location);
-                self.end(lane);
+                self.step(slot, kind, 0, location);
+                self.end(slot);
                 None
             }
-            op => self.process_any(lane, op, location),
+            op => self.process_any(slot, op, location),
         }
     }
 
     /// Drops every open transaction. Call it where events were lost: a lost end would glue two
     /// transactions into one and raise a false alarm.
     pub fn abandon(&mut self) {
-        for lane in self.threads.lane_ids() {
-            self.close(lane);
-            self.threads[lane].depth = 0;
+        for slot in self.threads.slot_ids() {
+            self.close(slot);
+            self.threads[slot].depth = 0;
         }
     }
 
@@ -115,7 +116,7 @@ impl Engine {
     pub fn depth(&self, thread: ThreadId) -> u32 {
         self.threads
             .find(thread)
-            .map_or(0, |lane| self.threads[lane].depth)
+            .map_or(0, |slot| self.threads[slot].depth)
     }
 
     /// Indexed by [`Label`], up to the highest that has begun.
@@ -125,13 +126,13 @@ impl Engine {
 
     /// Makes the current event the latest of its thread.
     #[inline(always)]
-    fn step(&mut self, lane: LaneId, kind: Kind, target: u64, location: Location) -> Step {
-        let thread = &mut self.threads[lane];
+    fn step(&mut self, slot: SlotId, kind: Kind, target: u64, location: Location) -> Step {
+        let thread = &mut self.threads[slot];
         let step = Step {
             event: self.events,
             location,
             begin: thread.begin,
-            lane,
+            slot,
             label: thread.label,
             kind,
         };
@@ -141,16 +142,16 @@ impl Engine {
 
     /// The general case, for which [`Self::process`] has shortcuts.
     #[inline(never)]
-    fn process_any(&mut self, lane: LaneId, op: Op, location: Location) -> Option<Violation> {
+    fn process_any(&mut self, slot: SlotId, op: Op, location: Location) -> Option<Violation> {
         match op {
-            Op::Begin(label) => self.begin(lane, label),
-            Op::Split => self.split(lane),
+            Op::Begin(label) => self.begin(slot, label),
+            Op::Split => self.split(slot),
             _ => {}
         }
         let (target, bytes) = footprint(op);
-        let step = self.step(lane, Kind::of(&op), target, location);
+        let step = self.step(slot, Kind::of(&op), target, location);
         let access = Access { step, target };
-        if !self.threads[lane].forks.is_empty() {
+        if !self.threads[slot].forks.is_empty() {
             self.follow_forks(&access);
         }
         match op {
@@ -158,11 +159,11 @@ impl Engine {
             Op::Join(child) => self.join(&access, child),
             _ => self.each_byte(step, target, bytes),
         }
-        let has_cycles = self.graph.closed_a_cycle() || self.threads[lane].echoes.is_some();
-        let violation = has_cycles.then(|| self.report(lane)).flatten();
+        let has_cycles = self.graph.closed_a_cycle() || self.threads[slot].duplicates.is_some();
+        let violation = has_cycles.then(|| self.report(slot)).flatten();
         match op {
-            Op::End => self.end(lane),
-            Op::Exit => self.exit(lane),
+            Op::End => self.end(slot),
+            Op::Exit => self.exit(slot),
             Op::Fork(child) => self.fork(&access, child),
             _ => {}
         }
@@ -171,109 +172,112 @@ impl Engine {
 
     fn each_byte(&mut self, step: Step, first: u64, len: u32) {
         loop {
-            let was_live = self.graph.is_lane_live(step.lane);
+            let was_live = self.graph.is_slot_live(step.slot);
             for offset in 0..u64::from(len) {
                 self.objects
                     .touch(&mut self.graph, step, first.wrapping_add(offset));
             }
             // If a later byte made the event live, the earlier ones have yet to be stored.
-            if was_live || !self.graph.is_lane_live(step.lane) {
+            if was_live || !self.graph.is_slot_live(step.slot) {
                 return;
             }
         }
     }
 
-    /// The cycle that the lane's latest event closed, unless it is an echo.
+    /// The cycle that the slot's latest event closed, unless it is a duplicate.
     #[cold]
-    fn report(&mut self, lane: LaneId) -> Option<Violation> {
-        let thread = &mut self.threads[lane];
-        let (echoes, action) = (thread.echoes.get_or_insert_default(), thread.last.action());
-        if self.graph.closed_a_cycle() && !echoes.is_news(action) {
+    fn report(&mut self, slot: SlotId) -> Option<Violation> {
+        let thread = &mut self.threads[slot];
+        let (duplicates, action) = (
+            thread.duplicates.get_or_insert_default(),
+            thread.last.action(),
+        );
+        if self.graph.closed_a_cycle() && !duplicates.is_new(action) {
             self.graph.discard_cycle();
         }
         if let Action::Release(lock) | Action::ReleaseShared(lock) = action {
-            echoes.released(lock);
+            duplicates.released(lock);
         }
-        self.graph.take_cycle(|lane| self.threads[lane].id)
+        self.graph.take_cycle(|slot| self.threads[slot].id)
     }
 
     #[inline]
-    fn begin(&mut self, lane: LaneId, label: Label) {
+    fn begin(&mut self, slot: SlotId, label: Label) {
         let index = label.0 as usize;
         if index >= self.coverage.len() {
             self.coverage.resize(index + 1, Coverage::default());
         }
         self.coverage[index].runs += 1;
-        let thread = &mut self.threads[lane];
+        let thread = &mut self.threads[slot];
         thread.depth = thread.depth.saturating_add(1);
         if thread.depth == 1 {
             thread.label = label;
-            self.open(lane);
+            self.open(slot);
         }
     }
 
     #[inline]
-    fn end(&mut self, lane: LaneId) {
-        let thread = &mut self.threads[lane];
+    fn end(&mut self, slot: SlotId) {
+        let thread = &mut self.threads[slot];
         thread.depth = thread.depth.saturating_sub(1);
         if thread.depth == 0 {
-            self.close(lane);
+            self.close(slot);
         }
     }
 
-    fn split(&mut self, lane: LaneId) {
-        if self.threads[lane].depth > 0 {
-            self.close(lane);
-            self.open(lane);
+    fn split(&mut self, slot: SlotId) {
+        if self.threads[slot].depth > 0 {
+            self.close(slot);
+            self.open(slot);
         }
     }
 
     #[inline]
-    fn open(&mut self, lane: LaneId) {
-        let thread = &mut self.threads[lane];
+    fn open(&mut self, slot: SlotId) {
+        let thread = &mut self.threads[slot];
         thread.begin = self.events;
-        self.graph.open(lane, self.events);
+        self.graph.open(slot, self.events);
     }
 
     #[inline]
-    fn close(&mut self, lane: LaneId) {
-        let thread = &mut self.threads[lane];
+    fn close(&mut self, slot: SlotId) {
+        let thread = &mut self.threads[slot];
         thread.begin = 0;
-        thread.echoes = None;
-        if self.graph.close(lane) {
+        thread.duplicates = None;
+        if self.graph.close(slot) {
             self.coverage[thread.label.0 as usize].overlapped += 1;
         }
     }
 
     #[cold]
-    fn exit(&mut self, lane: LaneId) {
-        self.close(lane);
-        self.threads[lane].depth = 0;
-        self.threads.finish(lane);
+    fn exit(&mut self, slot: SlotId) {
+        self.close(slot);
+        self.threads[slot].depth = 0;
+        self.threads.finish(slot);
     }
 
     #[cold]
     fn fork(&mut self, fork: &Access, child: ThreadId) {
-        if self.graph.is_lane_live(fork.step.lane) {
-            let lane = self.threads.find_or_add(child, &mut self.graph);
-            let forks = &mut self.threads[lane].forks;
-            forks.retain(|earlier| earlier.step.lane != fork.step.lane);
+        if self.graph.is_slot_live(fork.step.slot) {
+            let slot = self.threads.find_or_add(child, &mut self.graph);
+            let forks = &mut self.threads[slot].forks;
+            forks.retain(|earlier| earlier.step.slot != fork.step.slot);
             forks.push(*fork);
         }
     }
 
     #[cold]
     fn follow_forks(&mut self, first: &Access) {
-        for fork in core::mem::take(&mut self.threads[first.step.lane].forks) {
+        for fork in core::mem::take(&mut self.threads[first.step.slot].forks) {
             self.graph.order(&fork, first);
         }
     }
 
     #[cold]
     fn join(&mut self, join: &Access, child: ThreadId) {
-        if let Some(lane) = self.threads.find(child) {
-            self.graph.order(&self.threads[lane].last, join);
-            self.threads.finish(lane);
+        if let Some(slot) = self.threads.find(child) {
+            self.graph.order(&self.threads[slot].last, join);
+            self.threads.finish(slot);
         }
     }
 }

@@ -42,14 +42,14 @@ impl Objects {
     #[inline(always)]
     pub fn touch(&mut self, graph: &mut Graph, step: Step, id: u64) -> bool {
         let Some(object) = self.objects.get_mut(self.index.position(id)) else {
-            if graph.is_lane_live(step.lane) {
+            if graph.is_slot_live(step.slot) {
                 self.create(graph, id).latest[usize::from(step.kind.is_exclusive())] = step;
             }
             return false;
         };
         let (is_write, [read, write]) = (step.kind.is_exclusive(), &object.latest);
-        let has_conflicts = graph.may_reach(read, step.lane)
-            | graph.may_reach(write, step.lane)
+        let has_conflicts = graph.may_reach(read, step.slot)
+            | graph.may_reach(write, step.slot)
             | (is_write & object.earlier_reads.is_some());
         if has_conflicts {
             object.follow_others(graph, &mut self.readers, &Access { step, target: id });
@@ -74,7 +74,7 @@ impl Objects {
     #[inline(never)]
     fn create(&mut self, graph: &mut Graph, id: u64) -> &mut Object {
         if self.objects.len() >= self.sweep_at {
-            graph.settle_horizons();
+            graph.refresh_watermarks();
             self.retain(|object, earlier_reads| {
                 object
                     .latest
@@ -118,7 +118,7 @@ impl Object {
         let [read, write] = &mut self.latest;
         graph.order_step(write, access);
         if !access.step.kind.is_exclusive() {
-            if graph.may_reach(read, access.step.lane) {
+            if graph.may_reach(read, access.step.slot) {
                 readers.push(&mut self.earlier_reads, *read, graph);
             }
             return;

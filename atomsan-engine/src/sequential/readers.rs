@@ -11,10 +11,10 @@ pub(super) struct ListId(NonZeroU32);
 
 #[derive(Default)]
 pub(super) struct Readers {
-    /// Oldest read first. A list may have several of one lane.
+    /// Oldest read first. A list may have several of one slot.
     lists: Vec<Vec<Step>>,
     free: Vec<ListId>,
-    /// For each lane, while a list is pruned, its latest read there.
+    /// For each slot, while a list is pruned, its latest read there.
     latest: Vec<u64>,
 }
 
@@ -55,16 +55,16 @@ impl Readers {
         })
     }
 
-    /// Keeps each lane's latest read if it is live, and leaves room for as many again.
+    /// Keeps each slot's latest read if it is live, and leaves room for as many again.
     #[inline(never)]
     fn prune(&mut self, index: usize, graph: &Graph) {
         let list = &mut self.lists[index];
-        self.latest.resize(graph.lanes(), 0);
+        self.latest.resize(graph.slots(), 0);
         for read in list.iter() {
-            self.latest[read.lane as usize] = read.event;
+            self.latest[read.slot as usize] = read.event;
         }
         list.retain(|read| {
-            graph.may_be_live(read) & (self.latest[read.lane as usize] == read.event)
+            graph.may_be_live(read) & (self.latest[read.slot as usize] == read.event)
         });
         list.reserve(list.len() + 1);
     }

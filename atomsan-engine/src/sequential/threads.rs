@@ -1,18 +1,18 @@
-//! Which thread has which lane. A thread that is not live needs none, so its lane is reused.
+//! Which thread has which slot. A thread that is not live needs none, so its slot is reused.
 
 use alloc::vec::Vec;
 use core::ops::{Index, IndexMut};
 
-use super::access::{Access, LaneId};
+use super::access::{Access, SlotId};
 use super::graph::Graph;
 use super::table::Table;
-use crate::{Echoes, Label, ThreadId};
+use crate::{Duplicates, Label, ThreadId};
 
-/// Up to this many lanes, looking for one to reuse costs more than it saves.
+/// Up to this many slots, looking for one to reuse costs more than it saves.
 const FIRST_SWEEP: usize = 512;
 /// Thread ids below this are looked up by index.
 const INDEXED_THREADS: usize = 1024;
-const NO_LANE: LaneId = LaneId::MAX;
+const NO_SLOT: SlotId = SlotId::MAX;
 
 #[derive(Default)]
 pub(super) struct Thread {
@@ -22,7 +22,7 @@ pub(super) struct Thread {
     pub begin: u64,
     pub label: Label,
     /// `None` until the open transaction closes a cycle.
-    pub echoes: Option<Echoes>,
+    pub duplicates: Option<Duplicates>,
     /// The source of a later join.
     pub last: Access,
     /// Forks that the thread's next event comes after.
@@ -31,10 +31,10 @@ pub(super) struct Thread {
 }
 
 pub(super) struct Threads {
-    lanes: Vec<Thread>,
-    indexed: [LaneId; INDEXED_THREADS],
-    hashed: Table<u32, LaneId>,
-    free: Vec<LaneId>,
+    slots: Vec<Thread>,
+    indexed: [SlotId; INDEXED_THREADS],
+    hashed: Table<u32, SlotId>,
+    free: Vec<SlotId>,
     sweep_at: usize,
     unfinished: usize,
 }
@@ -42,8 +42,8 @@ pub(super) struct Threads {
 impl Threads {
     pub fn new() -> Self {
         Self {
-            lanes: Vec::new(),
-            indexed: [NO_LANE; INDEXED_THREADS],
+            slots: Vec::new(),
+            indexed: [NO_SLOT; INDEXED_THREADS],
             hashed: Table::default(),
             free: Vec::new(),
             sweep_at: FIRST_SWEEP,
@@ -52,61 +52,61 @@ impl Threads {
     }
 
     #[inline]
-    pub fn find(&self, thread: ThreadId) -> Option<LaneId> {
+    pub fn find(&self, thread: ThreadId) -> Option<SlotId> {
         match self.indexed.get(thread.0 as usize) {
-            Some(&lane) => (lane != NO_LANE).then_some(lane),
+            Some(&slot) => (slot != NO_SLOT).then_some(slot),
             None => self.hashed.get(&thread.0).copied(),
         }
     }
 
-    /// May take the lane of any thread that is not live.
+    /// May take the slot of any thread that is not live.
     #[inline]
-    pub fn find_or_add(&mut self, thread: ThreadId, graph: &mut Graph) -> LaneId {
+    pub fn find_or_add(&mut self, thread: ThreadId, graph: &mut Graph) -> SlotId {
         self.find(thread).unwrap_or_else(|| self.add(thread, graph))
     }
 
-    pub fn lane_ids(&self) -> core::ops::Range<LaneId> {
-        0..self.lanes.len() as LaneId
+    pub fn slot_ids(&self) -> core::ops::Range<SlotId> {
+        0..self.slots.len() as SlotId
     }
 
     pub fn unfinished(&self) -> usize {
         self.unfinished
     }
 
-    pub fn finish(&mut self, lane: LaneId) {
-        if !core::mem::replace(&mut self[lane].finished, true) {
+    pub fn finish(&mut self, slot: SlotId) {
+        if !core::mem::replace(&mut self[slot].finished, true) {
             self.unfinished -= 1;
         }
     }
 
     #[cold]
-    fn add(&mut self, thread: ThreadId, graph: &mut Graph) -> LaneId {
-        if self.free.is_empty() && self.lanes.len() >= self.sweep_at {
+    fn add(&mut self, thread: ThreadId, graph: &mut Graph) -> SlotId {
+        if self.free.is_empty() && self.slots.len() >= self.sweep_at {
             self.sweep(graph);
         }
-        let lane = self.free.pop().unwrap_or_else(|| {
-            graph.add_lane();
-            self.lanes.push(Thread::default());
-            self.lanes.len() as LaneId - 1
+        let slot = self.free.pop().unwrap_or_else(|| {
+            graph.add_slot();
+            self.slots.push(Thread::default());
+            self.slots.len() as SlotId - 1
         });
-        self[lane] = Thread {
+        self[slot] = Thread {
             id: thread,
             ..Thread::default()
         };
         self.unfinished += 1;
         match self.indexed.get_mut(thread.0 as usize) {
-            Some(slot) => *slot = lane,
-            None => drop(self.hashed.insert(thread.0, lane)),
+            Some(entry) => *entry = slot,
+            None => drop(self.hashed.insert(thread.0, slot)),
         }
-        lane
+        slot
     }
 
-    /// Accesses that still name a freed lane are harmless: they predate all it will ever hold.
+    /// Accesses that still name a freed slot are harmless: they predate all it will ever hold.
     fn sweep(&mut self, graph: &mut Graph) {
-        graph.settle_horizons();
-        for lane in self.lane_ids() {
-            let thread = &self.lanes[lane as usize];
-            if graph.is_lane_live(lane)
+        graph.refresh_watermarks();
+        for slot in self.slot_ids() {
+            let thread = &self.slots[slot as usize];
+            if graph.is_slot_live(slot)
                 || thread
                     .forks
                     .iter()
@@ -115,28 +115,28 @@ impl Threads {
                 continue;
             }
             match self.indexed.get_mut(thread.id.0 as usize) {
-                Some(slot) => *slot = NO_LANE,
+                Some(entry) => *entry = NO_SLOT,
                 None => drop(self.hashed.remove(&thread.id.0)),
             }
-            self.finish(lane);
-            self.free.push(lane);
+            self.finish(slot);
+            self.free.push(slot);
         }
-        self.sweep_at = FIRST_SWEEP.max(2 * (self.lanes.len() - self.free.len()));
+        self.sweep_at = FIRST_SWEEP.max(2 * (self.slots.len() - self.free.len()));
     }
 }
 
-impl Index<LaneId> for Threads {
+impl Index<SlotId> for Threads {
     type Output = Thread;
 
     #[inline]
-    fn index(&self, lane: LaneId) -> &Thread {
-        &self.lanes[lane as usize]
+    fn index(&self, slot: SlotId) -> &Thread {
+        &self.slots[slot as usize]
     }
 }
 
-impl IndexMut<LaneId> for Threads {
+impl IndexMut<SlotId> for Threads {
     #[inline]
-    fn index_mut(&mut self, lane: LaneId) -> &mut Thread {
-        &mut self.lanes[lane as usize]
+    fn index_mut(&mut self, slot: SlotId) -> &mut Thread {
+        &mut self.slots[slot as usize]
     }
 }

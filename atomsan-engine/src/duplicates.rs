@@ -1,21 +1,21 @@
-//! One interruption, one report.
+//! Keeps one interruption of a transaction from being reported several times.
 
 use crate::{Action, ObjectId};
 
-/// Mutes the cycles that merely repeat the one a transaction has just closed.
+/// Filters out the cycles that merely repeat the one a transaction has just closed.
 ///
 /// A transaction that retakes a lock after an intruder closes a cycle at the lock, and again at
 /// each variable the intruder touched under it. One that rereads a changed variable closes
 /// another when it writes it. Start each transaction with the default value.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Echoes {
+pub struct Duplicates {
     lock: Option<ObjectId>,
     variable: Option<ObjectId>,
 }
 
-impl Echoes {
+impl Duplicates {
     /// Whether a cycle closed by `action` deserves a report. The first always does.
-    pub fn is_news(&mut self, action: Action) -> bool {
+    pub fn is_new(&mut self, action: Action) -> bool {
         if self.lock.is_some() {
             return false;
         }

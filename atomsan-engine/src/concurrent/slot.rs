@@ -6,8 +6,8 @@
 use smallvec::SmallVec;
 
 use super::sync::{Arc, AtomicU64, Lock, Ordering, Platform};
-use crate::clock::{Clocks, Entry, Newcomers};
-use crate::origins::Origin;
+use crate::clock::{ClockUpdate, Clocks, Entry};
+use crate::clock_index::ClockIndex;
 use crate::{Edge, Mode};
 
 /// The low bit of [`Progress::latest`].
@@ -16,7 +16,7 @@ const OPEN: u64 = 1;
 /// What a thread writes at every begin and end, on a cache line of its own.
 #[repr(align(64))]
 struct Progress {
-    /// The stamp at which the latest transaction began, shifted left over [`OPEN`].
+    /// The epoch at which the latest transaction began, shifted left over [`OPEN`].
     latest: AtomicU64,
 }
 
@@ -44,7 +44,7 @@ impl PartialEq for Tag {
 }
 
 pub(super) struct Link<P: Platform> {
-    pub source: Lane<P>,
+    pub source: ThreadSlot<P>,
     pub edge: Edge,
 }
 
@@ -53,7 +53,7 @@ type Via<P> = Option<Arc<Link<P>>>;
 pub(super) struct State<P: Platform> {
     pub clocks: Clocks<Tag, Via<P>>,
     /// Where the thread's transactions go in every clock. `None` once it has finished.
-    pub origin: Option<Origin>,
+    pub clock_index: Option<ClockIndex>,
 }
 
 impl<P: Platform> State<P> {
@@ -62,15 +62,15 @@ impl<P: Platform> State<P> {
             .clocks
             .widest(mode)
             .iter()
-            .filter(|(origin, _)| Some(*origin) != self.origin);
+            .filter(|(index, _)| Some(*index) != self.clock_index);
         remote
             .map(|(_, entry)| entry)
             .min_by_key(|entry| entry.since)
     }
 
-    pub fn open_origin(&self) -> Option<Origin> {
-        self.origin
-            .filter(|origin| self.clocks.events.get(*origin).is_some())
+    pub fn open_index(&self) -> Option<ClockIndex> {
+        self.clock_index
+            .filter(|index| self.clocks.events.get(*index).is_some())
     }
 }
 
@@ -78,55 +78,55 @@ type Guard<'a, P> = <<P as Platform>::Lock<State<P>> as Lock<State<P>>>::Guard<'
 
 struct Shared<P: Platform> {
     mode: Mode,
-    /// Two lanes are locked in order of rank.
+    /// Two slots are locked in order of rank.
     rank: usize,
     progress: Arc<Progress>,
-    /// No other thread's transaction reaches a stamp below this. It may lag behind, too low.
-    floor: AtomicU64,
+    /// No other thread's transaction reaches an epoch below this. It may lag behind, too low.
+    low_watermark: AtomicU64,
     /// [`Progress::latest`] of the last transaction that got an outgoing edge while open.
     overlapped: AtomicU64,
     state: P::Lock<State<P>>,
 }
 
 /// A thread's past, as other threads see it.
-pub struct Lane<P: Platform>(Arc<Shared<P>>);
+pub struct ThreadSlot<P: Platform>(Arc<Shared<P>>);
 
-impl<P: Platform> Clone for Lane<P> {
+impl<P: Platform> Clone for ThreadSlot<P> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<P: Platform> Lane<P> {
-    pub(super) fn new(mode: Mode, rank: usize, origin: Origin) -> Self {
+impl<P: Platform> ThreadSlot<P> {
+    pub(super) fn new(mode: Mode, rank: usize, index: ClockIndex) -> Self {
         Self(Arc::new(Shared {
             mode,
             rank,
             progress: Arc::new(Progress {
                 latest: AtomicU64::new(0),
             }),
-            floor: AtomicU64::new(u64::MAX),
+            low_watermark: AtomicU64::new(u64::MAX),
             overlapped: AtomicU64::new(0),
             state: Lock::new(State {
                 clocks: Clocks::default(),
-                origin: Some(origin),
+                clock_index: Some(index),
             }),
         }))
     }
 
-    /// If the event at `stamp` can never again be on a cycle, a higher stamp below which that
+    /// If the event at `epoch` can never again be on a cycle, a higher epoch below which that
     /// holds for good. Takes no lock, and so may not yet know of a death.
     #[inline]
-    pub fn dead_below(&self, stamp: u64) -> Option<u64> {
+    pub fn dead_below(&self, epoch: u64) -> Option<u64> {
         // In this order: a transaction can be reached only until it ends.
         let latest = self.0.progress.latest.load(Ordering::Acquire);
-        let floor = self.0.floor.load(Ordering::Acquire);
+        let low_watermark = self.0.low_watermark.load(Ordering::Acquire);
         let unopened = if latest & OPEN == 0 {
-            (latest >> 1).max(stamp) + 1
+            (latest >> 1).max(epoch) + 1
         } else {
             latest >> 1
         };
-        Some(unopened.min(floor)).filter(|horizon| stamp < *horizon)
+        Some(unopened.min(low_watermark)).filter(|low_watermark| epoch < *low_watermark)
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {
@@ -140,7 +140,7 @@ impl<P: Platform> Lane<P> {
         state
     }
 
-    /// Refreshes only once both are held, or one could miss an origin's end and the other not.
+    /// Refreshes only once both are held, or one could miss a transaction's end and the other not.
     pub(super) fn lock_pair<'a>(a: &'a Self, b: &'a Self) -> (Guard<'a, P>, Guard<'a, P>) {
         let (mut first, mut second) = if a.0.rank < b.0.rank {
             let first = a.0.state.lock();
@@ -157,88 +157,88 @@ impl<P: Platform> Lane<P> {
     fn refresh(&self, state: &mut State<P>) {
         let latest = self.0.progress.latest.load(Ordering::Acquire);
         let entries = state.clocks.widest(self.0.mode).iter();
-        let ended: SmallVec<[Origin; 8]> = entries
+        let ended: SmallVec<[ClockIndex; 8]> = entries
             .filter(|(_, entry)| !entry.tag.is_open())
-            .map(|(origin, _)| origin)
+            .map(|(index, _)| index)
             .collect();
-        for origin in &ended {
-            state.clocks.remove(*origin);
+        for index in &ended {
+            state.clocks.remove(*index);
         }
-        if let Some(origin) = state.origin
+        if let Some(index) = state.clock_index
             && latest & OPEN != 0
-            && state.open_origin().is_none()
+            && state.open_index().is_none()
         {
             let tag = Tag {
                 latest,
                 progress: Some(self.0.progress.clone()),
             };
-            state.clocks.open(self.0.mode, origin, tag, latest >> 1);
+            state.clocks.open(self.0.mode, index, tag, latest >> 1);
         }
         if !ended.is_empty() {
-            self.publish_floor(state);
+            self.publish_low_watermark(state);
         }
     }
 
-    pub(super) fn publish_floor(&self, state: &State<P>) {
-        let floor = state
+    pub(super) fn publish_low_watermark(&self, state: &State<P>) {
+        let low_watermark = state
             .earliest_remote(self.0.mode)
             .map_or(u64::MAX, |entry| entry.since);
-        if self.0.floor.load(Ordering::Relaxed) != floor {
-            self.0.floor.store(floor, Ordering::Release);
+        if self.0.low_watermark.load(Ordering::Relaxed) != low_watermark {
+            self.0.low_watermark.store(low_watermark, Ordering::Release);
         }
     }
 
-    /// Marks this lane's open transaction if it is among those that an edge carries away.
-    pub(super) fn note_overlap(&self, state: &State<P>, carried: &[(Origin, Tag)]) {
+    /// Marks this slot's open transaction if it is among those that an edge carries away.
+    pub(super) fn note_overlap(&self, state: &State<P>, carried: &[(ClockIndex, Tag)]) {
         if let Some((_, tag)) = carried
             .iter()
-            .find(|(origin, _)| Some(*origin) == state.origin)
+            .find(|(index, _)| Some(*index) == state.clock_index)
         {
             self.0.overlapped.store(tag.latest, Ordering::Relaxed);
         }
     }
 
-    pub(super) fn inherit(&self, newcomers: &Newcomers<Tag>, through: Origin) {
+    pub(super) fn inherit(&self, update: &ClockUpdate<Tag>, through: ClockIndex) {
         let mut state = self.0.state.lock();
         if state.clocks.transactions.get(through).is_some() {
             self.refresh(&mut state);
-            // The floor stands: the newcomers reach no further back than `through` does.
-            state.clocks.inherit(newcomers, through, |_| {});
+            // The low watermark stands: the update reaches no further back than `through` does.
+            state.clocks.inherit(update, through, |_| {});
         }
     }
 }
 
-/// The thread's own hold on its lane. Only it can begin and end transactions there.
-pub struct Runner<P: Platform> {
-    pub(super) lane: Lane<P>,
+/// A thread's exclusive handle to its slot, through which it begins and ends transactions.
+pub struct ThreadHandle<P: Platform> {
+    pub(super) slot: ThreadSlot<P>,
     progress: Arc<Progress>,
     /// A private copy of [`Progress::latest`].
     latest: u64,
     /// The transaction that reaches furthest back, as of the last refresh.
     earliest: Tag,
-    pub(super) newcomers: Newcomers<Tag>,
+    pub(super) update: ClockUpdate<Tag>,
 }
 
-impl<P: Platform> Runner<P> {
-    pub(super) fn new(lane: Lane<P>) -> Self {
-        let progress = lane.0.progress.clone();
+impl<P: Platform> ThreadHandle<P> {
+    pub(super) fn new(slot: ThreadSlot<P>) -> Self {
+        let progress = slot.0.progress.clone();
         Self {
-            lane,
+            slot,
             progress,
             latest: 0,
             earliest: Tag::default(),
-            newcomers: Newcomers::default(),
+            update: ClockUpdate::default(),
         }
     }
 
-    pub fn lane(&self) -> &Lane<P> {
-        &self.lane
+    pub fn slot(&self) -> &ThreadSlot<P> {
+        &self.slot
     }
 
-    /// Opens a transaction at a stamp above all earlier ones, ending any that was open.
+    /// Opens a transaction at an epoch above all earlier ones, ending any that was open.
     #[inline]
-    pub fn begin(&mut self, stamp: u64) {
-        self.latest = stamp << 1 | OPEN;
+    pub fn begin(&mut self, epoch: u64) {
+        self.latest = epoch << 1 | OPEN;
         self.progress.latest.store(self.latest, Ordering::Release);
     }
 
@@ -248,7 +248,7 @@ impl<P: Platform> Runner<P> {
         self.progress.latest.store(self.latest, Ordering::Release);
     }
 
-    /// The stamp at which the open transaction began.
+    /// The epoch at which the open transaction began.
     #[inline]
     pub fn open_since(&self) -> Option<u64> {
         (self.latest & OPEN != 0).then_some(self.latest >> 1)
@@ -257,18 +257,18 @@ impl<P: Platform> Runner<P> {
     /// Whether another thread has conflicted with the open transaction.
     #[inline]
     pub fn is_overlapped(&self) -> bool {
-        self.latest & OPEN != 0 && self.lane.0.overlapped.load(Ordering::Relaxed) == self.latest
+        self.latest & OPEN != 0 && self.slot.0.overlapped.load(Ordering::Relaxed) == self.latest
     }
 
-    /// The earliest stamp that another thread's open transaction may reach, or `u64::MAX`.
+    /// The earliest epoch that another thread's open transaction may reach, or `u64::MAX`.
     /// Outside a transaction, accesses need storing only while there is one.
     #[inline]
-    pub fn floor(&self) -> u64 {
-        self.lane.0.floor.load(Ordering::Relaxed)
+    pub fn low_watermark(&self) -> u64 {
+        self.slot.0.low_watermark.load(Ordering::Relaxed)
     }
 
-    /// Raises [`Self::floor`] past the transactions that have ended.
-    /// Takes no lock while the one that sets the floor is still open.
+    /// Raises [`Self::low_watermark`] past the transactions that have ended.
+    /// Takes no lock while the one that sets the low watermark is still open.
     #[inline]
     pub fn refresh(&mut self) {
         if !self.earliest.is_open() {
@@ -278,9 +278,9 @@ impl<P: Platform> Runner<P> {
 
     #[inline(never)]
     fn find_earliest(&mut self) {
-        let state = self.lane.lock();
+        let state = self.slot.lock();
         self.earliest = state
-            .earliest_remote(self.lane.0.mode)
+            .earliest_remote(self.slot.0.mode)
             .map(|entry| entry.tag.clone())
             .unwrap_or_default();
     }
