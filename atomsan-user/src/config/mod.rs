@@ -10,7 +10,7 @@ mod suggest;
 
 use std::path::{Path, PathBuf};
 
-pub use pattern::{Origin, Pattern, Target};
+pub use pattern::{Origin, Pattern, PatternKind};
 pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
 pub use resolver::Resolver;
 pub use suggest::no_match;
@@ -124,14 +124,14 @@ impl Config {
             config.atomic.push(Pattern::new(
                 text,
                 Origin::Flag("--atomic"),
-                Target::Function,
+                PatternKind::Function,
             )?);
         }
         for text in watch {
             config.watch.push(Pattern::new(
                 text,
                 Origin::Flag("--watch"),
-                Target::Variable,
+                PatternKind::Variable,
             )?);
         }
         Ok(config)

@@ -35,7 +35,7 @@ impl fmt::Display for Origin {
 
 /// What a pattern names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Target {
+pub enum PatternKind {
     Function,
     Variable,
 }
@@ -45,7 +45,7 @@ pub enum Target {
 pub struct Pattern {
     text: String,
     origin: Origin,
-    target: Target,
+    kind: PatternKind,
     /// Without spaces, in which demanglers and people differ.
     glob: WildMatch,
     is_glob: bool,
@@ -55,7 +55,7 @@ pub struct Pattern {
 
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.text, &self.origin, self.target) == (&other.text, &other.origin, other.target)
+        (&self.text, &self.origin, self.kind) == (&other.text, &other.origin, other.kind)
     }
 }
 
@@ -74,7 +74,7 @@ impl fmt::Display for Pattern {
 }
 
 impl Pattern {
-    pub fn new(text: &str, origin: Origin, target: Target) -> Result<Self, Error> {
+    pub fn new(text: &str, origin: Origin, kind: PatternKind) -> Result<Self, Error> {
         if text.trim().is_empty() {
             let problem = "the pattern is empty; give a name such as \"withdraw\" or \"bank::*\"";
             return Err(Error::Invalid {
@@ -82,17 +82,17 @@ impl Pattern {
                 problem: problem.into(),
             });
         }
-        Ok(Self::compile(text.trim(), origin, target))
+        Ok(Self::compile(text.trim(), origin, kind))
     }
 
-    fn compile(text: &str, origin: Origin, target: Target) -> Self {
+    fn compile(text: &str, origin: Origin, kind: PatternKind) -> Self {
         let glob = WildMatch::new(&with_literal_stars(&without_spaces(
             text.trim_start_matches("::"),
         )));
         Self {
             text: text.into(),
             origin,
-            target,
+            kind,
             glob,
             is_glob: has_wildcard(text),
             required: required_word(text).into(),
@@ -107,8 +107,8 @@ impl Pattern {
         &self.origin
     }
 
-    pub fn target(&self) -> Target {
-        self.target
+    pub fn kind(&self) -> PatternKind {
+        self.kind
     }
 
     /// Whether it has a wildcard. The `*` in `f(char*)` or `operator*` is taken as written.
@@ -120,7 +120,7 @@ impl Pattern {
     pub(super) fn may_match_in(&self, module: &Module) -> bool {
         let whole = self
             .split_field()
-            .filter(|_| self.target == Target::Variable);
+            .filter(|_| self.kind == PatternKind::Variable);
         !(self.is_glob() && module.is_toolchain_library())
             && module.mentions(&whole.as_ref().map_or(self, |(whole, _)| whole).required)
     }
@@ -174,7 +174,7 @@ impl Pattern {
             .text
             .split_at(self.text.find(['.', '[']).filter(|&at| at > 0)?);
         Some((
-            Self::compile(variable, self.origin.clone(), self.target),
+            Self::compile(variable, self.origin.clone(), self.kind),
             path,
         ))
     }
@@ -220,7 +220,8 @@ mod tests {
     use super::*;
 
     fn matches(pattern: &str, symbol: &str) -> bool {
-        let pattern = Pattern::new(pattern, Origin::Flag("--atomic"), Target::Function).unwrap();
+        let pattern =
+            Pattern::new(pattern, Origin::Flag("--atomic"), PatternKind::Function).unwrap();
         let names = [Name::from_symbol(symbol)];
         let index = super::super::index::Index::new(std::iter::repeat_n(&pattern, 100));
         let matches = pattern.matches(&names[0]);

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::{Config, Error, Pattern, Resolution, Target, no_match, search};
+use super::{Config, Error, Pattern, PatternKind, Resolution, no_match, search};
 use crate::symbols::{Module, is_library_function};
 
 /// How many modules are kept open for the sake of near matches.
@@ -126,15 +126,15 @@ impl Seen {
             );
         }
         let modules = self.modules.iter();
-        let (kind, names): (_, Vec<&str>) = match pattern.target() {
-            Target::Function => (
+        let (kind, names): (_, Vec<&str>) = match pattern.kind() {
+            PatternKind::Function => (
                 "function",
                 modules
                     .flat_map(|m| m.functions())
                     .map(|f| f.name())
                     .collect(),
             ),
-            Target::Variable => (
+            PatternKind::Variable => (
                 "global variable",
                 modules
                     .flat_map(|m| m.globals())

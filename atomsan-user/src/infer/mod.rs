@@ -17,7 +17,7 @@ use anyhow::Result;
 pub use self::findings::Findings;
 use self::rank::Distraction;
 pub use self::spec::render;
-use crate::config::{Config, Origin, Pattern, Resolver, Target};
+use crate::config::{Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
 use crate::report::{Reporter, counted};
 use crate::runner::{Runner, Series};
@@ -56,7 +56,7 @@ impl<'a> Inference<'a> {
         reporter: &'a Reporter,
     ) -> Result<Self> {
         if config.atomic.is_empty() {
-            config.atomic.push(pattern("*", Target::Function)?);
+            config.atomic.push(pattern("*", PatternKind::Function)?);
         }
         Ok(Self {
             config,
@@ -132,13 +132,14 @@ impl<'a> Inference<'a> {
             config.lock_conflicts = false;
             for distraction in &ignored {
                 match distraction {
-                    Distraction::Variable(name) => {
-                        config.ignore.objects.push(pattern(name, Target::Variable)?)
-                    }
+                    Distraction::Variable(name) => config
+                        .ignore
+                        .objects
+                        .push(pattern(name, PatternKind::Variable)?),
                     Distraction::Function(name) => config
                         .ignore
                         .functions
-                        .push(pattern(name, Target::Function)?),
+                        .push(pattern(name, PatternKind::Function)?),
                 }
             }
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
@@ -155,7 +156,9 @@ impl<'a> Inference<'a> {
     fn config_without<'n>(&self, dropped: impl Iterator<Item = &'n String>) -> Result<Config> {
         let mut config = self.config.clone();
         for name in dropped {
-            config.not_atomic.push(pattern(name, Target::Function)?);
+            config
+                .not_atomic
+                .push(pattern(name, PatternKind::Function)?);
         }
         Ok(config)
     }
@@ -197,6 +200,6 @@ impl<'a> Inference<'a> {
     }
 }
 
-fn pattern(name: &str, target: Target) -> Result<Pattern> {
-    Ok(Pattern::new(name, Origin::Flag("infer"), target)?)
+fn pattern(name: &str, kind: PatternKind) -> Result<Pattern> {
+    Ok(Pattern::new(name, Origin::Flag("infer"), kind)?)
 }

@@ -193,9 +193,9 @@ impl Selection {
     }
 
     fn explain(&self, pattern: &Pattern, trace: &str) -> String {
-        let (what, names) = match pattern.target() {
-            config::Target::Function => ("transaction", &self.transactions),
-            config::Target::Variable => ("variable or lock", &self.objects),
+        let (what, names) = match pattern.kind() {
+            config::PatternKind::Function => ("transaction", &self.transactions),
+            config::PatternKind::Variable => ("variable or lock", &self.objects),
         };
         let names = names.iter().map(String::as_str);
         config::no_match(pattern, &format!("{what} in {trace}"), names)

@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::suggest::near_matches;
-use super::{Access, AccessKind, Config, Error, Lock, Origin, Pattern, Region, Target, Waits};
+use super::{Access, AccessKind, Config, Error, Lock, Origin, Pattern, PatternKind, Region, Waits};
 
 const MAX_MEBIBYTES: u64 = 16;
 const TOP_KEYS: &[&str] = &[
@@ -127,9 +127,9 @@ impl File {
         .with_keys(TOP_KEYS)?;
         let waits = [("split", Waits::Split), ("report", Waits::Report)];
         let mut config = Config {
-            atomic: root.patterns("atomic", Target::Function)?,
-            not_atomic: root.patterns("not_atomic", Target::Function)?,
-            watch: root.patterns("watch", Target::Variable)?,
+            atomic: root.patterns("atomic", PatternKind::Function)?,
+            not_atomic: root.patterns("not_atomic", PatternKind::Function)?,
+            watch: root.patterns("watch", PatternKind::Variable)?,
             waits: root.choice("waits", &waits)?.unwrap_or_default(),
             lock_conflicts: root.boolean("lock_conflicts")?.unwrap_or(true),
             ..Config::default()
@@ -164,11 +164,11 @@ impl File {
             config
                 .ignore
                 .objects
-                .extend(table.patterns("objects", Target::Variable)?);
+                .extend(table.patterns("objects", PatternKind::Variable)?);
             config
                 .ignore
                 .functions
-                .extend(table.patterns("functions", Target::Function)?);
+                .extend(table.patterns("functions", PatternKind::Function)?);
         }
         Ok(config)
     }
@@ -250,16 +250,16 @@ impl<'a> Table<'a> {
         self.file.error(self.start, problem)
     }
 
-    fn pattern(&self, key: &str, value: &Value, target: Target) -> Result<Pattern, Error> {
+    fn pattern(&self, key: &str, value: &Value, kind: PatternKind) -> Result<Pattern, Error> {
         let text = value.get_ref().as_str();
         let text = text.ok_or_else(|| self.file.expected(key, value, "a name in quotes"))?;
-        Pattern::new(text, self.file.origin(value.span().start), target)
+        Pattern::new(text, self.file.origin(value.span().start), kind)
     }
 
-    fn patterns(&self, key: &str, target: Target) -> Result<Vec<Pattern>, Error> {
+    fn patterns(&self, key: &str, kind: PatternKind) -> Result<Vec<Pattern>, Error> {
         items(self.entries.get(key))
             .iter()
-            .map(|value| self.pattern(key, value, target))
+            .map(|value| self.pattern(key, value, kind))
             .collect()
     }
 
@@ -268,7 +268,7 @@ impl<'a> Table<'a> {
             .entries
             .get(key)
             .ok_or_else(|| self.missing(key, "function_name"))?;
-        self.pattern(key, value, Target::Function)
+        self.pattern(key, value, PatternKind::Function)
     }
 
     fn argument(&self) -> Result<u8, Error> {
