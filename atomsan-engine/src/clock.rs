@@ -3,7 +3,7 @@
 //!
 //! The paper keeps, for each pair of threads, the latest remote transaction known (X) and the
 //! earliest local one that knows it (Y), and promises both only while the remote one is open.
-//! We keep nothing else: X shrinks to membership of an [`ClockIndex`], and Y is [`Entry::since`].
+//! We keep nothing else: X shrinks to membership of a [`ClockIndex`], and Y is [`Entry::since`].
 //! That has three effects:
 //!
 //! - An event is *live* exactly when some entry's `since` is at or before it. One that is not
@@ -19,47 +19,47 @@ use alloc::vec::Vec;
 use crate::Mode;
 use crate::clock_index::{ClockIndex, IndexSet};
 
+/// The number of an edge in an engine's own table of them.
+pub(crate) type LinkId = u32;
+
+/// Stands for no edge, in the entry that a transaction has in its own thread's clocks.
+pub(crate) const NO_LINK: LinkId = 0;
+
 /// An open transaction reaches this thread from `since` onwards.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Entry<T, V> {
+/// Packed, because there can be two entries for every pair of threads.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(Rust, packed(4))]
+pub(crate) struct Entry {
     pub since: u64,
-    /// Which transaction, for an engine that removes entries some time after it has ended.
-    pub tag: T,
-    /// The last edge of the path. The default in the transaction's own thread.
-    pub via: V,
+    /// The last edge of the path.
+    pub via: LinkId,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Clock<T, V> {
+pub(crate) struct Clock {
     members: IndexSet,
     /// Indexed by clock index, and meaningful for members only.
-    entries: Vec<Entry<T, V>>,
+    entries: Vec<Entry>,
 }
 
-impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
+impl Clock {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.members.is_empty()
     }
 
     #[inline]
-    pub fn get(&self, index: ClockIndex) -> Option<&Entry<T, V>> {
+    pub fn get(&self, index: ClockIndex) -> Option<Entry> {
         self.members
             .contains(index)
-            .then(|| &self.entries[index.as_usize()])
-    }
-
-    pub fn via_mut(&mut self, index: ClockIndex) -> Option<&mut V> {
-        self.members
-            .contains(index)
-            .then(|| &mut self.entries[index.as_usize()].via)
+            .then(|| self.entries[index.as_usize()])
     }
 
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (ClockIndex, &Entry<T, V>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (ClockIndex, Entry)> {
         self.members
             .iter()
-            .map(|index| (index, &self.entries[index.as_usize()]))
+            .map(|index| (index, self.entries[index.as_usize()]))
     }
 
     #[inline]
@@ -69,22 +69,21 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clock<T, V> {
 
     /// Finds the transactions that reach our event `epoch` but not yet the thread of `target`.
     #[inline(always)]
-    fn find_update(&self, epoch: u64, target: &Self, found: &mut Vec<(ClockIndex, T)>) {
+    fn find_update(&self, epoch: u64, target: &Self, found: &mut Vec<ClockIndex>) {
         found.clear();
         for index in self.members.without(&target.members) {
-            let entry = &self.entries[index.as_usize()];
-            if entry.since <= epoch {
-                found.push((index, entry.tag.clone()));
+            if self.entries[index.as_usize()].since <= epoch {
+                found.push(index);
             }
         }
     }
 
     /// Records a path, unless one to an event as early is known. True if `index` is new here.
     #[inline(always)]
-    fn admit(&mut self, index: ClockIndex, entry: Entry<T, V>) -> bool {
+    fn admit(&mut self, index: ClockIndex, entry: Entry) -> bool {
         if self.members.contains(index) {
             let known = &mut self.entries[index.as_usize()];
-            if entry.since < known.since && entry.tag == known.tag {
+            if entry.since < known.since {
                 *known = entry;
             }
             return false;
@@ -121,12 +120,12 @@ pub(crate) struct Now {
 
 /// The transactions that one edge adds to its target's clocks. Reused to save allocations.
 #[derive(Debug, Default)]
-pub(crate) struct ClockUpdate<T> {
-    pub transactions: Vec<(ClockIndex, T)>,
-    pub events: Vec<(ClockIndex, T)>,
+pub(crate) struct ClockUpdate {
+    pub transactions: Vec<ClockIndex>,
+    pub events: Vec<ClockIndex>,
 }
 
-impl<T> ClockUpdate<T> {
+impl ClockUpdate {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.transactions.is_empty() && self.events.is_empty()
@@ -134,7 +133,7 @@ impl<T> ClockUpdate<T> {
 
     /// Those of the clock that [`Clocks::widest`] picks.
     #[inline]
-    pub fn widest(&self, mode: Mode) -> &[(ClockIndex, T)] {
+    pub fn widest(&self, mode: Mode) -> &[ClockIndex] {
         match mode {
             Mode::Serializability => &self.transactions,
             Mode::Blame => &self.events,
@@ -144,24 +143,24 @@ impl<T> ClockUpdate<T> {
 
 /// One thread's clocks. Serializability keeps both clocks, so that blame is exact too.
 #[derive(Debug, Default)]
-pub(crate) struct Clocks<T, V> {
+pub(crate) struct Clocks {
     /// Paths between transactions (algorithm 2). Empty in blame mode.
-    pub transactions: Clock<T, V>,
+    pub transactions: Clock,
     /// Paths between events (algorithm 4).
-    pub events: Clock<T, V>,
+    pub events: Clock,
 }
 
-impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
+impl Clocks {
     /// The clock that holds every clock index of the other, and so decides what is live.
     #[inline]
-    pub fn widest(&self, mode: Mode) -> &Clock<T, V> {
+    pub fn widest(&self, mode: Mode) -> &Clock {
         match mode {
             Mode::Serializability => &self.transactions,
             Mode::Blame => &self.events,
         }
     }
 
-    pub fn holding(&self, cycle: Cycle) -> &Clock<T, V> {
+    pub fn holding(&self, cycle: Cycle) -> &Clock {
         match cycle {
             Cycle::NonIncreasing => &self.transactions,
             Cycle::Increasing => &self.events,
@@ -170,14 +169,13 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
 
     /// Enters this thread's own transaction, which reaches itself.
     #[inline]
-    pub fn open(&mut self, mode: Mode, index: ClockIndex, tag: T, since: u64) {
+    pub fn open(&mut self, mode: Mode, index: ClockIndex, since: u64) {
         let entry = Entry {
             since,
-            tag,
-            via: V::default(),
+            via: NO_LINK,
         };
         if mode == Mode::Serializability {
-            self.transactions.admit(index, entry.clone());
+            self.transactions.admit(index, entry);
         }
         self.events.admit(index, entry);
     }
@@ -186,6 +184,17 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
     pub fn remove(&mut self, index: ClockIndex) {
         self.transactions.members.remove(index);
         self.events.members.remove(index);
+    }
+
+    /// Removes from both clocks each transaction that `keep` rejects, given its widest entry.
+    #[inline]
+    pub fn retain(&mut self, mode: Mode, mut keep: impl FnMut(ClockIndex, Entry) -> bool) {
+        let (Clock { members, entries }, other) = match mode {
+            Mode::Serializability => (&mut self.transactions, &mut self.events),
+            Mode::Blame => (&mut self.events, &mut self.transactions),
+        };
+        members.retain(|index| keep(index, entries[index.as_usize()]));
+        other.members.intersect(members);
     }
 
     /// Whether an edge from our event `epoch` into the transaction `target` would close a cycle.
@@ -202,7 +211,7 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
 
     /// Finds what an edge from our event `epoch` would add to `target`.
     #[inline]
-    pub fn find_update(&self, epoch: u64, target: &Self, found: &mut ClockUpdate<T>) {
+    pub fn find_update(&self, epoch: u64, target: &Self, found: &mut ClockUpdate) {
         self.transactions
             .find_update(epoch, &target.transactions, &mut found.transactions);
         self.events
@@ -211,40 +220,32 @@ impl<T: Clone + Default + PartialEq, V: Clone + Default> Clocks<T, V> {
 
     /// Records the edge `via` into this thread.
     #[inline]
-    pub fn receive(&mut self, update: &ClockUpdate<T>, now: Now, via: &V) {
-        let entry = |since: u64, tag: &T| Entry {
-            since,
-            tag: tag.clone(),
-            via: via.clone(),
-        };
-        for (index, tag) in &update.transactions {
-            self.transactions.admit(*index, entry(now.transaction, tag));
+    pub fn receive(&mut self, update: &ClockUpdate, now: Now, via: LinkId) {
+        let entry = |since| Entry { since, via };
+        for &index in &update.transactions {
+            self.transactions.admit(index, entry(now.transaction));
         }
-        for (index, tag) in &update.events {
-            self.events.admit(*index, entry(now.epoch, tag));
+        for &index in &update.events {
+            self.events.admit(index, entry(now.epoch));
         }
     }
 
-    /// The update's transactions now reach `through`, so they reach whatever it reaches here.
+    /// The transaction `index` now reaches another one, whose entry here is `through`, so it
+    /// reaches as much of this thread as that one does. True if `index` is new here.
+    ///
     /// Paths between events never grow this way, which is why blame mode is cheaper.
     #[inline]
-    pub fn inherit(
-        &mut self,
-        update: &ClockUpdate<T>,
-        through: ClockIndex,
-        mut arrived: impl FnMut(ClockIndex),
-    ) {
-        let Some(Entry { since, via, .. }) = self.transactions.get(through).cloned() else {
-            return;
-        };
-        for (index, tag) in &update.transactions {
-            let entry = Entry {
-                since,
-                tag: tag.clone(),
-                via: via.clone(),
-            };
-            if self.transactions.admit(*index, entry) {
-                arrived(*index);
+    pub fn inherit(&mut self, index: ClockIndex, through: Entry) -> bool {
+        self.transactions.admit(index, through)
+    }
+
+    /// Replaces the link of each entry that `index` has.
+    #[inline]
+    pub fn renumber_links(&mut self, index: ClockIndex, mut new: impl FnMut(LinkId) -> LinkId) {
+        for clock in [&mut self.transactions, &mut self.events] {
+            if clock.members.contains(index) {
+                let entry = &mut clock.entries[index.as_usize()];
+                entry.via = new(entry.via);
             }
         }
     }

@@ -108,6 +108,33 @@ impl IndexSet {
     }
 
     #[inline]
+    pub fn retain(&mut self, mut keep: impl FnMut(ClockIndex) -> bool) {
+        self.clear_bits(|at, bits| {
+            let offsets = members(bits, core::iter::empty());
+            let rejected = offsets.filter(|offset| !keep(ClockIndex(at as u32 * 64 + offset.0)));
+            rejected.fold(0, |mask, offset| mask | 1 << offset.0)
+        });
+    }
+
+    /// Removes the members that `other` lacks.
+    #[inline]
+    pub fn intersect(&mut self, other: &Self) {
+        self.clear_bits(|at, bits| bits & !other.word(at));
+    }
+
+    /// `choose` gets the position and the bits of each word, and returns those to clear.
+    #[inline]
+    fn clear_bits(&mut self, mut choose: impl FnMut(usize, u64) -> u64) {
+        for at in 0..=self.rest.len() {
+            let cleared = choose(at, self.word(at));
+            if cleared != 0 {
+                *self.word_mut(at) &= !cleared;
+                self.len -= cleared.count_ones();
+            }
+        }
+    }
+
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = ClockIndex> {
         members(self.first, self.rest.iter().copied())
     }

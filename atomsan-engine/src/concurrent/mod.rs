@@ -9,6 +9,9 @@
 //! | an edge into a transaction that reaches no other thread | the two slots |
 //! | an edge that closes a cycle, or updates the clock of one that does | the whole graph |
 //!
+//! An edge takes time linear in the number of threads: it refreshes two slots' clocks, and does
+//! no more in any other slot than add the transactions that it brings.
+//!
 //! As printed, the paper's wrapper checks for a cycle and inserts the edge in separate critical
 //! sections, and marks the source as having an outgoing edge after both. Either gap lets two
 //! threads close a cycle unseen. Here all three happen under the same two slot locks.
@@ -16,13 +19,15 @@
 #[cfg(test)]
 mod models;
 mod slot;
+mod state;
 mod sync;
+mod tag;
 
 use alloc::vec::Vec;
 
-use self::slot::{Link, State};
 pub use self::slot::{ThreadHandle, ThreadSlot};
-use self::sync::{Arc, AtomicBool, Ordering};
+use self::state::{Link, State};
+use self::sync::{AtomicBool, Ordering};
 pub use self::sync::{Lock, Platform};
 use crate::clock::{Cycle, Now};
 use crate::clock_index::{ClockIndex, IndexPool};
@@ -163,24 +168,23 @@ struct Insertion<'a, P: Platform> {
 }
 
 impl<P: Platform> Insertion<'_, P> {
-    fn closes(&self, from: &State<P>, to: &State<P>) -> Option<(Cycle, ClockIndex)> {
+    fn closes(&self, from: &State, to: &State) -> Option<(Cycle, ClockIndex)> {
         let index = to.open_index()?;
         Some((from.clocks.closes(self.source_epoch, index)?, index))
     }
 
-    fn insert(&self, handle: &ThreadHandle<P>, from: &State<P>, to: &mut State<P>) {
+    fn insert(&self, handle: &ThreadHandle<P>, from: &State, to: &mut State) {
         self.source_slot
             .note_overlap(from, handle.update.widest(self.mode));
         let link = Link {
-            source: self.source_slot.clone(),
+            source: self.source_slot.rank(),
             edge: (self.describe)(),
         };
         let now = Now {
             epoch: self.fresh,
             transaction: handle.open_since().unwrap_or(self.fresh),
         };
-        to.clocks
-            .receive(&handle.update, now, &Some(Arc::new(link)));
+        to.receive(from, &handle.update, now, link);
         handle.slot.publish_low_watermark(to);
     }
 
@@ -196,37 +200,30 @@ impl<P: Platform> Insertion<'_, P> {
         if advanced {
             self.insert(handle, &from, &mut to);
         }
-        let through = to
-            .open_index()
-            .filter(|_| advanced && !handle.update.transactions.is_empty());
+        let propagation = advanced.then(|| to.propagation(&handle.update)).flatten();
         drop((from, to));
 
-        if let Some(through) = through {
+        if let Some(propagation) = propagation {
             for slot in slots.iter().filter(|slot| !slot.is(&handle.slot)) {
-                slot.inherit(&handle.update, through);
+                slot.lock_stale().inherit(&propagation);
             }
         }
-        let violation =
-            closed.and_then(|(cycle, index)| self.walk_back(&handle.slot, cycle, index));
+        let violation = closed.map(|(cycle, index)| self.walk_back(slots, cycle, index));
         Ordered {
             advanced,
             violation,
         }
     }
 
-    fn walk_back(
-        &self,
-        home: &ThreadSlot<P>,
-        cycle: Cycle,
-        index: ClockIndex,
-    ) -> Option<Violation> {
+    /// Follows the path by which the caller's transaction, `index`, reaches the source. That
+    /// transaction is open, so none of the entries on the path is stale.
+    fn walk_back(&self, slots: &[ThreadSlot<P>], cycle: Cycle, index: ClockIndex) -> Violation {
         let mut edges = alloc::vec![(self.describe)()];
-        let mut slot = self.source_slot.clone();
-        while !slot.is(home) {
-            let link = slot.lock().clocks.holding(cycle).get(index)?.via.clone()?;
+        let mut slot = self.source_slot;
+        while let Some(link) = slot.lock_stale().link(cycle, index) {
             edges.push(link.edge);
-            slot = link.source.clone();
+            slot = &slots[link.source];
         }
-        Some(Violation::from_walk(edges, cycle == Cycle::Increasing))
+        Violation::from_walk(edges, cycle == Cycle::Increasing)
     }
 }

@@ -36,6 +36,11 @@ struct Actor {
 }
 
 impl Actor {
+    fn begin_another(&mut self) {
+        self.epoch += 1;
+        self.handle.begin(self.epoch);
+    }
+
     /// Conflicts with the event of `slot` at `epoch`. True if that closes a cycle.
     fn follows(&mut self, slot: &ThreadSlot<Loom>, epoch: u64) -> bool {
         let site = Site {
@@ -123,6 +128,58 @@ fn a_propagating_update_reaches_a_thread_that_joins_in() {
             assert!(!b.follows(&of_a, 1));
             other.join().unwrap();
             assert!(a.follows(&of_d, 2));
+        },
+    );
+}
+
+/// Propagation does not refresh the clocks that it visits. Here c holds a stale entry for a's
+/// first transaction, which must give way to the second even while c refreshes itself.
+#[test]
+fn a_propagating_update_replaces_a_stale_entry() {
+    model(
+        Mode::Serializability,
+        |[mut a, mut b, mut c], [of_a, of_b, of_c]| {
+            assert!(!c.follows(&of_b, 1));
+            assert!(!c.follows(&of_a, 1));
+            let other = thread::spawn(move || c.handle.refresh());
+            a.begin_another();
+            assert!(!b.follows(&of_a, a.epoch));
+            b.handle.end();
+            other.join().unwrap();
+            assert!(a.follows(&of_c, 2));
+        },
+    );
+}
+
+/// While a's first transaction propagates to c, a ends it and its second reaches c directly.
+#[test]
+fn a_stale_update_does_not_replace_an_open_entry() {
+    model(
+        Mode::Serializability,
+        |[mut a, mut b, mut c], [of_a, of_b, of_c]| {
+            assert!(!c.follows(&of_b, 1));
+            let first = of_a.clone();
+            let other = thread::spawn(move || assert!(!b.follows(&first, 1)));
+            a.begin_another();
+            assert!(!c.follows(&of_a, a.epoch));
+            other.join().unwrap();
+            assert!(a.follows(&of_c, c.epoch));
+        },
+    );
+}
+
+/// c was reached by b's first transaction only, so what reaches the second does not reach c.
+#[test]
+fn a_stale_entry_inherits_nothing() {
+    model(
+        Mode::Serializability,
+        |[mut a, mut b, mut c, mut d], [of_a, of_b, of_c, _]| {
+            assert!(!c.follows(&of_b, 1));
+            b.begin_another();
+            assert!(!d.follows(&of_b, b.epoch));
+            let other = thread::spawn(move || assert!(!b.follows(&of_a, 1)));
+            assert!(!a.follows(&of_c, 2));
+            other.join().unwrap();
         },
     );
 }

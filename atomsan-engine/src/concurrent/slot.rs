@@ -1,91 +1,23 @@
-//! One thread's part of the graph.
-//!
-//! Ending a transaction is a single store. The entries that it left in other threads' clocks are
-//! recognised by their [`Tag`] and removed whenever those clocks are next locked.
+//! One thread's part of the graph: its locked [`State`], and what others may read without the lock.
 
-use smallvec::SmallVec;
-
+use super::state::State;
 use super::sync::{Arc, AtomicU64, Lock, Ordering, Platform};
-use crate::clock::{ClockUpdate, Clocks, Entry};
+use super::tag::{OPEN, Progress, Tag};
+use crate::Mode;
+use crate::clock::ClockUpdate;
 use crate::clock_index::ClockIndex;
-use crate::{Edge, Mode};
 
-/// The low bit of [`Progress::latest`].
-const OPEN: u64 = 1;
-
-/// What a thread writes at every begin and end, on a cache line of its own.
-#[repr(align(64))]
-struct Progress {
-    /// The epoch at which the latest transaction began, shifted left over [`OPEN`].
-    latest: AtomicU64,
-}
-
-/// Names one transaction: the paper's X clock.
-#[derive(Clone, Default)]
-pub(super) struct Tag {
-    /// The value of [`Progress::latest`] while it is open.
-    latest: u64,
-    progress: Option<Arc<Progress>>,
-}
-
-impl Tag {
-    fn is_open(&self) -> bool {
-        self.progress
-            .as_ref()
-            .is_some_and(|progress| progress.latest.load(Ordering::Acquire) == self.latest)
-    }
-}
-
-impl PartialEq for Tag {
-    fn eq(&self, other: &Self) -> bool {
-        self.latest == other.latest
-            && self.progress.as_ref().map(Arc::as_ptr) == other.progress.as_ref().map(Arc::as_ptr)
-    }
-}
-
-pub(super) struct Link<P: Platform> {
-    pub source: ThreadSlot<P>,
-    pub edge: Edge,
-}
-
-type Via<P> = Option<Arc<Link<P>>>;
-
-pub(super) struct State<P: Platform> {
-    pub clocks: Clocks<Tag, Via<P>>,
-    /// Where the thread's transactions go in every clock. `None` once it has finished.
-    pub clock_index: Option<ClockIndex>,
-}
-
-impl<P: Platform> State<P> {
-    fn earliest_remote(&self, mode: Mode) -> Option<&Entry<Tag, Via<P>>> {
-        let remote = self
-            .clocks
-            .widest(mode)
-            .iter()
-            .filter(|(index, _)| Some(*index) != self.clock_index);
-        remote
-            .map(|(_, entry)| entry)
-            .min_by_key(|entry| entry.since)
-    }
-
-    pub fn open_index(&self) -> Option<ClockIndex> {
-        self.clock_index
-            .filter(|index| self.clocks.events.get(*index).is_some())
-    }
-}
-
-type Guard<'a, P> = <<P as Platform>::Lock<State<P>> as Lock<State<P>>>::Guard<'a>;
+type Guard<'a, P> = <<P as Platform>::Lock<State> as Lock<State>>::Guard<'a>;
 
 struct Shared<P: Platform> {
-    mode: Mode,
-    /// Two slots are locked in order of rank.
+    /// The position among the graph's slots. Two slots are locked in order of rank.
     rank: usize,
     progress: Arc<Progress>,
     /// No other thread's transaction reaches an epoch below this. It may lag behind, too low.
     low_watermark: AtomicU64,
     /// [`Progress::latest`] of the last transaction that got an outgoing edge while open.
     overlapped: AtomicU64,
-    state: P::Lock<State<P>>,
+    state: P::Lock<State>,
 }
 
 /// A thread's past, as other threads see it.
@@ -100,22 +32,16 @@ impl<P: Platform> Clone for ThreadSlot<P> {
 impl<P: Platform> ThreadSlot<P> {
     pub(super) fn new(mode: Mode, rank: usize, index: ClockIndex) -> Self {
         Self(Arc::new(Shared {
-            mode,
             rank,
-            progress: Arc::new(Progress {
-                latest: AtomicU64::new(0),
-            }),
+            progress: Arc::default(),
             low_watermark: AtomicU64::new(u64::MAX),
             overlapped: AtomicU64::new(0),
-            state: Lock::new(State {
-                clocks: Clocks::default(),
-                clock_index: Some(index),
-            }),
+            state: Lock::new(State::new(mode, index)),
         }))
     }
 
-    /// If the event at `epoch` can never again be on a cycle, a higher epoch below which that
-    /// holds for good. Takes no lock, and so may not yet know of a death.
+    /// If the event at `epoch` is dead (it can never again be on a cycle), returns a higher epoch
+    /// below which all events are. Takes no lock, so it can return `None` for a newly dead event.
     #[inline]
     pub fn dead_below(&self, epoch: u64) -> Option<u64> {
         // In this order: a transaction can be reached only until it ends.
@@ -126,7 +52,11 @@ impl<P: Platform> ThreadSlot<P> {
         } else {
             latest >> 1
         };
-        Some(unopened.min(low_watermark)).filter(|low_watermark| epoch < *low_watermark)
+        Some(unopened.min(low_watermark)).filter(|bound| epoch < *bound)
+    }
+
+    pub(super) fn rank(&self) -> usize {
+        self.0.rank
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {
@@ -154,56 +84,30 @@ impl<P: Platform> ThreadSlot<P> {
         (first, second)
     }
 
-    fn refresh(&self, state: &mut State<P>) {
-        let latest = self.0.progress.latest.load(Ordering::Acquire);
-        let entries = state.clocks.widest(self.0.mode).iter();
-        let ended: SmallVec<[ClockIndex; 8]> = entries
-            .filter(|(_, entry)| !entry.tag.is_open())
-            .map(|(index, _)| index)
-            .collect();
-        for index in &ended {
-            state.clocks.remove(*index);
-        }
-        if let Some(index) = state.clock_index
-            && latest & OPEN != 0
-            && state.open_index().is_none()
-        {
-            let tag = Tag {
-                latest,
-                progress: Some(self.0.progress.clone()),
-            };
-            state.clocks.open(self.0.mode, index, tag, latest >> 1);
-        }
-        if !ended.is_empty() {
-            self.publish_low_watermark(state);
-        }
+    /// Locks the clocks as they are, with the entries of transactions that have ended.
+    /// Unlike [`Self::lock`], this takes no time for each entry.
+    pub(super) fn lock_stale(&self) -> Guard<'_, P> {
+        self.0.state.lock()
     }
 
-    pub(super) fn publish_low_watermark(&self, state: &State<P>) {
-        let low_watermark = state
-            .earliest_remote(self.0.mode)
-            .map_or(u64::MAX, |entry| entry.since);
+    fn refresh(&self, state: &mut State) {
+        state.refresh(&self.0.progress);
+        self.publish_low_watermark(state);
+    }
+
+    pub(super) fn publish_low_watermark(&self, state: &State) {
+        let low_watermark = state.low_watermark();
         if self.0.low_watermark.load(Ordering::Relaxed) != low_watermark {
             self.0.low_watermark.store(low_watermark, Ordering::Release);
         }
     }
 
     /// Marks this slot's open transaction if it is among those that an edge carries away.
-    pub(super) fn note_overlap(&self, state: &State<P>, carried: &[(ClockIndex, Tag)]) {
-        if let Some((_, tag)) = carried
-            .iter()
-            .find(|(index, _)| Some(*index) == state.clock_index)
-        {
-            self.0.overlapped.store(tag.latest, Ordering::Relaxed);
-        }
-    }
-
-    pub(super) fn inherit(&self, update: &ClockUpdate<Tag>, through: ClockIndex) {
-        let mut state = self.0.state.lock();
-        if state.clocks.transactions.get(through).is_some() {
-            self.refresh(&mut state);
-            // The low watermark stands: the update reaches no further back than `through` does.
-            state.clocks.inherit(update, through, |_| {});
+    pub(super) fn note_overlap(&self, state: &State, carried: &[ClockIndex]) {
+        if let Some(index) = state.clock_index.filter(|index| carried.contains(index)) {
+            self.0
+                .overlapped
+                .store(state.tag(index).latest(), Ordering::Relaxed);
         }
     }
 }
@@ -216,7 +120,7 @@ pub struct ThreadHandle<P: Platform> {
     latest: u64,
     /// The transaction that reaches furthest back, as of the last refresh.
     earliest: Tag,
-    pub(super) update: ClockUpdate<Tag>,
+    pub(super) update: ClockUpdate,
 }
 
 impl<P: Platform> ThreadHandle<P> {
@@ -279,9 +183,7 @@ impl<P: Platform> ThreadHandle<P> {
     #[inline(never)]
     fn find_earliest(&mut self) {
         let state = self.slot.lock();
-        self.earliest = state
-            .earliest_remote(self.slot.0.mode)
-            .map(|entry| entry.tag.clone())
-            .unwrap_or_default();
+        self.earliest
+            .set(state.earliest().unwrap_or(&Tag::default()));
     }
 }

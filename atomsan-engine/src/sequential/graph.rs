@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::hint::select_unpredictable;
 
 use super::access::{Access, SlotId, Step};
-use crate::clock::{ClockUpdate, Clocks, Cycle, Now};
+use crate::clock::{ClockUpdate, Clocks, Cycle, LinkId, NO_LINK, Now};
 use crate::clock_index::{ClockIndex, IndexPool};
 use crate::{Edge, Mode, ThreadId, Violation};
 
@@ -14,9 +14,6 @@ const FIRST_SWEEP: usize = 1 << 10;
 /// A low watermark after every event.
 const NOT_LIVE: u64 = u64::MAX;
 
-/// An index into [`Graph::links`]; 0 is a placeholder that stands for no edge.
-type LinkId = u32;
-
 #[derive(Clone, Copy, Default)]
 struct Link {
     from: Access,
@@ -25,7 +22,7 @@ struct Link {
 
 #[derive(Default)]
 struct ThreadSlot {
-    clocks: Clocks<(), LinkId>,
+    clocks: Clocks,
     /// The first event of the slot's open transaction.
     opened_at: Option<u64>,
     /// Given to that transaction when the first edge leaves it. Most end before one does.
@@ -43,9 +40,10 @@ pub(super) struct Graph {
     indices: IndexPool,
     /// For each clock index, the slots whose clocks hold it, its own first. Empty if it is free.
     reached: Vec<Vec<SlotId>>,
+    /// Indexed by [`LinkId`], with a placeholder for [`NO_LINK`].
     links: Vec<Link>,
     sweep_links_at: usize,
-    update: ClockUpdate<()>,
+    update: ClockUpdate,
     /// The best edge by which the current event closes a cycle.
     closing: Option<(Cycle, Link)>,
 }
@@ -209,7 +207,7 @@ impl Graph {
             self.reached.push(Vec::new());
         }
         self.reached[index.as_usize()].push(step.slot);
-        state.clocks.open(self.mode, index, (), step.begin);
+        state.clocks.open(self.mode, index, step.begin);
     }
 
     fn add_edge(&mut self, from: &Access, to: &Access) {
@@ -270,9 +268,9 @@ impl Graph {
                 epoch: to.step.event,
                 transaction,
             },
-            &via,
+            via,
         );
-        for (index, ()) in self.update.widest(self.mode) {
+        for index in self.update.widest(self.mode) {
             self.reached[index.as_usize()].push(to.step.slot);
         }
 
@@ -284,36 +282,35 @@ impl Graph {
         };
         for position in 1..self.reached[through.as_usize()].len() {
             let slot = self.reached[through.as_usize()][position];
-            let arrived = |index: ClockIndex| self.reached[index.as_usize()].push(slot);
-            self.slots[slot as usize]
-                .clocks
-                .inherit(&self.update, through, arrived);
+            let clocks = &mut self.slots[slot as usize].clocks;
+            let Some(entry) = clocks.transactions.get(through) else {
+                continue;
+            };
+            for &index in &self.update.transactions {
+                if clocks.inherit(index, entry) {
+                    self.reached[index.as_usize()].push(slot);
+                }
+            }
         }
     }
 
-    /// Keeps only the links that some clock refers to, which bounds the provenance.
+    /// Keeps only the links that some clock refers to, which bounds their memory.
     #[cold]
     fn sweep_links(&mut self) {
         let old = core::mem::replace(&mut self.links, alloc::vec![Link::default()]);
-        let mut moved: Vec<LinkId> = alloc::vec![0; old.len()];
+        let mut moved: Vec<LinkId> = alloc::vec![NO_LINK; old.len()];
         let mut references = 0;
         for (index, slots) in self.indices.all().zip(&self.reached) {
             for slot in slots.iter().skip(1) {
-                let Clocks {
-                    transactions,
-                    events,
-                } = &mut self.slots[*slot as usize].clocks;
-                for via in [transactions.via_mut(index), events.via_mut(index)]
-                    .into_iter()
-                    .flatten()
-                {
-                    if moved[*via as usize] == 0 {
-                        moved[*via as usize] = self.links.len() as LinkId;
-                        self.links.push(old[*via as usize]);
+                let clocks = &mut self.slots[*slot as usize].clocks;
+                clocks.renumber_links(index, |via| {
+                    if moved[via as usize] == NO_LINK {
+                        moved[via as usize] = self.links.len() as LinkId;
+                        self.links.push(old[via as usize]);
                     }
-                    *via = moved[*via as usize];
                     references += 1;
-                }
+                    moved[via as usize]
+                });
             }
         }
         self.sweep_links_at = FIRST_SWEEP + self.links.len() + references;
