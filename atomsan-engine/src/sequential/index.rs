@@ -1,17 +1,23 @@
 //! Finds an object's position from its id.
 
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
+use super::ranges::Span;
 use super::table::Table;
 
 /// Ids below this are looked up in an array.
 const INDEXED_IDS: u64 = 1 << 20;
+/// Up to this many ids are looked up one by one, rather than start keeping all ids in order.
+const SHORT_SPAN: u64 = 64;
 const ABSENT: u32 = u32::MAX;
 
 #[derive(Default)]
 pub(super) struct Index {
     indexed: Vec<u32>,
     hashed: Table<u64, u32>,
+    /// All the ids. It is kept only once a long span has been searched, as few traces need it.
+    ordered: Option<BTreeSet<u64>>,
 }
 
 impl Index {
@@ -25,8 +31,33 @@ impl Index {
         position.copied().unwrap_or(ABSENT) as usize
     }
 
+    /// The position of the lowest id in `span`.
+    pub fn first_in(&mut self, span: Span) -> Option<usize> {
+        if self.ordered.is_none() && span.last - span.first < SHORT_SPAN {
+            let mut positions = span.ids().map(|id| self.position(id));
+            return positions.find(|position| *position != ABSENT as usize);
+        }
+        let ordered = self.ordered.get_or_insert_with(|| {
+            let indexed = (0..).zip(&self.indexed).filter(|(_, it)| **it != ABSENT);
+            indexed
+                .map(|(id, _)| id)
+                .chain(self.hashed.keys().copied())
+                .collect()
+        });
+        let id = *ordered.range(span.ids()).next()?;
+        Some(self.position(id))
+    }
+
     #[inline]
     pub fn insert(&mut self, id: u64, position: usize) {
+        if let Some(ordered) = &mut self.ordered {
+            ordered.insert(id);
+        }
+        self.set_position(id, position);
+    }
+
+    #[inline]
+    pub fn set_position(&mut self, id: u64, position: usize) {
         if id >= INDEXED_IDS {
             self.hashed.insert(id, position as u32);
             return;
@@ -40,6 +71,9 @@ impl Index {
 
     #[inline]
     pub fn remove(&mut self, id: u64) {
+        if let Some(ordered) = &mut self.ordered {
+            ordered.remove(&id);
+        }
         match id {
             ..INDEXED_IDS => self.indexed[id as usize] = ABSENT,
             _ => drop(self.hashed.remove(&id)),

@@ -2,8 +2,10 @@
 
 mod access;
 mod graph;
+mod history;
 mod index;
 mod objects;
+mod ranges;
 mod readers;
 mod table;
 mod threads;
@@ -26,6 +28,7 @@ pub struct Coverage {
 }
 
 /// Checks a trace one event at a time, in memory that does not grow with its length.
+/// What a range of objects costs does not depend on how many they are.
 ///
 /// The first violation comes at exactly the event that makes the trace unserializable, and every
 /// later one is a real cycle too. Ill-formed traces are fine: locks need no matching release, an
@@ -70,7 +73,8 @@ impl Engine {
             | Op::AcquireShared(ObjectId(target))
             | Op::ReleaseShared(ObjectId(target)) => {
                 let step = self.step(slot, kind, target, location);
-                let had_conflicts = self.objects.touch(&mut self.graph, step, target);
+                let touched = self.objects.try_touch(&mut self.graph, step, target);
+                let had_conflicts = touched.unwrap_or_else(|| self.touch_slowly(slot));
                 (had_conflicts && self.graph.closed_a_cycle()).then(|| self.report(slot))?
             }
             Op::Begin(label) => {
@@ -148,7 +152,7 @@ impl Engine {
             Op::Split => self.split(slot),
             _ => {}
         }
-        let (target, bytes) = footprint(op);
+        let target = target(op);
         let step = self.step(slot, Kind::of(&op), target, location);
         let access = Access { step, target };
         if !self.threads[slot].forks.is_empty() {
@@ -157,7 +161,11 @@ impl Engine {
         match op {
             Op::Forget { first, len } => self.objects.forget(first.0, len),
             Op::Join(child) => self.join(&access, child),
-            _ => self.each_byte(step, target, bytes),
+            Op::ReadRange { len, .. } | Op::WriteRange { len, .. } => {
+                self.objects.touch_range(&mut self.graph, step, target, len);
+            }
+            _ if access.action().object().is_some() => _ = self.touch_slowly(slot),
+            _ => {}
         }
         let has_cycles = self.graph.closed_a_cycle() || self.threads[slot].duplicates.is_some();
         let violation = has_cycles.then(|| self.report(slot)).flatten();
@@ -170,18 +178,13 @@ impl Engine {
         violation
     }
 
-    fn each_byte(&mut self, step: Step, first: u64, len: u32) {
-        loop {
-            let was_live = self.graph.is_slot_live(step.slot);
-            for offset in 0..u64::from(len) {
-                self.objects
-                    .touch(&mut self.graph, step, first.wrapping_add(offset));
-            }
-            // If a later byte made the event live, the earlier ones have yet to be stored.
-            if was_live || !self.graph.is_slot_live(step.slot) {
-                return;
-            }
-        }
+    /// Touches the object of the slot's latest event. It reads the event back, so that
+    /// [`Self::process`] can keep its own copy in registers.
+    #[cold]
+    #[inline(never)]
+    fn touch_slowly(&mut self, slot: SlotId) -> bool {
+        let Access { step, target } = self.threads[slot].last;
+        self.objects.touch(&mut self.graph, step, target)
     }
 
     /// The cycle that the slot's latest event closed, unless it is a duplicate.
@@ -282,17 +285,18 @@ impl Engine {
     }
 }
 
-/// The object or thread that `op` acts on, and how many objects it reads or writes from there.
-fn footprint(op: Op) -> (u64, u32) {
+/// The object or thread that `op` acts on, or the first of its range.
+fn target(op: Op) -> u64 {
     match op {
         Op::Read(id)
         | Op::Write(id)
         | Op::Acquire(id)
         | Op::Release(id)
         | Op::AcquireShared(id)
-        | Op::ReleaseShared(id) => (id.0, 1),
-        Op::ReadRange { first, len } | Op::WriteRange { first, len } => (first.0, len),
-        Op::Fork(child) | Op::Join(child) => (child.0.into(), 0),
-        Op::Begin(_) | Op::End | Op::Split | Op::Exit | Op::Forget { .. } | Op::Other => (0, 0),
+        | Op::ReleaseShared(id)
+        | Op::ReadRange { first: id, .. }
+        | Op::WriteRange { first: id, .. } => id.0,
+        Op::Fork(child) | Op::Join(child) => child.0.into(),
+        Op::Begin(_) | Op::End | Op::Split | Op::Exit | Op::Forget { .. } | Op::Other => 0,
     }
 }

@@ -1,28 +1,30 @@
-//! The latest accesses to each variable and lock: the paper's algorithm 1, for live accesses only.
+//! The history of every variable and lock that has a live access.
+//!
+//! A history is in one of two places, according to how its object was last accessed: on its own
+//! in a table, which is fastest, or in [`Ranges`]. An access of the other kind moves it.
 
 use alloc::vec::Vec;
 
-use super::access::{Access, Step};
+use super::access::Step;
 use super::graph::Graph;
+use super::history::History;
 use super::index::Index;
-use super::readers::{ListId, Readers};
+use super::ranges::{Ranges, Span};
+use super::readers::Readers;
 
 /// Below this many objects, sweeping out dead ones costs more than it saves.
 const FIRST_SWEEP: usize = 1 << 15;
 
-#[derive(Default)]
 struct Object {
-    /// The latest read and the latest write, so that `usize::from(is_write)` picks one. The read
-    /// may be older than the write, but only if it is dead or of the same thread.
-    latest: [Step; 2],
+    history: History,
     id: u64,
-    /// Other threads' reads since the write.
-    earlier_reads: Option<ListId>,
 }
 
 pub(super) struct Objects {
     objects: Vec<Object>,
     index: Index,
+    /// `None` until the first access to a range.
+    ranges: Option<Ranges>,
     readers: Readers,
     sweep_at: usize,
 }
@@ -32,6 +34,7 @@ impl Objects {
         Self {
             objects: Vec::new(),
             index: Index::default(),
+            ranges: None,
             readers: Readers::default(),
             sweep_at: FIRST_SWEEP,
         }
@@ -39,96 +42,108 @@ impl Objects {
 
     /// Orders `step`, the current event, after all that it conflicts with on the object `id`.
     /// False if it surely added no edge.
-    #[inline(always)]
+    #[inline]
     pub fn touch(&mut self, graph: &mut Graph, step: Step, id: u64) -> bool {
+        self.try_touch(graph, step, id)
+            .unwrap_or_else(|| self.touch_among_ranges(graph, step, id))
+    }
+
+    /// The fast path of [`Self::touch`]. It does nothing and gives `None` if `id` may be in a range.
+    #[inline(always)]
+    pub fn try_touch(&mut self, graph: &mut Graph, step: Step, id: u64) -> Option<bool> {
         let Some(object) = self.objects.get_mut(self.index.position(id)) else {
-            if graph.is_slot_live(step.slot) {
-                self.create(graph, id).latest[usize::from(step.kind.is_exclusive())] = step;
+            if self.ranges.is_some() {
+                return None;
             }
-            return false;
+            if graph.is_slot_live(step.slot) {
+                self.create(graph, id).store(step);
+            }
+            return Some(false);
         };
-        let (is_write, [read, write]) = (step.kind.is_exclusive(), &object.latest);
-        let has_conflicts = graph.may_reach(read, step.slot)
-            | graph.may_reach(write, step.slot)
-            | (is_write & object.earlier_reads.is_some());
-        if has_conflicts {
-            object.follow_others(graph, &mut self.readers, &Access { step, target: id });
+        Some(object.history.touch(graph, &mut self.readers, step, id))
+    }
+
+    fn touch_among_ranges(&mut self, graph: &mut Graph, step: Step, id: u64) -> bool {
+        let ranges = self.ranges.as_mut();
+        let taken = ranges.and_then(|ranges| ranges.take(id, &mut self.readers));
+        if taken.is_none() && !graph.is_slot_live(step.slot) {
+            return false;
         }
-        object.latest[usize::from(is_write)] = step;
-        has_conflicts
+        let mut history = taken.unwrap_or_default();
+        let had_conflicts = history.touch(graph, &mut self.readers, step, id);
+        *self.create(graph, id) = history;
+        had_conflicts
+    }
+
+    /// [`Self::touch`] for the `len` objects from `first`.
+    pub fn touch_range(&mut self, graph: &mut Graph, step: Step, first: u64, len: u32) {
+        let spans = Span::covering(first, len.into());
+        let was_live = graph.is_slot_live(step.slot);
+        for span in spans.clone() {
+            self.touch_span(graph, step, span);
+        }
+        // If a later object made the event live, the earlier ones have yet to store it.
+        if !was_live && graph.is_slot_live(step.slot) {
+            spans.for_each(|span| self.touch_span(graph, step, span));
+        }
+    }
+
+    fn touch_span(&mut self, graph: &mut Graph, step: Step, span: Span) {
+        while let Some(position) = self.index.first_in(span) {
+            let Object { history, id } = self.remove(position);
+            self.ranges
+                .get_or_insert_default()
+                .insert(Span::single(id), history);
+        }
+        self.ranges
+            .get_or_insert_default()
+            .touch(graph, &mut self.readers, step, span);
     }
 
     pub fn forget(&mut self, first: u64, len: u64) {
-        if len > self.objects.len() as u64 {
-            return self.retain(|object, _| object.id.wrapping_sub(first) >= len);
-        }
-        for offset in 0..len {
-            let position = self.index.position(first.wrapping_add(offset));
-            if position < self.objects.len() {
-                self.remove(position);
+        for span in Span::covering(first, len) {
+            if let Some(ranges) = &mut self.ranges {
+                ranges.forget(span, &mut self.readers);
+            }
+            while let Some(position) = self.index.first_in(span) {
+                self.remove(position).history.release(&mut self.readers);
             }
         }
     }
 
     /// Sweeps whenever the objects have doubled, so that memory follows the live ones.
     #[inline(never)]
-    fn create(&mut self, graph: &mut Graph, id: u64) -> &mut Object {
+    fn create(&mut self, graph: &mut Graph, id: u64) -> &mut History {
         if self.objects.len() >= self.sweep_at {
-            graph.refresh_watermarks();
-            self.retain(|object, earlier_reads| {
-                object
-                    .latest
-                    .iter()
-                    .chain(earlier_reads)
-                    .any(|step| graph.may_be_live(step))
-            });
-            self.sweep_at = FIRST_SWEEP.max(2 * self.objects.len());
+            self.sweep(graph);
         }
         self.index.insert(id, self.objects.len());
-        self.objects.push_mut(Object {
-            id,
-            ..Object::default()
-        })
+        let history = History::default();
+        &mut self.objects.push_mut(Object { history, id }).history
     }
 
     /// From the back, so that few survivors have to move.
-    fn retain(&mut self, keep: impl Fn(&Object, &[Step]) -> bool) {
+    #[cold]
+    fn sweep(&mut self, graph: &mut Graph) {
+        graph.refresh_watermarks();
         for position in (0..self.objects.len()).rev() {
-            let object = &self.objects[position];
-            if !keep(object, self.readers.reads(object.earlier_reads)) {
-                self.remove(position);
+            if !self.objects[position]
+                .history
+                .may_be_live(graph, &self.readers)
+            {
+                self.remove(position).history.release(&mut self.readers);
             }
         }
+        self.sweep_at = FIRST_SWEEP.max(2 * self.objects.len());
     }
 
-    fn remove(&mut self, position: usize) {
+    #[inline(always)]
+    fn remove(&mut self, position: usize) -> Object {
         let removed = self.objects.swap_remove(position);
-        self.readers.give_back(removed.earlier_reads);
         self.index.remove(removed.id);
         if let Some(moved) = self.objects.get(position) {
-            self.index.insert(moved.id, position);
+            self.index.set_position(moved.id, position);
         }
-    }
-}
-
-impl Object {
-    /// Adds the edges into `access`, and makes room for it in `latest`.
-    #[inline(never)]
-    fn follow_others(&mut self, graph: &mut Graph, readers: &mut Readers, access: &Access) {
-        let [read, write] = &mut self.latest;
-        graph.order_step(write, access);
-        if !access.step.kind.is_exclusive() {
-            if graph.may_reach(read, access.step.slot) {
-                readers.push(&mut self.earlier_reads, *read, graph);
-            }
-            return;
-        }
-        graph.order_step(read, access);
-        read.event = 0;
-        // Newest first, so that a report shows a thread's latest read.
-        for earlier in readers.reads(self.earlier_reads).iter().rev() {
-            graph.order_step(earlier, access);
-        }
-        readers.give_back(self.earlier_reads.take());
+        removed
     }
 }

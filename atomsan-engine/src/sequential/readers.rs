@@ -48,6 +48,12 @@ impl Readers {
         }
     }
 
+    pub fn duplicate(&mut self, list: ListId) -> ListId {
+        let copy = self.take();
+        self.lists[copy.index()] = self.lists[list.index()].clone();
+        copy
+    }
+
     fn take(&mut self) -> ListId {
         self.free.pop().unwrap_or_else(|| {
             self.lists.push(Vec::new());
