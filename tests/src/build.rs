@@ -1,12 +1,18 @@
 //! Compiling the programs under `tests/programs`.
 
 use std::ffi::{OsStr, OsString};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
 
 use crate::{Process, available, binary, repository, which};
+
+/// Where `cargo xtask test-kernels` has programs kept for its guests, which have no compiler.
+fn cache() -> Option<PathBuf> {
+    std::env::var_os("ATOMSAN_TEST_PROGRAMS").map(PathBuf::from)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compiler {
@@ -16,7 +22,11 @@ pub enum Compiler {
 
 impl Compiler {
     /// Both, or gcc alone where clang is missing, which is said aloud and fails CI.
+    /// Emulated guests are slow, so they get gcc alone.
     pub fn all() -> Vec<Self> {
+        if cache().is_some() {
+            return vec![Self::Gcc];
+        }
         let clang = available(which(Self::Clang.driver(false)).is_some(), "clang");
         [Self::Gcc]
             .into_iter()
@@ -98,6 +108,32 @@ impl Build {
     pub fn compile(&self) -> Program {
         let directory = TempDir::new().unwrap();
         let path = directory.path().join(&self.name);
+        match cache() {
+            Some(cache) => self.copy_from(&cache, &path),
+            None => self.compile_to(&path),
+        }
+        Program { path, directory }
+    }
+
+    /// Compiles the program into `cache` first, if it is not there.
+    fn copy_from(&self, cache: &Path, path: &Path) {
+        let mut hasher = DefaultHasher::new();
+        format!("{self:?}").hash(&mut hasher);
+        let cached = cache.join(format!("{:016x}", hasher.finish()));
+        if !cached.exists() {
+            // Another test may be compiling the same program.
+            let directory = TempDir::new_in(cache).unwrap();
+            let output = directory.path().join(&self.name);
+            self.compile_to(&output);
+            std::fs::rename(output, &cached).unwrap();
+        }
+        // A file that this process had open for writing could fail to execute, with ETXTBSY.
+        let copied = Process::spawn(Command::new("cp").arg(cached).arg(path)).finish();
+        copied.assert_code(0);
+    }
+
+    #[track_caller]
+    fn compile_to(&self, path: &Path) {
         let mut command = self.driver();
         command.args(["-g", "-pthread"]);
         for headers in ["tests/programs", "include"] {
@@ -107,11 +143,10 @@ impl Build {
             .arg(&self.source)
             .args(&self.flags)
             .arg("-o")
-            .arg(&path);
+            .arg(path);
         // Shown when a test fails, to tell which build of a matrix it was.
         println!("{command:?}");
         Process::spawn(&mut command).finish().assert_code(0);
-        Program { path, directory }
     }
 
     fn driver(&self) -> Command {

@@ -10,6 +10,7 @@
 
 mod atomsan;
 mod build;
+mod descendants;
 mod outcome;
 mod process;
 mod sample;
@@ -20,7 +21,7 @@ use std::path::{Path, PathBuf};
 pub use atomsan::{Atomsan, binary};
 pub use build::{Build, Compiler, Program};
 pub use outcome::Outcome;
-pub use process::Process;
+pub use process::{Process, eventually};
 pub use sample::Sample;
 
 /// A path from the root of the repository.

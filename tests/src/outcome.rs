@@ -1,6 +1,7 @@
 //! How a command ended, and assertions that show all of it when they fail.
 
 use std::fmt;
+use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
 use serde_json::Value;
@@ -41,6 +42,12 @@ impl Outcome {
     #[track_caller]
     pub fn assert_code(&self, code: i32) -> &Self {
         assert_eq!(self.status.code(), Some(code), "{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn assert_killed_by(&self, signal: i32) -> &Self {
+        assert_eq!(self.status.signal(), Some(signal), "{self}");
         self
     }
 

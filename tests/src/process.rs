@@ -1,6 +1,7 @@
 //! A child process that never outlives its test.
 
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -9,14 +10,17 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use crate::Outcome;
+use crate::descendants::Descendants;
 
 /// Only a hang takes this long, even on a loaded machine.
 const TIMEOUT: Duration = Duration::from_secs(180);
 const POLL: Duration = Duration::from_millis(5);
 
-/// Runs in a process group of its own, which is killed on drop.
+/// Runs in a process group of its own, with every signal at its default. It and all that it has
+/// started are killed on drop.
 pub struct Process {
     child: Child,
+    descendants: Descendants,
     description: String,
     scratch: TempDir,
     timeout: Duration,
@@ -36,10 +40,14 @@ impl Process {
             .stdout(capture("stdout"))
             .stderr(capture("stderr"));
         let description = format!("{command:?}");
+        let descendants = Descendants::of(command);
+        // SAFETY: the function makes only system calls.
+        unsafe { command.pre_exec(reset_signals) };
         let child = command.process_group(0).spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot start {description}: {error}"));
         Self {
             child,
+            descendants,
             description,
             scratch,
             timeout: TIMEOUT,
@@ -78,6 +86,37 @@ impl Process {
 
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
+    }
+
+    /// How many bytes of its code differ from the files that they came from: one for each probe.
+    pub fn breakpoints(&self) -> usize {
+        let read = |path: &str, offset, len| {
+            let mut bytes = vec![0; len as usize];
+            let file = std::fs::File::open(path).unwrap();
+            let read = file.read_at(&mut bytes, offset).unwrap();
+            bytes.truncate(read);
+            bytes
+        };
+        let hex = |text| u64::from_str_radix(text, 16).unwrap();
+        let maps = std::fs::read_to_string(format!("/proc/{}/maps", self.pid())).unwrap();
+        let mut differences = 0;
+        for line in maps.lines() {
+            if let [range, "r-xp", offset, _, _, path] = Vec::from_iter(line.split_whitespace())[..]
+                && path.starts_with('/')
+            {
+                let (start, end) = range.split_once('-').unwrap();
+                let len = hex(end) - hex(start);
+                let memory = read(&format!("/proc/{}/mem", self.pid()), hex(start), len);
+                let file = read(path, hex(offset), len);
+                // Comparing whole pages first is much faster in a debug build.
+                let pages = memory.chunks(4096).zip(file.chunks(4096));
+                let bytes = pages
+                    .filter(|(a, b)| a != b)
+                    .flat_map(|(a, b)| a.iter().zip(b));
+                differences += bytes.filter(|(a, b)| a != b).count();
+            }
+        }
+        differences
     }
 
     pub fn wait_for_stdout(&mut self, text: &str) {
@@ -137,10 +176,33 @@ impl Process {
     }
 }
 
+/// Fails the test unless `condition` comes true in time.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + TIMEOUT;
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out before {what:?}");
+        std::thread::sleep(10 * POLL);
+    }
+}
+
+/// A background job starts with SIGINT and SIGQUIT ignored, and `nohup` ignores SIGHUP. A child
+/// would inherit that, and outlast the signal that its test sends it.
+fn reset_signals() -> std::io::Result<()> {
+    for signal in 1..libc::SIGRTMIN() {
+        // SAFETY: the default runs none of our code. The call fails for SIGKILL and its like.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+    // SAFETY: a zeroed `sigset_t` is the empty set.
+    unsafe { libc::sigprocmask(libc::SIG_SETMASK, &std::mem::zeroed(), std::ptr::null_mut()) };
+    Ok(())
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         // SAFETY: kill has no preconditions; the group is the one made for this child.
         unsafe { libc::kill(-self.pid(), libc::SIGKILL) };
+        self.descendants.kill();
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
