@@ -23,7 +23,6 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let target = RunningProcess::find(args.pid)?;
     let resolver = Resolver::new(config);
     let sink = Sink::new(Reporter::new(options)?, options)?;
-    signals::catch();
     let outcome = check(&target, &args, &resolver, &sink).and_then(|()| Ok(resolver.verify()?));
     sink.conclude(outcome.map(|()| None))
 }
@@ -45,6 +44,7 @@ fn check(
     let Some(attached) = woken else {
         return trace(target, args, resolver, sink);
     };
+    signals::catch();
     reporter.note(format!(
         "attached to {target}: it is instrumented, so every memory access is checked"
     ));
@@ -61,6 +61,7 @@ fn trace(
     let reporter = sink.reporter();
     let mut tracer = Tracer::start(resolver.clone(), &args.options, sink.clone(), None)?;
     let Attached { threads, probes } = tracer.attach(args.pid)?;
+    signals::catch();
     let plural = if threads == 1 { "" } else { "s" };
     reporter.note(format!(
         "attached to {target}: {threads} thread{plural}, {probes} probes"

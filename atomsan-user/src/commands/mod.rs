@@ -17,6 +17,10 @@ use crate::cli::Command;
 
 /// Runs one subcommand. An error means that atomsan could not do its job.
 pub fn execute(command: Command) -> anyhow::Result<ExitCode> {
+    // The compiler wrappers become the compiler, which must inherit the signals as they are.
+    if !matches!(command, Command::Cc(_) | Command::Cxx(_)) {
+        crate::process::signals::init()?;
+    }
     match command {
         Command::Run(args) => run::execute(args),
         Command::Attach(args) => attach::execute(args),

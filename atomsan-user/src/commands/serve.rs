@@ -11,6 +11,6 @@ use crate::runtime;
 
 pub fn execute(_: ServeArgs) -> Result<ExitCode> {
     // Ctrl-C is for the program. We end when it does, with its report.
-    signals::catch();
+    signals::leave_to_program();
     runtime::serve(std::io::stdin().as_fd())
 }
