@@ -119,7 +119,11 @@ pub struct CargoArgs {
 }
 
 #[derive(Clone, Debug, Args)]
-pub struct DoctorArgs {}
+pub struct DoctorArgs {
+    /// Be the process that `doctor` attaches to
+    #[arg(long, hide = true)]
+    pub test_target: bool,
+}
 
 #[derive(Clone, Debug, Args)]
 pub struct ServeArgs {

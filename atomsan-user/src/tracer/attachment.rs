@@ -50,11 +50,11 @@ impl Attachment {
 
     /// Whether the thread that the probes are tied to has exited and taken them along.
     pub fn is_lost(&self, links: Links, live: Anchor) -> bool {
-        let outlives_main = matches!(links, Links::Multi { outlives_main } if outlives_main);
         let restored = |byte| byte != x86::BREAKPOINT;
         self.anchor != live
             && !threads::is_alive(self.anchor)
-            && (!outlives_main || threads::read_byte(live, self.sample).is_some_and(restored))
+            && (!links.outlive_main()
+                || threads::read_byte(live, self.sample).is_some_and(restored))
     }
 
     /// Removes probes that are still being hit. Use it for a few only, since closing each one may

@@ -108,6 +108,7 @@ pub fn set(
                     Ok(link) => links.push(link),
                     Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
                     Err(error) if error.raw_os_error() == Some(libc::ENOSPC) && pass > 0 => {}
+                    Err(error) if error.raw_os_error().is_none() => return Err(error.into()),
                     Err(error) => {
                         return Err(error).context(
                             "cannot set a hardware watchpoint: a debugger may be using the debug \

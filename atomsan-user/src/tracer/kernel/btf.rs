@@ -1,4 +1,5 @@
-//! One fact from the kernel's type information. aya reads it all, but shows no members.
+//! Reads a field's offset from BTF, the kernel's type information. aya parses BTF too, but does not
+//! expose the members of a struct.
 
 use std::sync::OnceLock;
 

@@ -1,12 +1,20 @@
-//! Removing probes without keeping anyone waiting. Each removal sleeps for a grace period.
+//! Removing probes without keeping anyone waiting.
+//!
+//! Closing a probe's last descriptor sleeps for an RCU grace period. Multi links and watchpoints
+//! can wait for theirs together, so threads close them in parallel. The kernel removes single
+//! probes one after another, so their close is deferred to a background process.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
+use procfs::process::{FDTarget, Process};
 use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, WaitOptions, waitpid};
+
+use crate::process::signals;
 
 const MAX_THREADS: usize = 64;
 /// How many descriptors to gather for one background process.
@@ -16,7 +24,7 @@ pub struct Closer {
     sender: Option<Sender<OwnedFd>>,
     queue: Arc<Mutex<Receiver<OwnedFd>>>,
     threads: Vec<JoinHandle<()>>,
-    serial: Vec<OwnedFd>,
+    deferred: Vec<OwnedFd>,
 }
 
 impl Default for Closer {
@@ -26,7 +34,7 @@ impl Default for Closer {
             sender: Some(sender),
             queue: Arc::new(Mutex::new(receiver)),
             threads: Vec::new(),
-            serial: Vec::new(),
+            deferred: Vec::new(),
         }
     }
 }
@@ -51,9 +59,9 @@ impl Closer {
 
     /// For single probes, which the kernel removes at about ten a second. That may outlast atomsan.
     pub fn close_eventually(&mut self, events: Vec<OwnedFd>) {
-        self.serial.extend(events);
-        if self.serial.len() >= BATCH {
-            bequeath(std::mem::take(&mut self.serial));
+        self.deferred.extend(events);
+        if self.deferred.len() >= BATCH {
+            defer_close(std::mem::take(&mut self.deferred));
         }
     }
 }
@@ -64,28 +72,55 @@ impl Drop for Closer {
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
-        if !self.serial.is_empty() {
-            bequeath(std::mem::take(&mut self.serial));
-        }
+        defer_close(std::mem::take(&mut self.deferred));
     }
 }
 
-/// Leaves the last reference to each to a process that does nothing but exit.
-fn bequeath(descriptors: Vec<OwnedFd>) {
-    let Ok((wait, release)) = pipe_with(PipeFlags::CLOEXEC) else {
-        return;
-    };
-    let mut kept: Vec<_> = descriptors
-        .iter()
-        .chain([&wait])
-        .map(|it| it.as_raw_fd() as u32)
-        .collect();
+/// Collects single probes. If one fails, the close of those before it is deferred.
+pub fn open_all(probes: impl Iterator<Item = io::Result<OwnedFd>>) -> io::Result<Vec<OwnedFd>> {
+    signals::before_quitting(defer_close_until_exit);
+    let mut opened = Vec::new();
+    for probe in probes {
+        match probe {
+            Ok(probe) => opened.push(probe),
+            Err(error) => {
+                defer_close(opened);
+                return Err(error);
+            }
+        }
+    }
+    Ok(opened)
+}
+
+fn defer_close(descriptors: Vec<OwnedFd>) {
+    if !descriptors.is_empty() {
+        let release = hold_in_background(descriptors.iter().map(AsRawFd::as_raw_fd));
+        drop((descriptors, release));
+    }
+}
+
+/// Spares an exit that runs no destructors the wait for every probe. The links to tracepoints are
+/// held too, since one of them stops probes from pausing threads once atomsan is gone.
+fn defer_close_until_exit() {
+    let is_probe = |kind: &str| ["bpf_link", "bpf-link", "[perf_event]"].contains(&kind);
+    let open = Process::myself().and_then(|it| it.fd());
+    let probes = (open.into_iter().flatten().flatten())
+        .filter(|it| matches!(&it.target, FDTarget::AnonInode(kind) if is_probe(kind)));
+    std::mem::forget(hold_in_background(probes.map(|it| it.fd)));
+}
+
+/// Starts a process that holds copies of `descriptors`, and exits when the result is closed. If
+/// ours are closed by then, it is the one that waits for the kernel.
+fn hold_in_background(descriptors: impl Iterator<Item = RawFd>) -> Option<OwnedFd> {
+    let (wait, release) = pipe_with(PipeFlags::CLOEXEC).ok()?;
+    let kept = descriptors.chain([wait.as_raw_fd()]);
+    let mut kept: Vec<_> = kept.map(|it| it as u32).collect();
     kept.sort_unstable();
     // SAFETY: both children make only system calls, and never return to code that owns a descriptor.
     let child = unsafe {
         let child = libc::fork();
         if child == 0 {
-            // The heir must not hold the user's pipes open, nor be a child that we have to wait for.
+            // It must not hold the user's pipes open.
             let mut first = 0;
             for &next in kept.iter().chain(&[u32::MAX]) {
                 if first < next {
@@ -93,6 +128,7 @@ fn bequeath(descriptors: Vec<OwnedFd>) {
                 }
                 first = next.saturating_add(1);
             }
+            // Forking again leaves a process that atomsan need not wait for.
             if libc::fork() == 0 {
                 let _ = rustix::io::read(&wait, &mut [0]);
             }
@@ -100,8 +136,6 @@ fn bequeath(descriptors: Vec<OwnedFd>) {
         }
         child
     };
-    if let Some(child) = Pid::from_raw(child.max(0)) {
-        let _ = waitpid(Some(child), WaitOptions::empty());
-    }
-    drop((descriptors, release));
+    let _ = waitpid(Some(Pid::from_raw(child.max(0))?), WaitOptions::empty());
+    Some(release)
 }

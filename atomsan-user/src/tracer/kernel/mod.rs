@@ -1,7 +1,11 @@
-//! The probes in the kernel: loading them, switching them, and placing them.
+//! The kernel's side of the tracer: loading the eBPF programs, placing probes, and switching them.
+//!
+//! Each probe belongs to a *gate*, an entry in an array that its program reads first. Closing the
+//! gate silences its probes at once, whereas removing them can take the kernel seconds.
 
 mod btf;
 mod closer;
+mod features;
 mod requirements;
 mod sys;
 
@@ -19,7 +23,7 @@ use aya::{Ebpf, EbpfLoader};
 
 pub use btf::thread_pointer_offset;
 pub use closer::Closer;
-pub use requirements::{check_kernel, check_privileges, check_proc};
+pub use requirements::{check_privileges, check_proc, check_uprobes, held_capabilities, release};
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 const DEFAULT_RING_BYTES: u64 = 64 << 20;
@@ -31,13 +35,18 @@ pub enum Links {
     /// One perf event for each probe. Each takes a grace period to remove.
     Single,
     /// One `uprobe_multi` link for each module.
-    Multi {
-        /// Whether it still reports once the main thread has exited.
-        outlives_main: bool,
-    },
+    Multi,
 }
 
-/// The kernel picks a process's probes by one of its threads, which must be alive.
+impl Links {
+    /// Whether probes still report once their process's main thread has exited. The first call may
+    /// take a grace period to find out.
+    pub fn outlive_main(self) -> bool {
+        self == Self::Multi && features::multi_links_outlive_main()
+    }
+}
+
+/// A process and one of its live threads. The kernel ties a process's probes to such a thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Anchor {
     pub pid: i32,
@@ -56,7 +65,7 @@ pub struct Placed {
     pub single: Vec<OwnedFd>,
 }
 
-/// What the consumer reads.
+/// What the eBPF programs write, for user space to read.
 pub struct Output {
     pub ring: RingBuf<MapData>,
     pub log: aya_log::EbpfLogger<&'static dyn log::Log>,
@@ -82,10 +91,15 @@ unsafe impl aya::Pod for PlainSettings {}
 
 impl Kernel {
     pub fn load(buffer_size: Option<u64>) -> Result<(Self, Output)> {
-        check_kernel()?;
+        check_uprobes()?;
         check_privileges()?;
         check_proc()?;
-        Self::load_with(ring_bytes(buffer_size)?).context(requirements::REFUSED)
+        let loaded = Self::load_with(ring_bytes(buffer_size)?);
+        let (kernel, output) = loaded.with_context(requirements::why_refused)?;
+        if kernel.links() == Links::Single {
+            requirements::check_uprobe_events("uprobe_multi is not available")?;
+        }
+        Ok((kernel, output))
     }
 
     fn load_with(ring_bytes: u64) -> Result<(Self, Output)> {
@@ -101,7 +115,7 @@ impl Kernel {
             .override_global("SETTINGS", &PlainSettings(settings), true)
             .load(OBJECT)?;
         load_programs(&mut ebpf)?;
-        let multi = has_multi_links()
+        let multi = uses_multi_links()
             .then(|| load_for_multi(&ebpf))
             .transpose()?;
         let mut take = |name| ebpf.take_map(name).context("a map is missing");
@@ -112,7 +126,7 @@ impl Kernel {
         };
         let kernel = Self {
             ebpf,
-            multi: multi.filter(sys::filters_by_process),
+            multi,
             control: control.try_into()?,
             gates: gates.try_into()?,
             gates_in_use: HashSet::new(),
@@ -123,9 +137,7 @@ impl Kernel {
     }
 
     pub fn links(&self) -> Links {
-        self.multi.as_ref().map_or(Links::Single, |_| Links::Multi {
-            outlives_main: requirements::version() >= (6, 12),
-        })
+        self.multi.as_ref().map_or(Links::Single, |_| Links::Multi)
     }
 
     /// Places probes in one process.
@@ -133,39 +145,39 @@ impl Kernel {
         // This reaches a file that was deleted, replaced, or is in another mount namespace.
         let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
         let main_lives = anchor.tid == anchor.pid;
-        let outlives_main = self.links()
-            == Links::Multi {
-                outlives_main: true,
-            };
-        let program = self.multi.as_ref().filter(|_| main_lives || outlives_main);
+        let program = self.multi.as_ref();
+        if let Some(program) = program.filter(|_| main_lives) {
+            return Ok(Placed {
+                multi: Some(sys::multi_link(program, &path, probes, anchor.pid)?),
+                single: Vec::new(),
+            });
+        }
+        if program.is_some() {
+            requirements::check_uprobe_events("the process's main thread has exited")?;
+        }
+        requirements::check_descriptors(probes.len())?;
         let multi = program
+            .filter(|_| self.links().outlive_main())
             .map(|it| sys::multi_link(it, &path, probes, anchor.pid))
             .transpose()?;
-        let place = |probe: &Probe| {
+        let single = closer::open_all(probes.iter().map(|probe| {
             let event = sys::uprobe_event(&path, probe, anchor.tid)?;
             match multi {
-                // That link reports for every thread, but only a live main thread gets it its
-                // breakpoints. An event with no program inserts them through another.
+                // The multi link reports for every thread, but the kernel inserts its breakpoints
+                // only through a live main thread. An event with no program inserts them instead.
                 Some(_) => Ok(event),
                 None => sys::event_link(self.program("site")?, &event, probe.cookie),
             }
-        };
-        let singly = if multi.is_some() && main_lives {
-            &[]
-        } else {
-            probes
-        };
-        let single = singly.iter().map(place).collect::<io::Result<_>>()?;
+        }))?;
         Ok(Placed { multi, single })
     }
 
     /// Watches up to eight aligned bytes in one thread and the threads that it creates.
+    /// An error without an OS code already says how to fix it.
     pub fn watch(&self, tid: i32, address: u64, len: u64, cookie: u64) -> io::Result<OwnedFd> {
-        sys::event_link(
-            self.program("watch")?,
-            &sys::watchpoint_event(tid, address, len)?,
-            cookie,
-        )
+        sys::watchpoint_event(tid, address, len)
+            .and_then(|event| sys::event_link(self.program("watch")?, &event, cookie))
+            .map_err(requirements::explain_watch_error)
     }
 
     fn program(&self, name: &str) -> io::Result<std::os::fd::BorrowedFd<'_>> {
@@ -176,7 +188,8 @@ impl Kernel {
         Ok(loaded.ok_or(io::ErrorKind::NotFound)?.as_fd())
     }
 
-    /// A closed gate. Numbers go round, so a probe that is still being removed cannot use a new one.
+    /// Allocates a gate, which starts closed. Numbers are handed out in rotation, so that a probe
+    /// that is still being removed does not report through a gate that was reused.
     pub fn new_gate(&mut self) -> Result<u32> {
         let mut next = (self.last_gate + 1..MAX_GATES).chain(1..self.last_gate);
         let free = next.find(|&gate| self.gates_in_use.insert(gate));
@@ -249,9 +262,9 @@ fn load_programs(ebpf: &mut Ebpf) -> Result<()> {
 }
 
 /// `ATOMSAN_LINKS=single` chooses what older kernels use.
-fn has_multi_links() -> bool {
+fn uses_multi_links() -> bool {
     let forbidden = std::env::var_os("ATOMSAN_LINKS").is_some_and(|links| links == "single");
-    requirements::version() >= (6, 6) && !forbidden
+    !forbidden && features::has_multi_links()
 }
 
 /// aya cannot load a program for `uprobe_multi`, so this links it to aya's maps and loads it.

@@ -14,6 +14,7 @@ use aya_obj::generated::{
 
 use super::Probe;
 
+/// Loads a program for `uprobe_multi` links. A kernel without them ignores the attach type.
 pub fn load_multi_program(code: &[bpf_insn], license: &CStr) -> io::Result<OwnedFd> {
     // SAFETY: `bpf_attr` is plain data, and what it points to outlives the call.
     unsafe {
@@ -70,17 +71,6 @@ pub fn multi_link(
     unsafe { bpf(BPF_LINK_CREATE, &link) }
 }
 
-/// The first `uprobe_multi` reported one thread only. The fix also began to refuse negative pids
-/// before looking at the path, which tells the two apart. Neither call attaches anything.
-pub fn filters_by_process(program: &OwnedFd) -> bool {
-    let probe = [Probe {
-        file_offset: 0,
-        cookie: 0,
-    }];
-    let errno = |pid| multi_link(program, c"/", &probe, pid).err()?.raw_os_error();
-    errno(std::process::id() as i32) == Some(libc::EBADF) && errno(-1) == Some(libc::EINVAL)
-}
-
 /// `BPF_LINK_CREATE` for a perf event.
 #[repr(C)]
 struct EventLink {
@@ -91,7 +81,7 @@ struct EventLink {
     cookie: u64,
 }
 
-/// The link keeps the event open.
+/// Runs `program` at each hit of `event`. The link keeps the event open.
 pub fn event_link(program: BorrowedFd, event: &OwnedFd, cookie: u64) -> io::Result<OwnedFd> {
     let link = EventLink {
         program: program.as_raw_fd(),

@@ -1,13 +1,20 @@
 //! `atomsan doctor`: tries what each mode needs, and says how to get what is missing.
 
+mod test_target;
+
 use std::io::Write;
 use std::process::{Command, ExitCode, Stdio};
 
 use anstyle::{AnsiColor, Style};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
+use self::test_target::TestTarget;
 use crate::cli::DoctorArgs;
-use crate::report::{EXIT_ERROR, printable};
+use crate::config::{Config, Resolver};
+use crate::options::Options;
+use crate::report::{EXIT_ERROR, Reporter, printable};
+use crate::sink::Sink;
+use crate::tracer::Tracer;
 use crate::tracer::kernel::{self, Kernel, Links};
 
 const GOOD: Style = AnsiColor::Green.on_default().bold();
@@ -15,7 +22,10 @@ const GAP: Style = AnsiColor::Yellow.on_default().bold();
 const INDENT: &str = "        ";
 
 /// Succeeds if either mode works.
-pub fn execute(_: DoctorArgs) -> Result<ExitCode> {
+pub fn execute(args: DoctorArgs) -> Result<ExitCode> {
+    if args.test_target {
+        return test_target::main();
+    }
     let mut page = Page::default();
     let (tracer, instrumented) = (tracer(&mut page), instrumented(&mut page));
     let verdict = match (tracer, instrumented) {
@@ -51,10 +61,10 @@ impl Page {
 
 fn tracer(page: &mut Page) -> bool {
     page.0 += "Tracer, for programs as they are\n";
-    let version =
-        kernel::check_kernel().map(|(major, minor)| format!("Linux {major}.{minor}, with uprobes"));
-    let privileges = kernel::check_privileges().map(|()| "enough to load probes".into());
-    let ready = page.check("kernel", version) & page.check("privileges", privileges);
+    let uprobes =
+        kernel::check_uprobes().map(|()| format!("Linux {}, with uprobes", kernel::release()));
+    let privileges = kernel::check_privileges().map(|()| kernel::held_capabilities().into());
+    let ready = page.check("kernel", uprobes) & page.check("privileges", privileges);
     page.check("BTF", btf());
     page.check("ptrace", ptrace());
     ready
@@ -62,7 +72,7 @@ fn tracer(page: &mut Page) -> bool {
             Ok((kernel, _)) => {
                 page.check("probes", Ok(links(&kernel).into()));
                 page.check("watchpoints", watchpoints(&kernel));
-                true
+                page.check("attach", attach())
             }
             Err(error) => page.check("probes", Err(error)),
         }
@@ -70,11 +80,32 @@ fn tracer(page: &mut Page) -> bool {
 
 fn links(kernel: &Kernel) -> &'static str {
     match kernel.links() {
-        Links::Multi { .. } => "they load, and attach in bulk",
         Links::Single => {
-            "they load, and attach one by one; detaching is much faster from Linux 6.10"
+            "placed one by one, without uprobe_multi; each takes a file descriptor, and removal is slow"
         }
+        links if links.outlive_main() => "placed in bulk, with uprobe_multi",
+        Links::Multi => "placed in bulk, with uprobe_multi, but lost if a main thread exits early",
     }
+}
+
+/// Does all that `atomsan attach` does, to a process with a known bug.
+fn attach() -> Result<String> {
+    let options = Options::default();
+    let config = Config::load(None, &[test_target::ATOMIC.into()], &[])?;
+    let reporter = Reporter::quiet(&options)?;
+    let sink = Sink::new(reporter.clone(), &options)?;
+    let mut target = TestTarget::start().context("cannot start a test process")?;
+    let mut tracer = Tracer::start(Resolver::new(config), &options, sink, None)?;
+    tracer.attach(target.pid())?;
+    target.run_bug()?;
+    tracer.finish()?;
+    let report = reporter.report();
+    ensure!(
+        reporter.violations() > 0,
+        "the probes were placed, but missed the bug in a test process\n{}",
+        [report.incomplete, report.warnings].concat().join("\n")
+    );
+    Ok("found the bug in a test process".into())
 }
 
 fn btf() -> Result<String> {
@@ -96,10 +127,19 @@ fn ptrace() -> Result<String> {
 fn watchpoints(kernel: &Kernel) -> Result<String> {
     static WATCHED: u64 = 0;
     let tid = rustix::thread::gettid().as_raw_pid();
-    kernel.watch(tid, &raw const WATCHED as u64, size_of_val(&WATCHED) as u64, 0).context(
-        "--watch will not work\nGive this virtual machine debug registers, or rebuild with `atomsan cc`",
-    )?;
-    Ok("available for --watch".into())
+    match kernel.watch(
+        tid,
+        &raw const WATCHED as u64,
+        size_of_val(&WATCHED) as u64,
+        0,
+    ) {
+        Ok(_) => Ok("available for --watch".into()),
+        Err(error) if error.raw_os_error().is_none() => Err(error.into()),
+        Err(error) => bail!(
+            "--watch will not work: {error}\n\
+             Give this virtual machine debug registers, or rebuild with `atomsan cc`"
+        ),
+    }
 }
 
 fn instrumented(page: &mut Page) -> bool {
