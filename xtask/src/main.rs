@@ -7,6 +7,7 @@ mod demo;
 mod dist;
 mod shell;
 mod test;
+mod test_kernels;
 mod tools;
 
 use clap::Parser;
@@ -20,6 +21,8 @@ enum Task {
     Demo(demo::Args),
     /// Run every test
     Test(test::Args),
+    /// Run the tracer's core tests on Debian's kernels, under qemu
+    TestKernels(test_kernels::Args),
     /// Measure speed and memory
     Bench(bench::Args),
     /// Measure how often each bug of the corpus is found
@@ -33,6 +36,7 @@ fn main() -> anyhow::Result<()> {
         Task::BuildEbpf => build_ebpf::run(),
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
+        Task::TestKernels(args) => test_kernels::run(args),
         Task::Bench(args) => bench::run(args),
         Task::Corpus(args) => corpus::run(args),
         Task::Dist => dist::run(),

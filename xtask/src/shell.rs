@@ -68,18 +68,17 @@ pub fn build_release(package: &str) -> Result<PathBuf> {
 /// Builds a package's binary with a Cargo profile and returns its path.
 pub fn build(package: &str, profile: &str) -> Result<PathBuf> {
     let build = ["build", "--profile", profile, "--package", package];
-    let messages = output(
-        cargo()
-            .args(build)
-            .arg("--message-format=json-render-diagnostics"),
-    )?;
+    executables(cargo().args(build))?
+        .pop()
+        .context("cargo built no binary")
+}
+
+/// Runs a Cargo command that builds, and returns the executables that it names.
+pub fn executables(cargo: &mut Command) -> Result<Vec<PathBuf>> {
+    let messages = output(cargo.arg("--message-format=json-render-diagnostics"))?;
     let executable = |line| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         message["executable"].as_str().map(PathBuf::from)
     };
-    messages
-        .lines()
-        .rev()
-        .find_map(executable)
-        .context("cargo built no binary")
+    Ok(messages.lines().filter_map(executable).collect())
 }

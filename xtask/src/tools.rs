@@ -1,6 +1,6 @@
 //! Installing, or naming, the system packages that a task needs.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, bail};
@@ -11,9 +11,14 @@ use crate::shell;
 pub type Tool = (&'static str, &'static str);
 
 pub fn is_present(tool: &str) -> bool {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    Path::new(tool).is_absolute() && Path::new(tool).exists()
-        || std::env::split_paths(&path).any(|directory| directory.join(tool).is_file())
+    Path::new(tool).is_absolute() && Path::new(tool).exists() || find(tool).is_some()
+}
+
+/// Finds a command on `PATH`.
+pub fn find(command: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    let mut candidates = std::env::split_paths(&path).map(|directory| directory.join(command));
+    candidates.find(|file| file.is_file())
 }
 
 /// Installs what is missing if this is root on a system with apt. Returns what is still missing.
