@@ -1,69 +1,118 @@
-//! Where a module calls a function. This is x86-64 machine code, matched and not decoded, so
-//! other bytes can in rare cases look like a call.
+//! Where a module calls a function.
+//!
+//! Decoding all the code of a large binary would delay its start. So this first looks for four
+//! bytes that, read as a displacement, lead to the function, and decodes only the code around them.
 
-use std::collections::HashSet;
+use std::ops::Range;
+
+use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Instruction, OpKind};
 
 use super::Module;
 use super::elf::Elf;
 
-const CALL: u8 = 0xe8;
-const JUMP: u8 = 0xe9;
-const CALL_THROUGH_SLOT: [u8; 2] = [0xff, 0x15];
-const JUMP_THROUGH_SLOT: [u8; 2] = [0xff, 0x25];
-/// What may stand before the jump of a PLT entry: nothing, `endbr64`, or that and `bnd`.
-const STUB_PREFIXES: [&[u8]; 3] = [b"", b"\xf3\x0f\x1e\xfa", b"\xf3\x0f\x1e\xfa\xf2"];
+/// Where linkers put the stubs of the procedure linkage table.
+const STUB_SECTIONS: [&str; 4] = [".plt", ".plt.sec", ".plt.got", ".iplt"];
+/// Of a branch with a 32-bit displacement, not counting optional prefixes.
+const BRANCH_LENGTHS: [u64; 2] = [5, 6];
+
+/// The instructions that start in `range`.
+pub fn decode(module: &Module, range: Range<u64>) -> impl Iterator<Item = Instruction> {
+    let bytes = module.bytes_from(range.start).unwrap_or_default();
+    let decoder = Decoder::with_ip(64, bytes, range.start, DecoderOptions::NONE);
+    decoder
+        .into_iter()
+        .take_while(move |it| it.ip() < range.end)
+}
 
 /// The end of each call or tail call to one of `symbols`: direct, or through the PLT or the GOT.
 pub(super) fn find(module: &Module, binary: &Elf, symbols: &[&str]) -> Vec<u64> {
     let defined = symbols.iter().flat_map(|symbol| module.lookup(symbol));
-    let mut entries: Vec<u64> = defined.map(|export| export.vaddr).collect();
-    let imported = module
-        .import_slots()
-        .into_iter()
-        .filter(|(_, name)| symbols.contains(name));
-    let mut slots: HashSet<u64> = imported.map(|(slot, _)| slot).collect();
-    slots.extend(binary.slots_holding(&entries));
-    if entries.is_empty() && slots.is_empty() {
+    let mut wanted: Vec<u64> = defined.map(|export| export.vaddr).collect();
+    wanted.extend(binary.slots_holding(&wanted));
+    let imported = module.import_slots().into_iter();
+    wanted.extend(imported.filter_map(|(slot, name)| symbols.contains(&name).then_some(slot)));
+    if wanted.is_empty() {
         return Vec::new();
+    }
+    let tables = STUB_SECTIONS.iter().filter_map(|name| module.section(name));
+    let tables: Vec<_> = tables
+        .map(|(start, code)| start..start.saturating_add(code.len() as u64))
+        .collect();
+    for table in &tables {
+        wanted.extend(stubs(module, table.clone(), &wanted));
     }
 
     let mut calls = Vec::new();
-    for (end, target) in branches(binary, &CALL_THROUGH_SLOT) {
-        calls.extend(slots.contains(&target).then_some(end));
-    }
-    for (end, _) in branches(binary, &JUMP_THROUGH_SLOT).filter(|(_, slot)| slots.contains(slot)) {
-        match module.function_at(end - 1) {
-            Some(_) => calls.push(end),
-            None => entries.extend(stub_starts(binary, end - 6)),
+    for (start, code) in binary.code_sections() {
+        if !tables.iter().any(|table| table.start == start) {
+            calls.extend(displacements(start, code, &wanted));
         }
     }
-    let direct = branches(binary, &[CALL]).chain(branches(binary, &[JUMP]));
-    calls.extend(
-        direct
-            .filter(|(_, target)| entries.contains(target))
-            .map(|(end, _)| end),
-    );
     calls.sort_unstable();
+    let mut boundary = 0;
+    calls.retain(|&end| {
+        let branch = instruction_before(module, end, &mut boundary);
+        branch.is_some_and(|it| destination(&it).is_some_and(|to| wanted.contains(&to)))
+    });
     calls
 }
 
-fn stub_starts(binary: &Elf, jump: u64) -> impl Iterator<Item = u64> {
-    STUB_PREFIXES.into_iter().filter_map(move |prefix| {
-        let start = jump.checked_sub(prefix.len() as u64)?;
-        binary
-            .bytes_from(start)?
-            .starts_with(prefix)
-            .then_some(start)
-    })
+/// Where a direct call or jump goes, or the slot from which an indirect one reads that.
+fn destination(branch: &Instruction) -> Option<u64> {
+    match branch.code() {
+        Code::Call_rm64 | Code::Jmp_rm64 => branch
+            .is_ip_rel_memory_operand()
+            .then(|| branch.ip_rel_memory_address()),
+        _ => (branch.op0_kind() == OpKind::NearBranch64).then(|| branch.near_branch64()),
+    }
 }
 
-/// The end of each instruction that is `opcode` and a displacement, and the vaddr it refers to.
-fn branches<'a>(binary: &'a Elf, opcode: &'a [u8]) -> impl Iterator<Item = (u64, u64)> {
-    binary.code_sections().flat_map(move |(start, code)| {
-        memchr::memmem::find_iter(code, opcode).filter_map(move |at| {
-            let displacement = i32::from_le_bytes(*code[at + opcode.len()..].first_chunk()?);
-            let end = start.checked_add((at + opcode.len() + 4) as u64)?;
-            Some((end, end.wrapping_add_signed(displacement.into())))
-        })
-    })
+/// The instructions of `table` from which control runs straight to a jump through one of `slots`.
+fn stubs(module: &Module, table: Range<u64>, slots: &[u64]) -> Vec<u64> {
+    let (mut found, mut stub) = (Vec::new(), Vec::new());
+    for instruction in decode(module, table) {
+        stub.push(instruction.ip());
+        if destination(&instruction).is_some_and(|slot| slots.contains(&slot)) {
+            found.append(&mut stub);
+        } else if instruction.flow_control() != FlowControl::Next {
+            stub.clear();
+        }
+    }
+    found
+}
+
+/// The end of every four bytes of `code` that lead from there to one of `wanted`.
+fn displacements(start: u64, code: &[u8], wanted: &[u64]) -> Vec<u64> {
+    // One look-up by the low bits dismisses nearly every position.
+    let mut low_bits = Box::new([false; 1 << 16]);
+    for &vaddr in wanted {
+        low_bits[vaddr as u16 as usize] = true;
+    }
+    let (mut found, mut end, mut window) = (Vec::new(), start, 0u32);
+    for &byte in code {
+        (end, window) = (end.wrapping_add(1), window >> 8 | (byte as u32) << 24);
+        let vaddr = end.wrapping_add(window as i32 as u64);
+        if low_bits[vaddr as u16 as usize] && wanted.contains(&vaddr) {
+            found.push(end);
+        }
+    }
+    found
+}
+
+/// The instruction that ends at `end`. x86 can be decoded only forwards, from a function's start.
+/// `boundary` is where an earlier instruction starts, and saves decoding a function twice. In code
+/// with neither symbols nor unwind tables, this takes any branch that fits.
+fn instruction_before(module: &Module, end: u64, boundary: &mut u64) -> Option<Instruction> {
+    let inside = end.checked_sub(1)?;
+    let function = module.function_at(inside);
+    let named = function.and_then(|it| it.pieces().find(|piece| piece.contains(&inside)));
+    let Some(code) = named.cloned().or_else(|| module.unwind_range(inside)) else {
+        return BRANCH_LENGTHS
+            .iter()
+            .filter_map(|length| decode(module, end.checked_sub(*length)?..end).next())
+            .find(|it| it.next_ip() == end && destination(it).is_some());
+    };
+    let last = decode(module, code.start.max(*boundary)..end).last()?;
+    *boundary = last.ip();
+    (last.next_ip() == end).then_some(last)
 }

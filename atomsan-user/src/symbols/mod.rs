@@ -19,6 +19,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use calls::decode;
 pub use inlined::{InlinedCopy, InlinedFunction};
 pub use marks::{Mark, MarkKind, Marks};
 pub use module::Module;
