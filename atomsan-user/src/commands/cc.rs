@@ -16,7 +16,7 @@ pub fn execute_cxx(args: CompilerArgs) -> Result<ExitCode> {
     compile(Language::Cxx, &args)
 }
 
-/// Becomes the compiler, whose output, status and signals are then the build system's to see.
+/// Replaces this process with the compiler, so that the build system deals with that directly.
 fn compile(language: Language, args: &CompilerArgs) -> Result<ExitCode> {
     let mut command = Compiler::find(language)?.command(&args.args)?;
     log::debug!("{command:?}");

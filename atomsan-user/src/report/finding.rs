@@ -251,7 +251,11 @@ impl StackFrame {
             "libc++.so",
             "libpthread",
         ];
-        let system = |file: &str| file.contains("/include/c++/") || file.starts_with("/rustc/");
+        let system = |file: &str| {
+            file.contains("/include/c++/")
+                || file.starts_with("/usr/include/atomsan/")
+                || file.starts_with("/rustc/")
+        };
         let in_toolchain = |address: &str| MODULES.iter().any(|module| address.starts_with(module));
         self.file.as_deref().is_some_and(system)
             || self.function.as_deref().is_some_and(is_library_function)

@@ -53,6 +53,8 @@ pub(super) struct State {
     plans: Vec<(Weak<Module>, Arc<Plan>)>,
     /// By pattern, or by name where there is none.
     requests: BTreeMap<String, Request>,
+    /// What [`Plan::unhooked`] says of every module so far.
+    unhooked: BTreeSet<String>,
 }
 
 /// All the transactions that one pattern or annotation asks for.
@@ -146,6 +148,7 @@ impl Context {
         }
         let plan = Arc::new(Plan::new(module, &self.resolver.resolve(module)));
         state.plans.push((Arc::downgrade(module), plan.clone()));
+        state.unhooked.extend(plan.unhooked.iter().cloned());
         // Refining starts from every function, and the user asked for none of them.
         if state.flags & flag::REFINE == 0 {
             plan.warnings
@@ -183,6 +186,9 @@ impl Context {
     /// Rules out an all-clear if all that a pattern names may have run without being seen.
     pub fn conclude(&self) {
         let state = self.state();
+        for reason in state.unhooked.iter().filter(|_| !state.ran.is_empty()) {
+            self.reporter.incomplete(reason);
+        }
         for request in state
             .requests
             .values()

@@ -23,6 +23,7 @@ mod scratch;
 mod socket;
 mod totals;
 mod translate;
+mod unhooked;
 
 pub use attach::attach;
 pub use context::Lessons;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use atomsan_common::channel::role;
 
-use super::{abilities, bookkeeping, built_in, markers};
+use super::{abilities, bookkeeping, built_in, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::symbols::{MarkKind, Module, is_library_function};
 
@@ -37,6 +37,8 @@ pub(super) struct Plan {
     /// Whether its regions can be set up only before the program starts.
     pub needs_one_thread: bool,
     pub forks: bool,
+    /// Why no run of this module can be seen whole.
+    pub unhooked: Vec<String>,
 }
 
 struct Planner<'a> {
@@ -80,6 +82,10 @@ impl Plan {
         plan.code = planner.code.into_values().collect();
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
         plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
+        if !calls.is_empty() {
+            let code = calls.iter().filter_map(|call| bounds(module, call - 1));
+            plan.unhooked = unhooked::find(module, code, resolution);
+        }
         plan.forks = abilities::forks(module);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan

@@ -11,7 +11,7 @@ use super::Store;
 /// Naming the target keeps our flags away from build scripts and procedural macros.
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 const SUBCOMMANDS: [&str; 6] = ["test", "t", "run", "r", "bench", "nextest"];
-const FLAGS: [&str; 8] = [
+const FLAGS: [&str; 10] = [
     "-Zsanitizer=thread",
     "-Zexternal-clangrt",
     // The standard library comes prebuilt, without the sanitizer.
@@ -20,6 +20,9 @@ const FLAGS: [&str; 8] = [
     // The runtime knows atomic functions and std's locks by their calls, even under --release.
     "-Zinline-mir=no",
     "-Zinline-llvm=no",
+    // LLVM gives no hook to a vector access that is masked or over 16 bytes.
+    "-Cno-vectorize-loops",
+    "-Cno-vectorize-slp",
     "-Cdebuginfo=2",
     "-Cstrip=none",
 ];

@@ -21,11 +21,22 @@ const GCC_FLAGS: &[&str] = &[
     "-fno-partial-inlining",
     // As at -O2. The runtime needs room to overwrite the empty markers of a `[[region]]`.
     "-falign-functions=16",
+    // This pass runs after the hooks are placed, and turns `memcmp` and `strcmp` into plain loads.
+    "-fno-optimize-strlen",
 ];
+/// Keeps a comparison with a short literal a call. Older versions do so anyway, and reject this.
+const GCC_9_FLAG: &str = "--param=builtin-string-cmp-inline-length=0";
 const CLANG_FLAGS: &[&str] = &[
     // ThreadSanitizer can do without the read in `x++`, but a lost update cannot.
     "-mllvm",
     "-tsan-compound-read-before-write",
+    // clang gives no hook to a vector access that is masked or over 16 bytes. `-fno-vectorize`
+    // would be undone by a later `-O2`.
+    "-mllvm",
+    "-vectorize-loops=false",
+    "-mllvm",
+    "-vectorize-slp=false",
+    "-mprefer-vector-width=128",
     "-fno-sanitize-link-runtime",
     // Ours are unused when it only assembles or links.
     "-Qunused-arguments",
@@ -110,11 +121,7 @@ impl Compiler {
 
         // Ours come first, so that the user's can override them.
         let store = Store::open()?;
-        command.arg("-fsanitize=thread").args(if self.is_clang() {
-            CLANG_FLAGS
-        } else {
-            GCC_FLAGS
-        });
+        command.args(self.instrumentation(&store)?);
         // Reports need lines, and only debug information shows that a function was inlined.
         command.args((!arguments.chooses_debug_level()).then_some("-g"));
         command.arg("-idirafter").arg(store.include_directory()?);
@@ -138,13 +145,39 @@ impl Compiler {
         Ok(command)
     }
 
+    /// The flags with which the compiler gives as many accesses as it can a hook.
+    fn instrumentation(&self, store: &Store) -> Result<Vec<OsString>> {
+        let headers = store.wrapper_headers()?;
+        let mut flags = vec![
+            "-fsanitize=thread".into(),
+            joined("-isystem", &headers.join("cxx")),
+        ];
+        if self.is_clang() {
+            flags.extend(CLANG_FLAGS.iter().map(OsString::from));
+            return Ok(flags);
+        }
+        flags.extend(GCC_FLAGS.iter().map(OsString::from));
+        flags.extend((self.major_version() >= Some(9)).then(|| GCC_9_FLAG.into()));
+        // Reports leave out the frames of system headers, which they know by their paths.
+        let mut as_system = joined("-fdebug-prefix-map=", &headers);
+        as_system.push("=/usr/include/atomsan");
+        flags.extend([joined("-isystem", &headers.join("gcc")), as_system]);
+        Ok(flags)
+    }
+
+    fn major_version(&self) -> Option<u32> {
+        let output = self.plain().arg("-dumpversion").output().ok()?;
+        let version = String::from_utf8(output.stdout).ok()?;
+        version.trim().split('.').next()?.parse().ok()
+    }
+
     fn plain(&self) -> Command {
         let mut command = Command::new(&self.words[0]);
         command.args(&self.words[1..]).env(NESTED, "1");
         command
     }
 
-    /// Asking costs a process for every file compiled, so the name decides where it can.
+    /// Starting clang to ask it is slow, so the name decides where it can.
     fn is_clang(&self) -> bool {
         let programs = self
             .words
@@ -170,7 +203,7 @@ fn link_runtime(store: &Store) -> Result<Vec<OsString>> {
     Ok(vec![
         joined("-B", &runtime.directory),
         joined("-L", &runtime.directory),
-        // Unlike a plain input, this is safe from `-x`.
+        // As a plain input, the object could be taken for source code because of a `-x`.
         "-Xlinker".into(),
         runtime.object.into(),
         "-Xlinker".into(),

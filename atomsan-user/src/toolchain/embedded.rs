@@ -1,4 +1,4 @@
-//! The runtime and the header, which travel inside the `atomsan` binary.
+//! The runtime and the headers, which are embedded in the `atomsan` binary.
 
 use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
@@ -10,6 +10,22 @@ use object::{Object, ObjectSymbol, SymbolScope};
 use crate::symbols::{Function, Module, Name};
 
 pub(super) const HEADER: &str = include_str!("../../../include/atomsan.h");
+
+macro_rules! headers {
+    ($($path:literal),+) => {
+        &[$(($path, include_bytes!(concat!("headers/", $path)))),+]
+    };
+}
+/// Each includes the system header of the same name, and then exposes accesses that it would hide.
+pub(super) const WRAPPER_HEADERS: &[(&str, &[u8])] = headers!(
+    "cxx/__string/extern_template_lists.h",
+    "cxx/bits/os_defines.h",
+    "gcc/atomsan_builtins.h",
+    "gcc/stddef.h",
+    "gcc/string.h",
+    "gcc/strings.h"
+);
+
 static OBJECT: &Aligned<[u8]> =
     &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/atomsan_rt.o")));
 static SHARED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libatomsan_rt.so"));

@@ -13,7 +13,7 @@ use super::embedded;
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 const STICKY: u32 = 0o1000;
 
-/// The user's cache. Its paths last, because build systems remember them.
+/// A directory in the user's cache. Its paths are stable, because build systems store them.
 pub struct Store {
     root: PathBuf,
 }
@@ -53,6 +53,11 @@ impl Store {
         self.unpack("include", &[("atomsan.h", embedded::HEADER.as_bytes())])
     }
 
+    /// The directory whose `cxx` and `gcc` hold the headers that wrap the system's.
+    pub fn wrapper_headers(&self) -> Result<PathBuf> {
+        self.unpack("headers", embedded::WRAPPER_HEADERS)
+    }
+
     pub fn runtime(&self) -> Result<RuntimeFiles> {
         let (object, exports) = ("atomsan_rt.o", "exports.list");
         let directory = self.unpack(
@@ -71,8 +76,8 @@ impl Store {
         })
     }
 
-    /// A program that is `atomsan cc`, for rustc, whose linker is one word that tells its kind. It
-    /// lies beside the runtime, so Cargo sees a new path and links again when that has changed.
+    /// A script that runs `atomsan cc`. rustc takes a linker without arguments, and chooses its
+    /// flags by the name `cc`. The path changes with the runtime, which makes Cargo link again.
     pub fn linker_script(&self) -> Result<PathBuf> {
         let binary = std::env::current_exe()?;
         let quoted = shlex::bytes::try_quote(binary.as_os_str().as_bytes())?;
@@ -120,7 +125,7 @@ fn install(directory: &Path, name: &str, contents: &[u8]) -> io::Result<()> {
     if fs::read(&path).is_ok_and(|found| found == contents) {
         return Ok(());
     }
-    create(directory)?;
+    create(path.parent().unwrap_or(directory))?;
     let mut draft = tempfile::NamedTempFile::new_in(directory)?;
     draft.write_all(contents)?;
     draft.persist(path)?;
