@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 pub use pattern::{Origin, Pattern, PatternKind};
 pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
 pub use resolver::Resolver;
-pub use suggest::no_match;
+pub use suggest::{no_match, refuse_unmatched};
 
 use crate::symbols::Name;
 
@@ -26,7 +26,7 @@ pub enum Error {
     },
     #[error("{origin}: {problem}")]
     Invalid { origin: Origin, problem: String },
-    /// One paragraph for each pattern.
+    /// One paragraph for each of the first patterns, and one for the rest.
     #[error("{}", .0.join("\n"))]
     Unmatched(Vec<String>),
     #[error(

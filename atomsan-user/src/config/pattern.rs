@@ -46,7 +46,7 @@ pub struct Pattern {
     text: String,
     origin: Origin,
     kind: PatternKind,
-    /// Without spaces, in which demanglers and people differ.
+    /// Compiled without spaces, since demanglers and people place them differently.
     glob: WildMatch,
     is_glob: bool,
     /// Text that every matching symbol contains, which spares demangling the others.
@@ -114,6 +114,11 @@ impl Pattern {
     /// Whether it has a wildcard. The `*` in `f(char*)` or `operator*` is taken as written.
     pub fn is_glob(&self) -> bool {
         self.is_glob
+    }
+
+    /// Text that every matching symbol contains. It may be empty.
+    pub(super) fn required_word(&self) -> &str {
+        &self.required
     }
 
     /// False if no symbol of `module` can match.

@@ -64,7 +64,7 @@ pub struct Inlined {
     /// `None` for an atomic function.
     pub role: Option<Role>,
     pub pattern: Pattern,
-    /// Says where the copies are and what to do, for those who cannot check them.
+    /// Says where the copies are and what to do, for a mode that cannot check them.
     pub warning: String,
 }
 
@@ -79,7 +79,7 @@ pub struct Resolution {
     pub ignored_objects: Vec<Variable>,
     pub watches: Vec<Variable>,
     pub inlined: Vec<Inlined>,
-    /// Other things that the user should hear.
+    /// Warnings other than those about inlining.
     pub warnings: Vec<String>,
     pub(super) matched: HashSet<Pattern>,
     /// Why a pattern that came close did not match.

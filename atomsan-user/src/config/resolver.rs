@@ -3,14 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::{Config, Error, Pattern, PatternKind, Resolution, no_match, search};
+use super::{Config, Error, Pattern, PatternKind, Resolution, no_match, refuse_unmatched, search};
 use crate::symbols::{Module, is_library_function};
 
-/// How many modules are kept open for the sake of near matches.
+/// How many modules are kept open, so that their names can be suggested for a wrong pattern.
 const REMEMBERED_MODULES: usize = 64;
 const MODULES_NAMED: usize = 3;
 
-/// Clones share their memory.
+/// Clones share what has been resolved and matched.
 #[derive(Clone)]
 pub struct Resolver {
     config: Arc<Config>,
@@ -75,11 +75,7 @@ impl Resolver {
     pub fn verify(&self) -> Result<(), Error> {
         let unmatched = self.unmatched();
         let seen = self.seen();
-        if !unmatched.is_empty() {
-            return Err(Error::Unmatched(
-                unmatched.iter().map(|p| seen.explain(p)).collect(),
-            ));
-        }
+        refuse_unmatched(&unmatched, |pattern| seen.explain(pattern))?;
         match &seen.inlined {
             _ if seen.atomic_blocks => Ok(()),
             Some((pattern, warning)) => Err(Error::Invalid {
@@ -102,7 +98,7 @@ impl Seen {
             .push((Arc::downgrade(module), resolution.clone()));
         if !module.is_toolchain_library() {
             self.modules.push(module.clone());
-            // The shells and runners that start a program come first, but are not what is meant.
+            // Shells and test runners are loaded first, but suggestions should favour the user's code.
             self.modules.sort_by_key(|module| module.is_installed());
             self.modules.truncate(REMEMBERED_MODULES);
         }

@@ -1,4 +1,4 @@
-//! Going through a module for all that a config names.
+//! Finds in one module the functions and variables that a config names.
 
 use super::index::Index;
 use super::resolution::inlining_warning;
@@ -12,9 +12,17 @@ use crate::toolchain::{has_runtime, is_runtime_function};
 const STARTUP_CODE: &str = "_start _init _fini frame_dummy register_tm_clones deregister_tm_clones \
     __do_global_dtors_aux _dl_relocate_static_pie";
 
+const MAX_SEARCHED: usize = 256;
+
 pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
     let toolchain = module.is_toolchain_library();
-    let relevant = |pattern: &&Pattern| !toolchain || pattern.may_match_in(module);
+    // Searching the string table for each of many patterns is slower than reading the symbols.
+    let many = config.patterns().nth(MAX_SEARCHED).is_some();
+    let may_match = |pattern: &Pattern| match many {
+        true => !(toolchain && pattern.is_glob()),
+        false => pattern.may_match_in(module),
+    };
+    let relevant = |pattern: &&Pattern| !toolchain || may_match(pattern);
     let mut search = Search {
         atomic: Index::new(config.atomic.iter().filter(relevant)),
         not_atomic: Index::new(config.not_atomic.iter().filter(relevant)),
@@ -24,7 +32,9 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
         toolchain,
         found: Resolution::default(),
     };
-    search.functions();
+    if config.patterns().any(may_match) {
+        search.functions();
+    }
     search.header();
     search.inlined();
     search.found.watches = search.variables(&config.watch);
@@ -96,7 +106,7 @@ impl<'a> Search<'a> {
         Some(name)
     }
 
-    /// `Type::*` is meant for methods. A closure in one may well be the whole life of a thread.
+    /// `Type::*` matches methods but not the closures in them, which often are a thread's main loop.
     fn atomic_match<'n>(&mut self, names: &'n [Name]) -> Option<(&'a Pattern, &'n Name)> {
         let is_closure = || {
             ["{closure", "{lambda", "::$_"]
@@ -114,7 +124,7 @@ impl<'a> Search<'a> {
         meant.reduce(|first, _| first)
     }
 
-    /// Tries every pattern, so that none is later blamed for matching nothing.
+    /// Tries every pattern, even after one has matched, so that none is reported as unmatched.
     fn excluded(&mut self, names: &[Name]) -> bool {
         let patterns = self.not_atomic.candidates(names).into_iter();
         patterns
@@ -137,13 +147,6 @@ impl<'a> Search<'a> {
     }
 
     fn functions(&mut self) {
-        if !self
-            .config
-            .patterns()
-            .any(|pattern| pattern.may_match_in(self.module))
-        {
-            return;
-        }
         let runtime = has_runtime(self.module);
         for function in self.module.functions() {
             if !(runtime && is_runtime_function(function)) {
@@ -183,7 +186,7 @@ impl<'a> Search<'a> {
             Role::Acquire { .. } | Role::Release { .. } | Role::Access { .. }
         );
         match special.function.kind {
-            // The call has been counted by the time it reaches the rest of the function.
+            // gcc split this part off. The call was already counted at the function's real entry.
             FunctionKind::Part if special.role != Role::Ignored => {}
             FunctionKind::Clone if takes_object => self.found.warnings.push(format!(
                 "the compiler made a copy of `{}` with other arguments, and calls to it are not seen; \
@@ -194,6 +197,7 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// Adds what the annotations of `atomsan.h` declare.
     fn header(&mut self) {
         if self.toolchain {
             return;

@@ -182,14 +182,7 @@ impl Selection {
         let unmatched = self
             .patterns()
             .filter(|it| !self.matched.contains(*it) && !excused(it));
-        let errors: Vec<String> = unmatched
-            .map(|pattern| self.explain(pattern, trace))
-            .collect();
-        if errors.is_empty() {
-            Ok(())
-        } else {
-            Err(config::Error::Unmatched(errors))
-        }
+        config::refuse_unmatched(&Vec::from_iter(unmatched), |it| self.explain(it, trace))
     }
 
     fn explain(&self, pattern: &Pattern, trace: &str) -> String {
