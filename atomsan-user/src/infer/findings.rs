@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rank::{Distraction, Shape, callees, line};
+use super::rank::{BenignCounter, Shape, callees, line};
 use crate::report::{Finding, Report};
 
 #[derive(Default)]
@@ -16,7 +16,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Call this before adding the same run's report.
+    /// Drops the functions that cannot be atomic by design. Call this before [`Self::add`] for the
+    /// same run, which would make every entry point look like a function that ran as a callee.
     pub(super) fn leave_out<'a>(
         &mut self,
         entry_points: impl Iterator<Item = &'a String>,
@@ -66,7 +67,7 @@ impl Findings {
         self.entry_points.contains(name) || self.waiting.contains(name)
     }
 
-    /// The most telling violation of each function that has one of its own. Once a function is
+    /// For each function with violations of its own, the likeliest to be a bug. Once a function is
     /// dropped, its callers are blamed for the same cycle, which says nothing new.
     fn evidence(&self) -> BTreeMap<&str, (Shape, &Finding)> {
         let ends = |finding| {
@@ -104,20 +105,20 @@ impl Findings {
         best
     }
 
-    /// Whether some function may have a worse fault than has been seen of it.
-    pub(super) fn has_doubts(&self) -> bool {
+    /// Whether some dropped function has shown no violation yet that is likely to be a bug.
+    pub(super) fn needs_more_evidence(&self) -> bool {
         let evidence = self.evidence();
         let settled = |name: &str| {
             self.is_left_out(name)
                 || evidence
                     .get(name)
-                    .is_some_and(|(shape, _)| shape.is_telling())
+                    .is_some_and(|(shape, _)| shape.is_likely_bug())
         };
         !self.dropped.iter().all(|name| settled(name))
     }
 
-    pub(super) fn distractions(&self) -> impl Iterator<Item = Distraction> {
-        self.violations.iter().filter_map(Distraction::of)
+    pub(super) fn benign_counters(&self) -> impl Iterator<Item = BenignCounter> {
+        self.violations.iter().filter_map(BenignCounter::of)
     }
 
     /// The functions that ran and were never at fault.
@@ -128,7 +129,7 @@ impl Findings {
     /// One violation for each function at fault, likeliest bug first.
     pub fn ranked(&self) -> Vec<Finding> {
         let evidence = self.evidence();
-        // What a wrapper shares with other threads is mostly the business of what it wraps.
+        // A wrapper ranks below the function that it calls, which is more often the one at fault.
         let wraps = |finding: &Finding| {
             let ends = [finding.opening(), finding.closing()];
             ends.iter()
@@ -138,7 +139,7 @@ impl Findings {
         let mut judged: Vec<_> = evidence.values().copied().collect();
         judged.sort_by_key(|&(shape, finding)| {
             (
-                wraps(finding) && !shape.is_telling(),
+                wraps(finding) && !shape.is_likely_bug(),
                 shape,
                 wraps(finding),
                 finding.blamed.is_none(),

@@ -1,8 +1,8 @@
 //! Finding which functions are atomic, by refinement (Tunç, Dong and Pavlogiannis, section 6.2).
 //!
 //! Every function starts out atomic, and those that a run blames are dropped until runs are clean.
-//! The paper stops there. Where memory is visible, a second look at the dropped functions then
-//! finds cycles over data, which say more than those over locks about how likely a bug is.
+//! The paper stops there. In an instrumented program, further runs then check the dropped functions
+//! with locks left out. A cycle over data says more than one over locks about how likely a bug is.
 
 mod findings;
 mod rank;
@@ -15,9 +15,9 @@ use std::process::ExitStatus;
 use anyhow::Result;
 
 pub use self::findings::Findings;
-use self::rank::Distraction;
+use self::rank::BenignCounter;
 pub use self::spec::render;
-use crate::config::{Config, Origin, Pattern, PatternKind, Resolver};
+use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
 use crate::report::{Reporter, counted};
 use crate::runner::{Runner, Series};
@@ -28,13 +28,14 @@ use crate::tracer::Refinement;
 const CLEAN_RUNS: u32 = 2;
 /// Each provoked run tries other interleavings, so one more is worth its time.
 const CLEAN_PROVOKED_RUNS: u32 = 3;
-/// Runs that drop something. The tracer peels one layer of calls in each.
+/// The limit on runs that drop something. Under the tracer, a run blames only the outermost atomic
+/// function, so each level of calls takes a run.
 const MAX_REFINING_RUNS: u32 = 30;
-const MAX_SECOND_LOOKS: u32 = 3;
+const MAX_RANKING_RUNS: u32 = 3;
 
 pub struct Inference<'a> {
     config: Config,
-    /// For the runs, which report to us and not to the user.
+    /// The options of each run, without reports: only the final ranking is shown to the user.
     options: Options,
     reporter: &'a Reporter,
     series: Series<'a>,
@@ -100,7 +101,11 @@ impl<'a> Inference<'a> {
                 break;
             }
             let before = self.findings.dropped().count();
-            self.run(self.config_without(self.findings.dropped())?)?;
+            match self.run(self.config_without(self.findings.dropped())?) {
+                // Every function that the starting config names has been dropped.
+                Err(error) if before > 0 && is_nothing_atomic(&error) => break,
+                ran => ran?,
+            }
             let outcome = match self.findings.dropped().count() - before {
                 0 => {
                     clean += 1;
@@ -117,26 +122,30 @@ impl<'a> Inference<'a> {
         Ok(())
     }
 
-    /// Tries the dropped functions again, on data alone. A run shows only the first interruption
-    /// of each, so the counters and logs that came first are ignored in the next.
-    pub fn look_again(&mut self) -> Result<()> {
+    /// Checks the dropped functions again, on data alone. A run shows only the first violation of
+    /// each, so the benign counters that one run finds are ignored in the next.
+    pub fn rank_by_data(&mut self) -> Result<()> {
         let mut ignored = BTreeSet::new();
-        for look in 0..MAX_SECOND_LOOKS {
+        for round in 0..MAX_RANKING_RUNS {
             let known = ignored.len();
-            ignored.extend(self.findings.distractions());
-            let worthwhile = look == 0 || ignored.len() > known || self.options.provoke;
-            if !self.sees_memory || self.interrupted || !worthwhile || !self.findings.has_doubts() {
+            ignored.extend(self.findings.benign_counters());
+            let worthwhile = round == 0 || ignored.len() > known || self.options.provoke;
+            if !self.sees_memory
+                || self.interrupted
+                || !worthwhile
+                || !self.findings.needs_more_evidence()
+            {
                 break;
             }
             let mut config = self.config_without(self.findings.left_out())?;
             config.lock_conflicts = false;
-            for distraction in &ignored {
-                match distraction {
-                    Distraction::Variable(name) => config
+            for counter in &ignored {
+                match counter {
+                    BenignCounter::Variable(name) => config
                         .ignore
                         .objects
                         .push(pattern(name, PatternKind::Variable)?),
-                    Distraction::Function(name) => config
+                    BenignCounter::Function(name) => config
                         .ignore
                         .functions
                         .push(pattern(name, PatternKind::Function)?),
@@ -198,6 +207,10 @@ impl<'a> Inference<'a> {
         self.findings.add(report, &lessons.dropped);
         Ok(())
     }
+}
+
+fn is_nothing_atomic(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(config::Error::NothingAtomic(_)))
 }
 
 fn pattern(name: &str, kind: PatternKind) -> Result<Pattern> {

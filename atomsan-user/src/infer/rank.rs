@@ -24,15 +24,15 @@ impl Shape {
     pub fn of(finding: &Finding) -> Self {
         let (opening, closing) = (finding.opening(), finding.closing());
         let same_object = opening.object == closing.object;
-        // An intruder that only reads is looking at the data, not adding to a tally.
+        // If the other thread only reads, the object is more than a counter that both add to.
         let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Kind::Write;
         match opening.op {
             _ if repeats(finding) => Self::Repeats,
             Kind::Read if same_object => Self::StaleValue,
-            Kind::Read | Kind::Write if overwritten && is_tally(closing) => Self::Counters,
+            Kind::Read | Kind::Write if overwritten && is_counter_update(closing) => Self::Counters,
             Kind::Read => Self::StaleDecision,
             Kind::Write if same_object => Self::OwnWriteChanged,
-            Kind::Write if overwritten && is_tally(opening) => Self::Counters,
+            Kind::Write if overwritten && is_counter_update(opening) => Self::Counters,
             Kind::Write if closing.op.is_access() => Self::HalfDone,
             _ if same_object => Self::Relocked,
             _ => Self::UnrelatedLocks,
@@ -54,24 +54,24 @@ impl Shape {
         }
     }
 
-    /// Whether a better explanation of the same function is not worth looking for.
-    pub fn is_telling(self) -> bool {
+    /// Whether the shape points to a bug so clearly that the function needs no further runs.
+    pub fn is_likely_bug(self) -> bool {
         self <= Self::StaleDecision
     }
 }
 
-/// Bookkeeping that opened a cycle, and may be hiding a more telling one.
+/// A counter or log whose update opened a harmless cycle, which may hide a harmful one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Distraction {
+pub enum BenignCounter {
     Variable(String),
-    /// For a tally on the heap, which has no name that a config could use.
+    /// The function that updates a counter on the heap, which has no name of its own.
     Function(String),
 }
 
-impl Distraction {
+impl BenignCounter {
     pub fn of(finding: &Finding) -> Option<Self> {
         let opening = finding.opening();
-        let aside = opening.object != finding.closing().object;
+        let unrelated = opening.object != finding.closing().object;
         let helper = opening
             .headline()?
             .function
@@ -79,10 +79,10 @@ impl Distraction {
             .filter(|name| name != finding.name());
         match opening.stable_object() {
             _ if opening.op != Kind::Write => None,
-            Some(name) if aside || is_tally(opening) => {
+            Some(name) if unrelated || is_counter_update(opening) => {
                 Some(Self::Variable(name.split(['[', '+']).next()?.into()))
             }
-            None if is_tally(opening) => helper.map(Self::Function),
+            None if is_counter_update(opening) => helper.map(Self::Function),
             _ => None,
         }
     }
@@ -115,7 +115,7 @@ fn repeats(finding: &Finding) -> bool {
 }
 
 /// Whether the event's line only adds to something, and so does not care what was there.
-fn is_tally(site: &Site) -> bool {
+fn is_counter_update(site: &Site) -> bool {
     site.headline()
         .and_then(|frame| frame.source.as_deref())
         .is_some_and(only_adds)
@@ -136,7 +136,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_tally_does_not_use_its_result() {
+    fn a_counter_update_does_not_use_its_result() {
         for line in [
             "hits++;",
             "*counter += amount;",
