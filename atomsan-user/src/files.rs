@@ -1,10 +1,17 @@
-//! The user's files: reading text however it was saved, and writing whole or not at all.
+//! The user's files: reading text however it was saved, and writing without destroying anything.
+//!
+//! No output replaces an executable, an input or another output, which [`Files`] checks before a
+//! command starts. None replaces a file until there is something to put there: see [`Destination`]
+//! and [`GrowingFile`].
 
+use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use anyhow::{Result, bail};
 use tempfile::NamedTempFile;
 
 /// Reads UTF-8, or UTF-16 by its byte-order mark or its zero bytes, with any kind of line end.
@@ -50,6 +57,161 @@ pub fn give_to_invoking_user(file: &File) {
     if let Some(owner) = Owner::invoking().filter(|_| regular) {
         // Some file systems have no owners; the file is still worth having.
         let _ = fchown(file, Some(owner.uid), Some(owner.gid));
+    }
+}
+
+/// The files that one command reads, and those that it has said it will write.
+#[derive(Default)]
+pub struct Files {
+    /// With what to call each in a message, such as "the config".
+    known: Vec<(Identity, String)>,
+}
+
+/// What makes two paths the same file, whatever links lead to it.
+#[derive(PartialEq)]
+enum Identity {
+    Inode { device: u64, inode: u64 },
+    Missing(PathBuf),
+}
+
+impl Identity {
+    /// `None` for a pipe or a device, which holds nothing that writing could destroy.
+    fn of(path: &Path) -> Option<Self> {
+        match path.metadata() {
+            Ok(found) => found.is_file().then(|| Self::Inode {
+                device: found.dev(),
+                inode: found.ino(),
+            }),
+            Err(_) => {
+                let path = std::path::absolute(path).ok()?;
+                let directory = path.parent()?.canonicalize().ok()?;
+                Some(Self::Missing(directory.join(path.file_name()?)))
+            }
+        }
+    }
+}
+
+pub fn is_same_file(a: &Path, b: &Path) -> bool {
+    Identity::of(a).is_some_and(|a| Identity::of(b) == Some(a))
+}
+
+impl Files {
+    pub fn input(mut self, what: &str, path: impl AsRef<Path>) -> Self {
+        let existing = Identity::of(path.as_ref()).filter(|it| !matches!(it, Identity::Missing(_)));
+        self.known.extend(existing.map(|it| (it, what.into())));
+        self
+    }
+
+    /// The inputs of a program that atomsan will start. An argument may be its script.
+    pub fn of_command(words: &[OsString]) -> Self {
+        Self::of_program(Path::new("/proc/self"), words)
+    }
+
+    /// The inputs of a running process, as far as they can be read.
+    pub fn of_process(pid: u32) -> Self {
+        let process = PathBuf::from(format!("/proc/{pid}"));
+        let line = fs::read(process.join("cmdline")).unwrap_or_default();
+        let words = line.split(|&byte| byte == 0);
+        let words: Vec<_> = words.map(|word| OsString::from_vec(word.into())).collect();
+        Self::of_program(&process, &words)
+    }
+
+    fn of_program(process: &Path, words: &[OsString]) -> Self {
+        let mut files = Self::default().input("the program's standard input", process.join("fd/0"));
+        for word in words {
+            let path = process.join("cwd").join(word);
+            files = files.input("on the program's command line", path);
+        }
+        files
+    }
+
+    /// Fails if writing `path`, as the option `flag` asks, would destroy something.
+    pub fn output(&mut self, flag: &str, path: &Path) -> Result<()> {
+        let Some(identity) = Identity::of(path) else {
+            return Ok(());
+        };
+        let known = self.known.iter().find(|(known, _)| *known == identity);
+        let what = match known {
+            _ if is_executable(path) => "an executable",
+            Some((_, what)) => what,
+            None => {
+                self.known.push((identity, format!("also named by {flag}")));
+                return Ok(());
+            }
+        };
+        bail!(
+            "{flag} would replace {}, which is {what}. Write to another file",
+            path.display()
+        )
+    }
+}
+
+/// Whether it is a program, a library, an object file or a script.
+fn is_executable(path: &Path) -> bool {
+    let mut start = [0; 4];
+    let read = File::open(path).and_then(|mut file| file.read(&mut start));
+    let has_bit = |found: io::Result<fs::Metadata>| found.is_ok_and(|it| it.mode() & 0o111 != 0);
+    // File systems that have no permissions, such as FAT, show every file as executable.
+    let is_default = || {
+        let new = Destination::check(path).and_then(|it| it.draft());
+        new.is_ok_and(|new| has_bit(new.as_file().metadata()))
+    };
+    read.is_ok() && (start == *b"\x7fELF" || start.starts_with(b"#!/"))
+        || has_bit(path.metadata()) && !is_default()
+}
+
+/// A file that is written bit by bit. If it replaces another, what is written waits in a nameless
+/// file until [`Self::commit`], so that a command that fails first leaves the old contents.
+pub struct GrowingFile {
+    file: File,
+    /// The old file, open for writing and not yet changed.
+    replaced: Option<File>,
+}
+
+impl GrowingFile {
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let mut options = File::options();
+        let file = options
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(path)?;
+        let found = file.metadata()?;
+        if !found.is_file() || found.len() == 0 {
+            give_to_invoking_user(&file);
+            return Ok(Self::from(file));
+        }
+        let beside = tempfile::tempfile_in(fs::canonicalize(path)?.with_file_name(""));
+        Ok(Self {
+            file: beside.or_else(|_| tempfile::tempfile())?,
+            replaced: Some(file),
+        })
+    }
+
+    /// Where to write next.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Puts all that has been written, and all that will be, in place of the old contents.
+    pub fn commit(&mut self) -> io::Result<()> {
+        if let Some(mut replaced) = self.replaced.take() {
+            replaced.set_len(0)?;
+            give_to_invoking_user(&replaced);
+            self.file.rewind()?;
+            io::copy(&mut self.file, &mut replaced)?;
+            self.file = replaced;
+        }
+        Ok(())
+    }
+}
+
+impl From<File> for GrowingFile {
+    fn from(file: File) -> Self {
+        Self {
+            file,
+            replaced: None,
+        }
     }
 }
 

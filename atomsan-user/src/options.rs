@@ -1,11 +1,14 @@
 //! The options that every checking command shares.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Result;
 use atomsan_engine::Mode;
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
+use crate::files::{Files, is_same_file};
 
 const WHAT: &str = "What to check";
 const SCHEDULE: &str = "Steering the schedule";
@@ -54,6 +57,37 @@ pub struct Options {
     /// A file of kind:pattern lines that name violations to hide
     #[arg(long, value_name = "FILE", help_heading = REPORTS)]
     pub suppressions: Option<PathBuf>,
+}
+
+impl Options {
+    /// Adds the files that these options name to a command's other `files`, and fails if an output
+    /// would destroy one.
+    pub(crate) fn check_files(&self, mut files: Files) -> Result<Files> {
+        let updated = self.output.iter().any(|path| self.updates_baseline(path));
+        for (what, path) in [
+            ("the config", self.config.as_ref()),
+            ("the suppressions", self.suppressions.as_ref()),
+            ("the baseline", self.baseline.as_ref().filter(|_| !updated)),
+        ] {
+            if let Some(path) = path {
+                files = files.input(what, path);
+            }
+        }
+        for path in &self.output {
+            files.output("--output", path)?;
+        }
+        if let Some(path) = &self.record {
+            files.output("--record", path)?;
+        }
+        Ok(files)
+    }
+
+    /// Whether `output` is the baseline, and in the format that can be the next baseline.
+    pub(crate) fn updates_baseline(&self, output: &Path) -> bool {
+        let name = output.to_string_lossy().to_ascii_lowercase();
+        let is_json = name.ends_with(".json") && !name.ends_with(".sarif.json");
+        is_json && (self.baseline.as_ref()).is_some_and(|baseline| is_same_file(baseline, output))
+    }
 }
 
 fn mode_parser() -> impl TypedValueParser<Value = Mode> {

@@ -8,6 +8,7 @@ use procfs::process::{Process, StatFlags};
 
 use crate::cli::AttachArgs;
 use crate::config::{Config, Resolver};
+use crate::files::Files;
 use crate::process::signals;
 use crate::report::Reporter;
 use crate::runtime;
@@ -19,6 +20,7 @@ const POLL: Duration = Duration::from_millis(25);
 
 pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let options = &args.options;
+    options.check_files(Files::of_process(args.pid as u32))?;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let target = RunningProcess::find(args.pid)?;
     let resolver = Resolver::new(config);

@@ -1,9 +1,8 @@
 //! `atomsan check`: checks a trace file.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -12,8 +11,8 @@ use atomsan_engine::Event;
 
 use crate::cli::CheckArgs;
 use crate::config::Config;
+use crate::files::Files;
 use crate::names::Names;
-use crate::options::Options;
 use crate::report::Note;
 use crate::report::Reporter;
 use crate::sink::{Sink, Stream};
@@ -26,7 +25,12 @@ const MAX_OPEN_TRANSACTIONS: usize = 1 << 12;
 pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let (name, file) = open(&trace)?;
-    refuse_to_overwrite(&file, &options)?;
+    let opened = if trace == Path::new("-") {
+        Path::new("/dev/stdin")
+    } else {
+        &trace
+    };
+    options.check_files(Files::default().input("the trace being checked", opened))?;
     let reporter = Reporter::on_stdout(&options)?;
     let sink = Sink::new(reporter.clone(), &options)?;
     let source = Progress::new(file);
@@ -63,20 +67,6 @@ fn open(path: &Path) -> Result<(String, File)> {
         "{name} is a directory. Name one trace file in it"
     );
     Ok((name, file))
-}
-
-fn refuse_to_overwrite(trace: &File, options: &Options) -> Result<()> {
-    let trace = trace.metadata()?;
-    let is_trace =
-        |it: fs::Metadata| it.is_file() && (it.dev(), it.ino()) == (trace.dev(), trace.ino());
-    for path in options.output.iter().chain(&options.record) {
-        ensure!(
-            !fs::metadata(path).is_ok_and(is_trace),
-            "{} is the trace being checked. Write to another file",
-            path.display()
-        );
-    }
-    Ok(())
 }
 
 struct Check {

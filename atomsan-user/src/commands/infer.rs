@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cli::InferArgs;
 use crate::config::Config;
-use crate::files::Destination;
+use crate::files::{Destination, Files, is_same_file};
 use crate::infer::{self, Inference};
 use crate::process::Program;
 use crate::report::{Reporter, counted, list};
@@ -18,12 +18,17 @@ const MAX_NAMED: usize = 6;
 pub fn execute(args: InferArgs) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let mut files = options.check_files(Files::of_command(&args.program))?;
     if let Some(path) = &args.write {
+        // What is written carries the starting config over, so with --force it may update that.
+        if !(options.config.as_ref()).is_some_and(|config| is_same_file(config, path)) {
+            files.output("--write", path)?;
+        }
         destination(path, args.force)?;
     }
     let reporter = Reporter::new(options)?;
     let mut inference = Inference::new(config, &args.program, options, &reporter)?;
-    let ran = inference.refine().and_then(|()| inference.look_again());
+    let ran = inference.refine().and_then(|()| inference.rank_by_data());
     for finding in inference.findings.ranked() {
         reporter.add(finding);
     }

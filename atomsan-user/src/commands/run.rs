@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use crate::cli::RunArgs;
 use crate::config::{Config, Resolver};
+use crate::files::Files;
 use crate::report::Reporter;
 use crate::runner::{Runner, Series};
 use crate::sink::Sink;
@@ -17,6 +18,7 @@ pub fn execute(args: RunArgs) -> Result<ExitCode> {
 /// Without `tracing`, only instrumented processes are checked.
 pub(super) fn check(args: &RunArgs, tracing: bool) -> Result<ExitCode> {
     let options = &args.options;
+    options.check_files(Files::of_command(&args.program))?;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let reporter = Reporter::new(options)?;
     let sink = Sink::new(reporter.clone(), options)?;

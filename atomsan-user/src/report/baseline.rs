@@ -80,7 +80,8 @@ impl Baseline {
     }
 }
 
-/// An edited line or a renamed variable is still the same bug. Both at once are another.
+/// Whether the source text and the variables are the same, or `None` for a different violation.
+/// One of the two may have changed, but not both.
 fn likeness(old: &Signature, new: &Signature) -> Option<(bool, bool)> {
     let same = |old: &Option<_>, new: &Option<_>| Some(old.as_ref()? == new.as_ref()?);
     match (same(&old.text, &new.text), same(&old.objects, &new.objects)) {

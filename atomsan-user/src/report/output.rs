@@ -8,9 +8,11 @@ use anyhow::{Context, Result, bail};
 use super::model::Report;
 use super::{html, sarif};
 use crate::files::Destination;
+use crate::options::Options;
 
-/// So many violations are saved the moment they are found. After that, saving is rationed.
+/// This many violations are saved the moment they are found.
 const ALWAYS_SAVED: usize = 16;
+/// After those, this many times the duration of the last save must pass before the next.
 const WORK_PER_SAVE: u32 = 50;
 
 #[derive(Clone, Copy)]
@@ -24,10 +26,12 @@ struct Output {
     path: PathBuf,
     format: Format,
     destination: Destination,
+    /// A part of a run would drop the known violations that it had not reached yet.
+    is_baseline: bool,
 }
 
 impl Output {
-    fn check(path: &Path) -> Result<Self> {
+    fn check(path: &Path, options: &Options) -> Result<Self> {
         let name = path.to_string_lossy().to_ascii_lowercase();
         let format = match name.rsplit_once('.') {
             Some((stem, "json")) if stem.ends_with(".sarif") => Format::Sarif,
@@ -44,6 +48,7 @@ impl Output {
             path: path.into(),
             format,
             destination,
+            is_baseline: options.updates_baseline(path),
         })
     }
 
@@ -73,10 +78,11 @@ pub struct Outputs {
 
 impl Outputs {
     /// Fails now, before a long run, rather than after it.
-    pub fn check(paths: &[PathBuf]) -> Result<Self> {
-        let files = paths
+    pub fn check(options: &Options) -> Result<Self> {
+        let files = options
+            .output
             .iter()
-            .map(|path| Output::check(path))
+            .map(|path| Output::check(path, options))
             .collect::<Result<_>>()?;
         Ok(Self {
             files,
@@ -102,7 +108,7 @@ impl Outputs {
         for file in self
             .files
             .iter()
-            .filter(|file| !file.destination.is_stream())
+            .filter(|file| !file.destination.is_stream() && !file.is_baseline)
         {
             // The last write reports any failure.
             let _ = file.write(&report);

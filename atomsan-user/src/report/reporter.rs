@@ -64,7 +64,7 @@ impl Reporter {
             mode: options.mode,
             halt_on_first: options.halt_on_first,
             halt: AtomicBool::new(false),
-            outputs: Mutex::new(Outputs::check(&options.output)?),
+            outputs: Mutex::new(Outputs::check(options)?),
             results: Mutex::new(Results::new(options)?),
             console: Mutex::default(),
             subscriber: OnceLock::new(),

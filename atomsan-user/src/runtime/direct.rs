@@ -12,6 +12,7 @@ use super::context::Context;
 use super::process::{End, Moment, Process};
 use super::{memory, options, socket};
 use crate::config::{Config, Resolver};
+use crate::files::Files;
 use crate::report::{EXIT_ERROR, Reporter, Verdict, print_error};
 use crate::sink::Sink;
 
@@ -28,7 +29,7 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
     let text = std::env::var_os(variable).or_else(|| first_value(pid, variable));
     let text = text.unwrap_or_default();
     let (context, strict) = match prepare(&text.to_string_lossy(), pid, child) {
-        // Failing would end a part of a program that is well under way.
+        // An error would make a child exit in the middle of its parent's work, so it runs unchecked.
         Err(error) if child => {
             let (context, strict) = prepare("", pid, child)?;
             let reason = format!("process {pid} is not checked: {error:#}");
@@ -69,6 +70,7 @@ fn prepare(text: &str, pid: u32, child: bool) -> Result<(Context, bool)> {
     if let Some(config) = &options.config {
         return_to(config, pid);
     }
+    options.check_files(Files::of_process(pid))?;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let context = Context::new(
         Resolver::new(config),

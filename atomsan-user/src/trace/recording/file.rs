@@ -9,15 +9,16 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Context;
+use atomsan_engine::{Event, Op};
 use hashbrown::HashSet;
 
 use super::record::{Encoder, Record};
 use super::{Recorder, blocks, export};
-use crate::files::give_to_invoking_user;
+use crate::files::{GrowingFile, give_to_invoking_user};
 use crate::report::Note;
 
 const BLOCK_BYTES: usize = 128 << 10;
-/// The most that a kill can take away.
+/// If atomsan is killed, the events of at most this long are missing.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A handle on a recording that is being written. A failed write shows in [`Self::finish`].
@@ -26,8 +27,8 @@ pub struct Recording(Arc<Mutex<Writer>>);
 
 struct Writer {
     path: PathBuf,
-    file: File,
-    destination: Destination,
+    output: GrowingFile,
+    format: Format,
     block: Vec<u8>,
     processes: u64,
     /// Whose records came last.
@@ -38,12 +39,12 @@ struct Writer {
 }
 
 /// STD needs two passes, so it is made from a finished recording.
-enum Destination {
+enum Format {
     Recording,
     /// Until then the file holds the recording, so that a kill leaves something to check.
     StdInPlace,
     /// A pipe or a device, which cannot be read back.
-    StdStream(File),
+    StdStream(GrowingFile),
 }
 
 impl Recording {
@@ -53,21 +54,20 @@ impl Recording {
     }
 
     fn start(path: &Path) -> io::Result<Self> {
-        let file = File::create(path)?;
-        give_to_invoking_user(&file);
+        let output = GrowingFile::create(path)?;
         let is_std = path
             .extension()
             .is_some_and(|it| it.eq_ignore_ascii_case("std"));
-        let (mut file, destination) = match (is_std, file.metadata()?.is_file()) {
-            (false, _) => (file, Destination::Recording),
-            (true, true) => (file, Destination::StdInPlace),
-            (true, false) => (tempfile::tempfile()?, Destination::StdStream(file)),
+        let (output, format) = match (is_std, output.file().metadata()?.is_file()) {
+            (false, _) => (output, Format::Recording),
+            (true, true) => (output, Format::StdInPlace),
+            (true, false) => (tempfile::tempfile()?.into(), Format::StdStream(output)),
         };
-        blocks::write_header(&mut file)?;
+        blocks::write_header(&mut output.file())?;
         let writer = Arc::new(Mutex::new(Writer {
             path: path.to_owned(),
-            file,
-            destination,
+            output,
+            format,
             block: Vec::new(),
             processes: 0,
             current_process: None,
@@ -138,6 +138,15 @@ fn flush_regularly(writer: &Weak<Mutex<Writer>>) {
 
 impl Writer {
     fn push(&mut self, record: &Record) {
+        // Until a transaction begins, the command may yet fail because its patterns match nothing.
+        if let Record::Event(Event {
+            op: Op::Begin(_), ..
+        })
+        | Record::Finished = record
+            && self.error.is_none()
+        {
+            self.error = self.output.commit().err();
+        }
         Encoder(&mut self.block).record(record);
         if self.block.len() >= BLOCK_BYTES {
             self.flush();
@@ -146,7 +155,7 @@ impl Writer {
 
     fn flush(&mut self) {
         if !self.block.is_empty() && !self.finished && self.error.is_none() {
-            self.error = blocks::write_block(&mut self.file, &self.block).err();
+            self.error = blocks::write_block(&mut self.output.file(), &self.block).err();
         }
         self.block.clear();
     }
@@ -161,12 +170,12 @@ impl Writer {
         if let Some(error) = self.error.take() {
             return Err(error.into());
         }
-        match &self.destination {
-            Destination::Recording => Ok(()),
-            Destination::StdInPlace => self.replace_with_std(),
-            Destination::StdStream(stream) => {
-                self.file.rewind()?;
-                export::write_std(&self.file, stream)
+        match &self.format {
+            Format::Recording => Ok(()),
+            Format::StdInPlace => self.replace_with_std(),
+            Format::StdStream(stream) => {
+                self.output.file().rewind()?;
+                export::write_std(self.output.file(), stream.file())
             }
         }
     }
@@ -175,7 +184,7 @@ impl Writer {
     fn replace_with_std(&self) -> anyhow::Result<()> {
         let path = fs::canonicalize(&self.path)?;
         let recording = File::open(&path)?;
-        let (ours, found) = (self.file.metadata()?, recording.metadata()?);
+        let (ours, found) = (self.output.file().metadata()?, recording.metadata()?);
         let is_ours = (ours.dev(), ours.ino()) == (found.dev(), found.ino());
         anyhow::ensure!(is_ours, "another file has taken its place");
         let text = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
