@@ -126,7 +126,13 @@ impl Context {
         }
         for name in &plan.unprobed {
             self.reporter.incomplete(format!(
-                "`{name}` was not probed, because its code does not decode as plain instructions"
+                "`{name}` was not probed, because the kernel cannot safely probe its instructions"
+            ));
+        }
+        for name in &plan.probed_late {
+            self.reporter.incomplete(format!(
+                "`{name}` starts with a memory access that the kernel cannot safely probe, so that \
+                 access counts as outside it; mark it ATOMSAN_ATOMIC, or build with -fcf-protection"
             ));
         }
     }

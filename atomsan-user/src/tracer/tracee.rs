@@ -14,7 +14,7 @@ use super::image::{Image, ImageId, Message};
 use super::kernel::{Anchor, Links};
 use super::plan::{Allocator, Plan, allocator, library};
 use super::token_bucket::TokenBucket;
-use super::{threads, watchpoints};
+use super::{threads, watchpoints, x86};
 use crate::symbols::{Loaded, Module};
 
 /// The dynamic linker calls this before and after each change, for debuggers.
@@ -106,10 +106,8 @@ impl Tracee {
             let hook = modules.find_map(|loaded| {
                 let linker =
                     loaded.module.is_toolchain_library() || library::is_static(&loaded.module);
-                Some((
-                    loaded,
-                    linker.then(|| library::entry(&loaded.module, LOADER_HOOK))??,
-                ))
+                let vaddr = linker.then(|| library::entry(&loaded.module, LOADER_HOOK))??;
+                x86::can_probe_at(&loaded.module, vaddr).then_some((loaded, vaddr))
             });
             let Some((loaded, vaddr)) = hook else {
                 return Ok(false);

@@ -2,6 +2,7 @@
 
 mod cases;
 mod commands;
+mod instructions;
 mod memory;
 mod processes;
 mod reports;

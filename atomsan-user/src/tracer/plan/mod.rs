@@ -67,6 +67,8 @@ pub struct Plan {
     pub allocator: Allocator,
     /// Functions that should have been probed and cannot be.
     pub unprobed: Vec<String>,
+    /// Functions that may touch a watched variable before the first instruction that takes a probe.
+    pub probed_late: Vec<String>,
 }
 
 impl Plan {
@@ -93,17 +95,17 @@ impl Plan {
         known
             .into_iter()
             .for_each(|function| builder.library_function(function));
-        builder.user_functions(
-            resolution,
-            if watching {
-                BeforeProbe::Registers
-            } else {
-                BeforeProbe::Reads
-            },
-        );
+        builder.user_functions(resolution, watching);
         builder.marks(resolution);
         builder.plan
     }
+}
+
+fn may_be_watched(access: &x86::Access, resolution: &Resolution) -> bool {
+    let mut watched = resolution.watches.iter().map(|variable| &variable.range);
+    let overlaps =
+        |bytes: &Range<u64>| watched.any(|it| it.start < bytes.end && bytes.start < it.end);
+    access.exact.as_ref().is_none_or(overlaps)
 }
 
 /// A step, and the operand that it needs.
@@ -133,7 +135,11 @@ impl Builder<'_> {
         }
     }
 
-    fn user_functions(&mut self, resolution: &Resolution, before: BeforeProbe) {
+    fn user_functions(&mut self, resolution: &Resolution, watching: bool) {
+        let before = match watching {
+            true => BeforeProbe::Registers,
+            false => BeforeProbe::Reads,
+        };
         let mut functions: BTreeMap<u64, (&Function, Vec<Need>)> = BTreeMap::new();
         let atomic = resolution
             .atomic
@@ -151,8 +157,14 @@ impl Builder<'_> {
         }
         for (function, needs) in functions.into_values() {
             let pieces: Vec<_> = function.pieces().cloned().collect();
-            if self.function(&pieces, needs, before, true).is_none() {
+            let Some(probe) = self.function(&pieces, needs, before, true) else {
                 self.plan.unprobed.push(function.name().into());
+                continue;
+            };
+            let skipped = function.entry()..self.plan.probes[probe].vaddr;
+            let mut accesses = x86::accesses_in(self.module, skipped);
+            if watching && accesses.any(|access| may_be_watched(&access, resolution)) {
+                self.plan.probed_late.push(function.name().into());
             }
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use iced_x86::{Instruction, InstructionInfoFactory, Register};
 
 use super::entry::writes;
-use super::{decode_from, instruction_before};
+use super::{decode, decode_from, instruction_before};
 use crate::symbols::Module;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,11 @@ pub fn access_before(module: &Module, vaddr: u64) -> Option<Access> {
 /// The access that the instruction at `vaddr` makes.
 pub fn access_at(module: &Module, vaddr: u64) -> Option<Access> {
     describe(&decode_from(module, vaddr).next()?)
+}
+
+/// The accesses that the instructions in `vaddrs` make.
+pub fn accesses_in(module: &Module, vaddrs: Range<u64>) -> impl Iterator<Item = Access> {
+    decode(module, vaddrs).filter_map(|it| describe(&it))
 }
 
 fn describe(instruction: &Instruction) -> Option<Access> {

@@ -9,7 +9,8 @@ use std::ops::Range;
 use atomsan_common::probe::Operand;
 use iced_x86::{Code, FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
 
-use super::{SAVED_REGISTERS, WORD, branch_target, can_probe, decode};
+use super::allow_list::{Execution, execution};
+use super::{SAVED_REGISTERS, WORD, branch_target, decode};
 use crate::symbols::Module;
 
 /// What a function may do before its probe fires.
@@ -56,11 +57,10 @@ fn choose(code: &[Instruction], needed: &[Operand], before: BeforeProbe) -> Opti
             vaddr: instruction.ip(),
             depth,
         };
-        if can_probe(instruction) {
-            if is_emulated(instruction) {
-                return Some(here);
-            }
-            fallback.get_or_insert(here);
+        match execution(instruction) {
+            Some(Execution::Emulated) => return Some(here),
+            Some(Execution::Stepped) => fallback = fallback.or(Some(here)),
+            None => {}
         }
         if let Some(deeper) = reserved_words(instruction).and_then(|n| depth.checked_add(n)) {
             depth = deeper;
@@ -73,14 +73,6 @@ fn choose(code: &[Instruction], needed: &[Operand], before: BeforeProbe) -> Opti
         }
     }
     fallback
-}
-
-fn is_emulated(instruction: &Instruction) -> bool {
-    instruction.is_jcc_short_or_near()
-        || instruction.is_jmp_short_or_near()
-        || instruction.is_call_near()
-        || instruction.code() == Code::Push_r64
-        || instruction.code() == Code::Nopd && instruction.len() == 1
 }
 
 /// The size of a `sub $n, %rsp`, or 0 for the `lea 0(%rsp), %rsp` of `ATOMSAN_ATOMIC`.
@@ -183,6 +175,24 @@ mod tests {
             probe(b"\x31\xc0\xff\xc0\x75\xfc", BeforeProbe::Reads),
             Some((0, 0))
         );
+    }
+
+    #[test]
+    fn what_the_kernel_gets_wrong_is_passed_over() {
+        // vmovq %xmm0,(%rdi); xchg %rax,%r8; nopl 0(%rax,%rax,1); vzeroupper
+        let wrong: [&[u8]; 4] = [
+            b"\xc4\xe1\xf9\x7e\x07",
+            b"\x49\x90",
+            b"\x0f\x1f\x44\0\0",
+            b"\xc5\xf8\x77",
+        ];
+        for first in wrong {
+            let code = [first, b"\xc3"].concat();
+            assert_eq!(
+                probe(&code, BeforeProbe::Reads),
+                Some((first.len() as u64, 0))
+            );
+        }
     }
 
     #[test]

@@ -26,7 +26,7 @@ pub enum Exit {
 }
 
 /// Jumps to `opaque` addresses are not followed. `None` if the function does not decode cleanly,
-/// since a probe in the middle of an instruction would corrupt it.
+/// since a probe in the middle of an instruction would corrupt it, or if an exit cannot be probed.
 pub fn exits(
     module: &Module,
     imports: &Imports,
@@ -45,12 +45,13 @@ pub fn exits(
     };
     let mut exits = Vec::new();
     while let Some(code) = search.unread.pop() {
-        let found = code.iter().filter_map(|it| Some((it, search.exit(it)?)));
-        exits.extend(
-            found
-                .filter(|(it, _)| can_probe(it))
-                .map(|(it, exit)| (it.ip(), exit)),
-        );
+        for instruction in &code {
+            match search.exit(instruction) {
+                Some(exit) if can_probe(instruction) => exits.push((instruction.ip(), exit)),
+                Some(_) if !is_jump_table(instruction) => return None,
+                _ => {}
+            }
+        }
     }
     Some(exits)
 }
@@ -113,6 +114,11 @@ impl Search<'_> {
         self.pieces.push(piece);
         true
     }
+}
+
+/// Compilers put `notrack` on the jump of a `switch`, and not on a tail call.
+fn is_jump_table(jump: &Instruction) -> bool {
+    jump.is_jmp_near_indirect() && jump.segment_prefix() == Register::DS
 }
 
 fn destination(jump: &Instruction) -> Option<Operand> {

@@ -1,6 +1,7 @@
 //! All that the tracer knows about x86-64: its instructions, registers and call frames.
 
 mod access;
+mod allow_list;
 mod calls;
 mod cfi;
 mod entry;
@@ -11,7 +12,7 @@ use std::ops::Range;
 use atomsan_common::probe::Operand;
 use iced_x86::{Decoder, DecoderOptions, Instruction, OpKind, Register};
 
-pub use access::{Access, Direction, access_at, access_before};
+pub use access::{Access, Direction, access_at, access_before, accesses_in};
 pub use calls::{BranchTarget, Imports, Reference, call_before, references};
 pub use cfi::{Registers, Rule};
 pub use entry::{BeforeProbe, Entry, cheap_entry};
@@ -130,13 +131,13 @@ fn branch_target(instruction: &Instruction) -> Option<u64> {
     (instruction.op0_kind() == OpKind::NearBranch64).then(|| instruction.near_branch64())
 }
 
-/// The kernel refuses locked instructions, most segment prefixes and traps.
 fn can_probe(instruction: &Instruction) -> bool {
-    use iced_x86::Mnemonic::{Hlt, INVALID, Int, Int1, Int3, Ud2};
-    !instruction.has_lock_prefix()
-        && matches!(
-            instruction.segment_prefix(),
-            Register::None | Register::FS | Register::GS
-        )
-        && ![INVALID, Hlt, Int, Int1, Int3, Ud2].contains(&instruction.mnemonic())
+    allow_list::execution(instruction).is_some()
+}
+
+/// Whether the kernel is known to run the instruction at `vaddr` correctly under a probe.
+pub fn can_probe_at(module: &Module, vaddr: u64) -> bool {
+    decode_from(module, vaddr)
+        .next()
+        .is_some_and(|it| can_probe(&it))
 }
