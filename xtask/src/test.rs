@@ -24,6 +24,8 @@ const OPTIONAL: &[Tool] = &[
     ("script", "bsdutils"),
     ("gzip", "gzip"),
     ("zstd", "zstd"),
+    ("musl-gcc", "musl-tools"),
+    ("go", "golang-go"),
 ];
 
 #[derive(clap::Args)]

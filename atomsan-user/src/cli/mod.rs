@@ -14,7 +14,7 @@ const EXIT_STATUS: &str = "\
 Exit status:
    0  nothing found (`run` passes on the program's own failure)
   66  a violation
-  67  nothing found, but events were lost
+  67  nothing found, but not everything was seen
    2  atomsan could not do its job";
 
 /// Finds atomicity violations in running C, C++ and Rust programs
@@ -75,6 +75,11 @@ pub struct AttachArgs {
     /// Detach after this long, such as 30s or 5m [default: until Ctrl-C or the process exits]
     #[arg(short, long, value_parser = options::parse_duration)]
     pub duration: Option<Duration>,
+    /// Follow the process with ptrace, so that a library is probed before its first call
+    ///
+    /// The process then waits for atomsan at each signal, new thread and library load.
+    #[arg(long)]
+    pub ptrace: bool,
     #[command(flatten)]
     pub options: Options,
 }

@@ -1,15 +1,17 @@
 //! `atomsan attach`: checks a process that is already running, and leaves it running.
 
-use std::process::ExitCode;
+use std::cell::{Cell, OnceCell};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{ExitCode, ExitStatus};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use procfs::process::{Process, StatFlags};
 
 use crate::cli::AttachArgs;
 use crate::config::{Config, Resolver};
 use crate::files::Files;
-use crate::process::signals;
+use crate::process::{ExitWatch, signals};
 use crate::report::Reporter;
 use crate::runtime;
 use crate::sink::Sink;
@@ -17,6 +19,8 @@ use crate::tracer::{Attached, Tracer, kernel, threads};
 
 /// How often to look for a reason to detach.
 const POLL: Duration = Duration::from_millis(25);
+const TRAPPED: &str = "If it copied its code, as for huge pages, it copied a probe's breakpoint \
+    too, and that killed it; `attach --ptrace` and `run` prevent this";
 
 pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let options = &args.options;
@@ -25,8 +29,9 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let target = RunningProcess::find(args.pid)?;
     let resolver = Resolver::new(config);
     let sink = Sink::new(Reporter::new(options)?, options)?;
-    let outcome = check(&target, &args, &resolver, &sink).and_then(|()| Ok(resolver.verify()?));
-    sink.conclude(outcome.map(|()| None))
+    let outcome = check(&target, &args, &resolver, &sink);
+    target.report_end(sink.reporter());
+    sink.conclude(outcome.and_then(|()| Ok(resolver.verify()?)).map(|()| None))
 }
 
 /// Wakes the process's own runtime if it has one, and traces it otherwise.
@@ -50,7 +55,7 @@ fn check(
     reporter.note(format!(
         "attached to {target}: it is instrumented, so every memory access is checked"
     ));
-    wait(args.duration, reporter, || !attached.ended());
+    target.wait(args.duration, reporter, || !attached.ended());
     attached.detach()
 }
 
@@ -62,30 +67,26 @@ fn trace(
 ) -> Result<()> {
     let reporter = sink.reporter();
     let mut tracer = Tracer::start(resolver.clone(), &args.options, sink.clone(), None)?;
-    let Attached { threads, probes } = tracer.attach(args.pid)?;
+    let Attached { threads, probes } = tracer.attach(args.pid, args.ptrace)?;
     signals::catch();
     let plural = if threads == 1 { "" } else { "s" };
     reporter.note(format!(
         "attached to {target}: {threads} thread{plural}, {probes} probes"
     ));
-    wait(args.duration, reporter, || {
-        tracer.poll() && target.is_running()
-    });
-    tracer.finish().map(drop)
-}
-
-fn wait(duration: Option<Duration>, reporter: &Reporter, mut going: impl FnMut() -> bool) {
-    let start = Instant::now();
-    let left = || duration.map_or(POLL, |it| it.saturating_sub(start.elapsed()));
-    while going() && !left().is_zero() && !signals::interrupted() && !reporter.should_halt() {
-        std::thread::sleep(left().min(POLL));
-    }
+    target.wait(args.duration, reporter, || tracer.poll());
+    target.called_exit.set(tracer.finish(0)?.called_exit);
+    Ok(())
 }
 
 /// An open `/proc` directory, which never comes to mean another process as a pid can.
 struct RunningProcess {
     process: Process,
     name: String,
+    exit: ExitWatch,
+    /// Set once it has ended, to how it did if the kernel tells.
+    status: OnceCell<Option<ExitStatus>>,
+    /// Whether it called `_exit`, if a probe was there to see.
+    called_exit: Cell<Option<bool>>,
 }
 
 impl RunningProcess {
@@ -95,10 +96,6 @@ impl RunningProcess {
         let Ok((stat, leader, process)) = found else {
             bail!("there is no process {pid}\nFind the program's pid with: pgrep -a NAME");
         };
-        let target = Self {
-            process,
-            name: stat.comm,
-        };
         ensure!(
             leader == pid,
             "{pid} is a thread of process {leader}, and atomsan checks whole processes\nUse: --pid {leader}"
@@ -107,6 +104,13 @@ impl RunningProcess {
             pid as u32 != std::process::id(),
             "{pid} is atomsan's own pid"
         );
+        let target = Self {
+            process,
+            name: stat.comm,
+            exit: ExitWatch::new(pid).with_context(|| format!("cannot watch process {pid}"))?,
+            status: OnceCell::new(),
+            called_exit: Cell::new(None),
+        };
         ensure!(
             stat.flags & StatFlags::PF_KTHREAD.bits() == 0,
             "{target} is a kernel thread"
@@ -116,6 +120,46 @@ impl RunningProcess {
             "{target} has exited\nTo check it from its start: atomsan run -- PROGRAM"
         );
         Ok(target)
+    }
+
+    /// Returns when the process ends, `going` is false, or the user has had enough.
+    fn wait(
+        &self,
+        duration: Option<Duration>,
+        reporter: &Reporter,
+        mut going: impl FnMut() -> bool,
+    ) {
+        let start = Instant::now();
+        let left = || duration.map_or(POLL, |it| it.saturating_sub(start.elapsed()));
+        let wanted = || !left().is_zero() && !signals::interrupted() && !reporter.should_halt();
+        while self.ended().is_none() && going() && wanted() {
+            self.exit.wait(left().min(POLL));
+        }
+    }
+
+    fn ended(&self) -> Option<Option<ExitStatus>> {
+        (!self.is_running()).then(|| *self.status.get_or_init(|| self.exit.status()))
+    }
+
+    /// The user must hear of a death at once, since it may be atomsan's doing.
+    fn report_end(&self, reporter: &Reporter) {
+        let died = |how: &str| {
+            reporter.target_died(format!("{self} died while atomsan was attached, {how}"));
+        };
+        match (self.ended(), self.called_exit.get()) {
+            (Some(Some(status)), _) if status.signal() == Some(libc::SIGTRAP) => {
+                died(&format!("of {status}. {TRAPPED}"));
+            }
+            (Some(Some(status)), _) if status.signal().is_some() => died(&format!("of {status}")),
+            (Some(Some(status)), _) if !status.success() => {
+                reporter.warn(format!("{self} ended with {status}"));
+            }
+            (Some(None), Some(false)) => died("without calling `exit`"),
+            (Some(None), None) => {
+                reporter.warn(format!("{self} ended, and this kernel does not tell how"));
+            }
+            _ => {}
+        }
     }
 
     fn is_running(&self) -> bool {

@@ -1,7 +1,7 @@
 //! Follows a process tree with ptrace, so that new code can be probed before it runs.
 //!
-//! ptrace is used only to hold a process at `fork`, `exec` and library loads. Nothing in the
-//! process is changed, and the kernel lets it go if atomsan dies.
+//! ptrace holds a process at `fork`, `exec` and library loads, and catches the SIGTRAP of a
+//! breakpoint that the program has copied. The kernel lets the process go if atomsan dies.
 
 use std::collections::HashMap;
 use std::ffi::{c_int, c_uint};
@@ -39,6 +39,9 @@ pub trait Observer: Send {
     fn forked(&mut self, pid: i32) -> Follow;
     /// A probe raised SIGSTOP in the process to ask for attention. The signal is discarded.
     fn paused(&mut self, pid: i32) -> Follow;
+    /// The process hit a breakpoint at `address` that the kernel does not own. Returns whether the
+    /// instruction there has been put back. If so it is run, and the SIGTRAP is discarded.
+    fn trapped(&mut self, pid: i32, address: u64) -> bool;
     fn exited(&mut self, pid: i32);
 }
 
@@ -186,6 +189,7 @@ impl Follower {
             0 if signal == libc::SIGSTOP && sent_by_kernel(tid)? => {
                 follow = self.ask(|observer| observer.paused(pid));
             }
+            0 if signal == libc::SIGTRAP && sent_by_kernel(tid)? && self.repair(pid, tid)? => {}
             0 => deliver = signal as usize,
             _ => {}
         }
@@ -203,6 +207,20 @@ impl Follower {
         }
     }
 
+    /// Returns whether the breakpoint that stopped the thread is gone, and the thread is back at it.
+    fn repair(&mut self, pid: i32, tid: i32) -> io::Result<bool> {
+        // SAFETY: `user_regs_struct` is plain data.
+        let mut registers: libc::user_regs_struct = unsafe { std::mem::zeroed() };
+        ptrace(libc::PTRACE_GETREGS, tid, &raw mut registers as usize)?;
+        registers.rip = registers.rip.wrapping_sub(1);
+        let mut observer = self.observer.iter_mut();
+        let repaired = observer.any(|observer| observer.trapped(pid, registers.rip));
+        if repaired {
+            ptrace(libc::PTRACE_SETREGS, tid, &raw const registers as usize)?;
+        }
+        Ok(repaired)
+    }
+
     /// Registers a new thread or process at its first stop.
     fn adopt(&mut self, tid: i32) -> Follow {
         let status = Process::new(tid).and_then(|task| task.status());
@@ -214,10 +232,7 @@ impl Follower {
         if let Ok(guard) = ResumeGuard::new(pid) {
             self.resume_guards.insert(pid, guard);
         }
-        // SAFETY: kcmp only compares two processes.
-        let borrows_memory =
-            unsafe { libc::syscall(libc::SYS_kcmp, pid, parent, KCMP_VM, 0, 0) } == 0;
-        if borrows_memory {
+        if shares_memory(pid, parent) {
             return Follow::Continue;
         }
         self.ask(|observer| observer.forked(pid))
@@ -235,6 +250,12 @@ impl Follower {
         let observer = self.observer.as_mut();
         observer.map_or(Follow::Continue, |observer| question(observer.as_mut()))
     }
+}
+
+/// Whether two processes have one address space, as after `vfork`.
+pub fn shares_memory(pid: i32, other: i32) -> bool {
+    // SAFETY: kcmp only compares two processes.
+    unsafe { libc::syscall(libc::SYS_kcmp, pid, other, KCMP_VM, 0, 0) == 0 }
 }
 
 /// Waits for this thread's children and tracees, and leaves other threads' alone.
@@ -264,7 +285,7 @@ fn sent_by_kernel(tid: i32) -> io::Result<bool> {
 }
 
 fn ptrace(request: c_uint, tid: i32, data: usize) -> io::Result<()> {
-    // SAFETY: `data` is a number, or for PTRACE_GETSIGINFO the address of a `siginfo_t`.
+    // SAFETY: `data` is a number, or the address of the structure that `request` reads or fills.
     match unsafe { libc::ptrace(request, tid, 0_usize, data) } {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(()),

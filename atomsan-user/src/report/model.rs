@@ -30,6 +30,9 @@ pub struct Report {
     /// Whether `known` comes from a baseline.
     #[serde(skip)]
     pub has_baseline: bool,
+    /// The entry of `incomplete` that says that the attached process died.
+    #[serde(skip)]
+    pub death: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -169,6 +169,12 @@ impl Reporter {
         push_new(&mut lock(&self.0.results).incomplete, reason);
     }
 
+    /// Says that the attached process died. That rules out `serializable`, and leads the summary.
+    pub fn target_died(&self, how: String) {
+        self.incomplete(&how);
+        lock(&self.0.results).death = Some(how);
+    }
+
     /// Adds to a transaction's totals. One that ends with no runs is named in the summary.
     pub fn add_coverage(&self, name: &str, runs: u64, overlapped: u64) {
         self.publish(|| Note::Declared(name.to_owned()));
@@ -236,6 +242,7 @@ impl Reporter {
             }
             Err(error) => {
                 lock(&self.0.console).set_bar(None);
+                self.print(&summary::death(&self.report()));
                 Err(error)
             }
         }

@@ -33,6 +33,7 @@ pub struct Results {
     pub events: u64,
     pub lost_events: u64,
     pub incomplete: Vec<String>,
+    pub death: Option<String>,
     pub warnings: Vec<String>,
     pub coverage: BTreeMap<String, Covered>,
     pub violations: Vec<Finding>,
@@ -141,6 +142,7 @@ impl Results {
             incomplete: self.incomplete.clone(),
             warnings: self.warnings.clone(),
             has_baseline: self.baseline.is_some(),
+            death: self.death.clone(),
         }
     }
 

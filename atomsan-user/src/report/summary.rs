@@ -22,15 +22,23 @@ pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
     let details = titles(report)
         .into_iter()
         .chain(qualifications(report))
+        .filter(|line| report.death.as_ref().is_none_or(|it| !line.ends_with(it)))
         .chain(failure);
     let details: String = details
         .map(|line| format!("  {}\n", printable(&line)))
         .collect();
     format!(
-        "{style}atomsan: {}{style:#} {}\n{details}",
+        "{}{style}atomsan: {}{style:#} {}\n{details}",
+        death(report),
         verdict(report),
         extent(report)
     )
+}
+
+/// The line that comes before all else if the attached process died.
+pub fn death(report: &Report) -> String {
+    let line = |how: &String| format!("{BAD}atomsan: {}{BAD:#}\n", printable(how));
+    report.death.as_ref().map(line).unwrap_or_default()
 }
 
 /// `2 violations`.

@@ -48,7 +48,18 @@ pub struct AddressSpace {
     /// Oldest first. Unloaded ones stay, because a report may still name their code.
     modules: Vec<Loaded>,
     mapped: Vec<Loaded>,
+    code: Vec<CodeMapping>,
     unreadable: Vec<PathBuf>,
+}
+
+/// Where a part of a module was mapped from its file, at the last refresh.
+#[derive(Clone, Debug)]
+struct CodeMapping {
+    addresses: Range<u64>,
+    loaded: Loaded,
+    /// Its entry in `/proc/PID/map_files`, and where that pointed.
+    link: PathBuf,
+    link_target: Option<PathBuf>,
 }
 
 /// An executable mapping of a file.
@@ -64,20 +75,26 @@ impl AddressSpace {
     /// Reads the mappings of `pid` and returns the modules that are new.
     pub fn refresh(&mut self, pid: u32) -> io::Result<Vec<Loaded>> {
         let (directory, maps) = read_maps(pid)?;
-        let mut mapped = Vec::new();
+        self.code.clear();
         for mapping in maps.split(|&byte| byte == b'\n').filter_map(Mapping::parse) {
-            match mapping.load(&directory) {
-                Ok(loaded) => mapped.extend(loaded),
+            let loaded = mapping.load(&directory).unwrap_or_else(|_| {
                 // A library that was deleted since we opened it is still the same library.
-                Err(_) => match self.module_at(mapping.addresses.start) {
-                    Some(known) if known.module.path() == mapping.path => {
-                        mapped.push(known.clone())
-                    }
-                    _ if self.unreadable.contains(&mapping.path) => {}
-                    _ => self.unreadable.push(mapping.path),
-                },
-            }
+                let known = self.module_at(mapping.addresses.start).cloned();
+                let known = known.filter(|known| known.module.path() == mapping.path);
+                if known.is_none() && !self.unreadable.contains(&mapping.path) {
+                    self.unreadable.push(mapping.path.clone());
+                }
+                known
+            });
+            let link = mapping.link(&directory);
+            self.code.extend(loaded.map(|loaded| CodeMapping {
+                addresses: mapping.addresses,
+                loaded,
+                link_target: link.read_link().ok(),
+                link,
+            }));
         }
+        let mut mapped: Vec<_> = self.code.iter().map(|it| it.loaded.clone()).collect();
         mapped.dedup();
         self.mapped.clone_from(&mapped);
         mapped.retain(|loaded| self.insert(loaded.clone()));
@@ -98,6 +115,22 @@ impl AddressSpace {
     /// The modules that the last refresh found, by address.
     pub fn mapped(&self) -> &[Loaded] {
         &self.mapped
+    }
+
+    /// The module whose file the last refresh found behind the code at `address`.
+    pub fn mapped_at(&self, address: u64) -> Option<&Loaded> {
+        let mapping = self.code.iter().find(|it| it.addresses.contains(&address));
+        mapping.map(|it| &it.loaded)
+    }
+
+    /// Whether any code of `module` has been unmapped or replaced since the last refresh. Unlike a
+    /// refresh, this does not make the kernel list all of the process's mappings.
+    pub fn is_remapped(&self, module: &Arc<Module>) -> bool {
+        let mut mappings = self
+            .code
+            .iter()
+            .filter(|it| Arc::ptr_eq(&it.loaded.module, module));
+        mappings.any(|it| it.link.read_link().ok() != it.link_target)
     }
 
     /// Every module that was ever seen.
@@ -187,17 +220,21 @@ impl Mapping {
         })
     }
 
+    fn link(&self, directory: &Path) -> PathBuf {
+        let Range { start, end } = self.addresses;
+        directory.join(format!("map_files/{start:x}-{end:x}"))
+    }
+
     /// `None` for code that is no ELF module, such as a JIT compiler's.
     fn load(&self, directory: &Path) -> io::Result<Option<Loaded>> {
         let root = directory.join("root");
-        let Range { start, end } = self.addresses;
-        let file = open_regular(&directory.join(format!("map_files/{start:x}-{end:x}")))
+        let file = open_regular(&self.link(directory))
             .or_else(|_| self.open_unprivileged(directory, &root))?;
         let Ok(module) = Module::from_file(file, &self.path, Some(&root)) else {
             return Ok(None);
         };
         Ok(module
-            .bias(start, self.offset)
+            .bias(self.addresses.start, self.offset)
             .map(|bias| Loaded { module, bias }))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
-use atomsan_common::probe::Cookie;
+use atomsan_common::probe::{Cookie, action};
 
 use super::context::Context;
 use super::kernel::{self, Anchor, Links, Placed};
@@ -15,13 +15,16 @@ pub struct Attachment {
     pub gate: u32,
     /// One probe's address, to check that they are still there.
     pub sample: u64,
+    /// Whether its gate is closed for good. If some of a module's probes cannot fire, the others
+    /// would show a lock without its unlock, or a call without its return.
+    pub silenced: bool,
     anchor: Anchor,
     links: Placed,
 }
 
 impl Attachment {
     pub fn new(
-        context: &Context,
+        context: &mut Context,
         loaded: &Loaded,
         anchor: Anchor,
         gate: u32,
@@ -32,6 +35,7 @@ impl Attachment {
         let mut sample = 0;
         let probes = probes.into_iter().map(|(vaddr, cookie)| {
             sample = loaded.address(vaddr);
+            context.breakpoints.add(module, vaddr);
             Some(kernel::Probe {
                 file_offset: module.file_offset(vaddr)?,
                 cookie: cookie.pack(),
@@ -43,9 +47,26 @@ impl Attachment {
             module: module.clone(),
             gate,
             sample,
+            silenced: false,
             anchor,
             links: links.with_context(failed)?,
         })
+    }
+
+    /// A probe with a gate of its own, whose hits go to [`Hooks`](super::image::Hooks).
+    pub fn hook(
+        context: &mut Context,
+        loaded: &Loaded,
+        anchor: Anchor,
+        vaddr: u64,
+    ) -> Result<Self> {
+        let gate = context.kernel.new_gate()?;
+        let cookie = Cookie {
+            gate,
+            action: action::LOADER,
+            ..Cookie::default()
+        };
+        Self::new(context, loaded, anchor, gate, [(vaddr, cookie)])
     }
 
     /// Whether the thread that the probes are tied to has exited and taken them along.

@@ -7,13 +7,17 @@ use std::sync::{Arc, Weak};
 use anyhow::{Result, ensure};
 use atomsan_common::probe::MAX_SITES;
 
-use super::image::Message;
+use super::blind_spots;
+use super::breakpoints::Breakpoints;
+use super::image::{Hooks, Message};
 use super::kernel::{Closer, Kernel};
 use super::plan::Plan;
 use super::refine::Refinement;
 use crate::config::{Atomic, Resolution, Resolver};
 use crate::report::Reporter;
-use crate::symbols::Module;
+use crate::symbols::{Function, Module};
+
+const MAX_REASONS: usize = 4;
 
 pub struct Context {
     pub kernel: Kernel,
@@ -26,6 +30,10 @@ pub struct Context {
     pub modules: Vec<CachedModule>,
     /// Whether the probe on `free` came off in any process.
     pub missed_frees: bool,
+    pub breakpoints: Breakpoints,
+    pub hooks: Arc<Hooks>,
+    /// Why functions that a pattern matched, or was meant to match, were left without probes.
+    pub skipped: Vec<String>,
 }
 
 pub struct CachedModule {
@@ -41,6 +49,22 @@ impl Context {
             .image_changes
             .as_ref()
             .map(|image_changes| image_changes.send(message));
+    }
+
+    pub fn skip(&mut self, reason: String) {
+        if self.skipped.len() < MAX_REASONS && !self.skipped.contains(&reason) {
+            self.skipped.push(reason);
+        }
+    }
+
+    /// For when nothing has been probed. Fails if there is a reason for that.
+    pub fn refuse_if_skipped(&self) -> Result<()> {
+        ensure!(
+            self.skipped.is_empty(),
+            "there is nothing to check: {}",
+            self.skipped.join("\n")
+        );
+        Ok(())
     }
 
     pub fn resolve(&mut self, module: &Arc<Module>) -> Arc<Resolution> {
@@ -83,6 +107,10 @@ impl Context {
                     .is_none_or(|pattern| pattern.text() != "*")
             };
             Arc::make_mut(&mut resolution).atomic.retain(wanted);
+        }
+        if leave_out_go(module, &mut resolution) {
+            self.reporter.incomplete(blind_spots::go_code(module));
+            self.skip(blind_spots::go_code(module));
         }
         if let Some(refinement) = &self.refinement {
             resolution = Arc::new(refinement.narrow(module, &resolution));
@@ -138,8 +166,22 @@ impl Context {
     }
 }
 
+/// Returns whether the config named any Go function.
+fn leave_out_go(module: &Module, resolution: &mut Arc<Resolution>) -> bool {
+    let count = |it: &Resolution| it.atomic.len() + it.special.len();
+    if !blind_spots::has_go(module) {
+        return false;
+    }
+    // Go's compiler writes no `.eh_frame`, which tells its functions from the C that cgo links in.
+    let is_c = |function: &Function| module.unwind_range(function.entry()).is_some();
+    let (before, resolution) = (count(resolution), Arc::make_mut(resolution));
+    resolution.atomic.retain(|it| is_c(&it.function));
+    resolution.special.retain(|it| is_c(&it.function));
+    count(resolution) < before
+}
+
 /// A shell or a test runner exports functions too, but `*` is meant for the user's program.
-fn is_installed_tool(module: &Module) -> bool {
+pub fn is_installed_tool(module: &Module) -> bool {
     let directories = ["/usr", "/bin", "/sbin", "/lib", "/lib64"];
     !module.has_symbols() && directories.iter().any(|it| module.path().starts_with(it))
 }

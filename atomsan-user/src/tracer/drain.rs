@@ -5,7 +5,7 @@
 
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::thread::Thread;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::image::{Hit, Image, ImageId, Message};
+use super::image::{Hit, Hooks, Image, ImageId, Message};
 use super::kernel::Output;
 use super::merge::Merger;
 use super::plan::Plan;
@@ -36,10 +36,18 @@ pub struct Drain {
     /// Ends to pass on once all that came before them has been read.
     ends: Vec<Message>,
     images: HashMap<ImageId, (Arc<Image>, Unwinder)>,
-    gates: HashMap<u32, (ImageId, Arc<Plan>)>,
+    gates: HashMap<u32, Gate>,
     merger: Merger<Hit>,
     engine: Queue,
-    libraries_changed: Arc<AtomicBool>,
+    hooks: Arc<Hooks>,
+}
+
+/// The probes in one module of one image.
+struct Gate {
+    image: ImageId,
+    plan: Arc<Plan>,
+    /// The bias of the latest hit, at which the image is known to have a module.
+    bias: Option<u64>,
 }
 
 /// The queue to the engine's thread.
@@ -61,11 +69,7 @@ impl Queue {
 }
 
 impl Drain {
-    pub fn new(
-        image_changes: Receiver<Message>,
-        engine: Queue,
-        libraries_changed: Arc<AtomicBool>,
-    ) -> Self {
+    pub fn new(image_changes: Receiver<Message>, engine: Queue, hooks: Arc<Hooks>) -> Self {
         Self {
             image_changes,
             stopping: false,
@@ -74,7 +78,7 @@ impl Drain {
             gates: HashMap::new(),
             merger: Merger::default(),
             engine,
-            libraries_changed,
+            hooks,
         }
     }
 
@@ -141,10 +145,16 @@ impl Drain {
     }
 
     fn change(&mut self, image: Arc<Image>) {
-        let gates = image
-            .gates
-            .iter()
-            .map(|(gate, plan)| (*gate, (image.id, plan.clone())));
+        let gates = image.gates.iter().map(|(gate, plan)| {
+            (
+                *gate,
+                Gate {
+                    image: image.id,
+                    plan: plan.clone(),
+                    bias: None,
+                },
+            )
+        });
         self.gates.extend(gates);
         let (known, unwinder) = self.images.entry(image.id).or_default();
         *known = image.clone();
@@ -156,10 +166,38 @@ impl Drain {
         for end in self.ends.drain(..count) {
             if let Message::Ended { image, .. } = end {
                 self.images.remove(&image);
-                self.gates.retain(|_, (owner, _)| *owner != image);
+                self.gates.retain(|_, gate| gate.image != image);
             }
             self.engine.send(end);
         }
+    }
+
+    /// Whether a probe's hit is to be interpreted.
+    ///
+    /// Probes belong to a file, so they go on firing when `exec` or `dlopen` maps that file at a
+    /// new address. Until the supervisor has caught up, such a hit cannot be unwound or named.
+    fn is_event(&mut self, header: &Header, stack: &[u8]) -> Option<bool> {
+        let gate = self.gates.get(&header.gate)?;
+        let bias = header
+            .ip
+            .wrapping_sub(gate.plan.probes.get(header.site as usize)?.vaddr);
+        let caller = stack
+            .first_chunk()
+            .map(|&it| u64::from_le_bytes(it).wrapping_sub(bias));
+        if caller.is_some_and(|caller| gate.plan.nesting.iter().any(|it| it.contains(&caller))) {
+            return Some(false);
+        }
+        if gate.bias != Some(bias) {
+            self.take_image_changes();
+            let gate = self.gates.get_mut(&header.gate)?;
+            let (image, _) = self.images.get(&gate.image)?;
+            if !image.space.modules().iter().any(|it| it.bias == bias) {
+                image.usage.moved.store(true, Relaxed);
+                return Some(false);
+            }
+            gate.bias = Some(bias);
+        }
+        Some(true)
     }
 
     fn record(&mut self, record: &[u8]) -> Option<()> {
@@ -167,13 +205,20 @@ impl Drain {
         // SAFETY: the slice has a header's size, and any bytes make a valid one.
         let header = unsafe { header.as_ptr().cast::<Header>().read_unaligned() };
         if header.kind == kind::LOADER {
-            self.libraries_changed.store(true, Relaxed);
+            if header.gate == self.hooks.exit_gate.load(Relaxed) {
+                self.hooks.called_exit.store(true, Relaxed);
+            } else {
+                self.hooks.loader_hits.fetch_add(1, Relaxed);
+            }
             return None;
         }
         if !self.gates.contains_key(&header.gate) {
             self.take_image_changes();
         }
-        let (image, plan) = self.gates.get(&header.gate)?;
+        if header.kind == kind::SITE && !self.is_event(&header, memory)? {
+            return None;
+        }
+        let Gate { image, plan, .. } = self.gates.get(&header.gate)?;
         let mut hit = Hit {
             header,
             image: *image,

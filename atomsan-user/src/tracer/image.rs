@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use atomsan_common::probe::Header;
 
@@ -30,12 +30,24 @@ pub struct Image {
     pub usage: Arc<Usage>,
 }
 
-/// What the pipeline has seen since the supervisor last polled. It decides whether the probe on
-/// `free` stays.
+/// What the pipeline has seen of one image that the supervisor needs to know.
 #[derive(Debug, Default)]
 pub struct Usage {
+    /// The hits on `free` since the supervisor last polled.
     pub frees: AtomicU64,
     pub forked: AtomicBool,
+    /// Whether a hit was dropped because its module was not known to be at that address.
+    pub moved: AtomicBool,
+}
+
+/// The hits of hooks: probes that tell the supervisor something, and are no events.
+#[derive(Debug, Default)]
+pub struct Hooks {
+    /// Two for each load or unload of libraries that the process was not stopped for.
+    pub loader_hits: AtomicU64,
+    /// The gate of the hook on `_exit`, which only an attached process has, or 0.
+    pub exit_gate: AtomicU32,
+    pub called_exit: AtomicBool,
 }
 
 /// A record whose stack has been unwound.

@@ -7,6 +7,8 @@
 //! ```
 
 mod attachment;
+mod blind_spots;
+mod breakpoints;
 mod consumer;
 mod context;
 mod drain;
@@ -28,7 +30,10 @@ mod tracee;
 mod watchpoints;
 mod x86;
 
-use anyhow::{Context as _, Result};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context as _, Result, bail};
 
 pub use optional::OptionalTracer;
 pub use refine::Refinement;
@@ -38,8 +43,10 @@ use crate::options::Options;
 use crate::process::{Observer, PtraceMonitor};
 use crate::report::Reporter;
 use crate::sink::Sink;
+use crate::symbols::Module;
 use consumer::Consumer;
 use context::Context;
+use image::Hooks;
 use kernel::Kernel;
 use pipeline::Pipeline;
 use supervisor::{SharedSupervisor, Supervisor};
@@ -58,7 +65,9 @@ const NO_PROVOKING: &str = "--provoke steers only instrumented programs; rebuild
 pub struct Tracer {
     supervisor: SharedSupervisor,
     pipeline: Option<Pipeline>,
-    /// Stops an attached process at its library loads, while a pattern is still to be matched.
+    /// The process that [`Self::attach`] was given.
+    attached: Option<i32>,
+    /// Follows that process, if the user asked for ptrace.
     monitor: Option<PtraceMonitor>,
     resolver: Resolver,
     reporter: Reporter,
@@ -69,6 +78,14 @@ pub struct Tracer {
 pub struct Attached {
     pub threads: usize,
     pub probes: usize,
+}
+
+/// What is known once the probes are off.
+pub struct Finished {
+    /// How many processes had probes.
+    pub probed: usize,
+    /// Whether the attached process called `_exit`, if that was probed.
+    pub called_exit: Option<bool>,
 }
 
 impl Tracer {
@@ -85,6 +102,7 @@ impl Tracer {
         let (image_changes, receiver) = std::sync::mpsc::channel();
         let reporter = sink.reporter().clone();
         let consumer = Consumer::new(resolver.clone(), sink, refinement.clone());
+        let hooks = Arc::<Hooks>::default();
         let context = Context {
             kernel,
             closer: kernel::Closer::default(),
@@ -94,10 +112,14 @@ impl Tracer {
             image_changes: Some(image_changes),
             modules: Vec::new(),
             missed_frees: false,
+            breakpoints: breakpoints::Breakpoints::default(),
+            hooks: hooks.clone(),
+            skipped: Vec::new(),
         };
         Ok(Self {
             supervisor: SharedSupervisor::new(Supervisor::new(context)),
-            pipeline: Some(Pipeline::start(output, receiver, consumer)?),
+            pipeline: Some(Pipeline::start(output, receiver, consumer, hooks)?),
+            attached: None,
             monitor: None,
             resolver,
             reporter,
@@ -113,55 +135,85 @@ impl Tracer {
         Box::new(self.supervisor.clone())
     }
 
-    /// Probes a running process, and it alone.
-    pub fn attach(&mut self, pid: i32) -> Result<Attached> {
+    /// Probes a running process, and it alone. With `ptrace`, it is stopped at each library load.
+    pub fn attach(&mut self, pid: i32, ptrace: bool) -> Result<Attached> {
         let anchor = threads::anchor(pid).with_context(|| format!("process {pid} has exited"))?;
+        self.attached = Some(pid);
+        self.supervisor.lock().adopt(anchor)?;
+        let waiting = self.awaits_library(pid)?;
+        if ptrace {
+            let monitor = PtraceMonitor::start(pid, Box::new(self.supervisor.clone()));
+            self.monitor = Some(monitor.with_context(|| {
+                format!("cannot follow process {pid} with ptrace, which takes root and no other debugger; leave out --ptrace")
+            })?);
+        }
         let mut supervisor = self.supervisor.lock();
-        supervisor.adopt(anchor)?;
-        for loaded in supervisor.modules(pid).to_vec() {
-            supervisor.context.resolve(&loaded.module);
+        supervisor.attach(anchor)?;
+        let tracees = supervisor.tracee(pid).into_iter();
+        let plans = tracees.flat_map(|tracee| &tracee.image().gates);
+        let probes = plans.map(|(_, plan)| plan.probes.len()).sum();
+        if probes == 0 && !waiting {
+            supervisor.context.refuse_if_skipped()?;
         }
-        if let Err(unmatched) = self.resolver.verify() {
-            let executable = supervisor.executable(pid);
-            let loads = executable.is_some_and(|it| outlook::loads_libraries(&it));
-            if !loads || self.resolver.unmatched().is_empty() {
-                return Err(unmatched.into());
-            }
-            self.reporter.warn(format!(
-                "waiting for the process to load a library, because so far:\n{unmatched}"
-            ));
-            drop(supervisor);
-            // If ptrace is refused, a late library is still probed, a moment after it is loaded.
-            self.monitor = PtraceMonitor::start(pid, Box::new(self.supervisor.clone())).ok();
-            supervisor = self.supervisor.lock();
-        }
-        supervisor.update(anchor)?;
-        let gates = supervisor
-            .tracee(pid)
-            .into_iter()
-            .flat_map(|tracee| &tracee.image().gates);
+        self.report_children();
         Ok(Attached {
             threads: threads::live_threads(pid).len(),
-            probes: gates.map(|(_, plan)| plan.probes.len()).sum(),
+            probes,
         })
+    }
+
+    /// Whether a pattern matches nothing yet. Fails if no later library could change that.
+    fn awaits_library(&self, pid: i32) -> Result<bool> {
+        let mut supervisor = self.supervisor.lock();
+        let modules = supervisor.modules(pid).to_vec();
+        for loaded in &modules {
+            supervisor.context.resolve(&loaded.module);
+        }
+        let Err(unmatched) = self.resolver.verify() else {
+            return Ok(false);
+        };
+        if supervisor.executable(pid).is_none()
+            && let Ok(executable) = Module::open(format!("/proc/{pid}/exe").as_ref())
+            && !modules
+                .iter()
+                .any(|it| Arc::ptr_eq(&it.module, &executable))
+        {
+            bail!(blind_spots::code_copied(&executable));
+        }
+        let loads = modules
+            .iter()
+            .any(|it| outlook::loads_libraries(&it.module));
+        if !loads || self.resolver.unmatched().is_empty() {
+            return Err(unmatched.into());
+        }
+        self.reporter.warn(format!(
+            "waiting for the process to load a library, because so far:\n{unmatched}"
+        ));
+        Ok(true)
+    }
+
+    /// The probe on `fork` sees neither a child that was there already nor one made by `clone`.
+    fn report_children(&self) {
+        if self.attached.is_some_and(blind_spots::has_forked_child) {
+            self.reporter.incomplete(blind_spots::CHILD_UNCHECKED);
+        }
     }
 
     /// Call this often. Returns `false` once the tracer has failed, and [`Self::finish`] says why.
     pub fn poll(&mut self) -> bool {
-        if self.monitor.is_some() && self.resolver.verify().is_ok() {
-            self.monitor = None;
-        }
         let mut supervisor = self.supervisor.lock();
         self.pipeline.as_ref().is_some_and(|pipeline| {
-            supervisor.poll(pipeline.libraries_changed());
+            supervisor.poll(false);
             supervisor.failure.is_none() && !pipeline.has_failed()
         })
     }
 
-    /// Removes the probes and checks what is left. Returns how many processes had probes.
-    pub fn finish(mut self) -> Result<usize> {
+    /// Removes the probes and checks what is left. `served` is how many processes the runtime checked.
+    pub fn finish(mut self, served: usize) -> Result<Finished> {
         self.monitor = None;
+        self.report_children();
         let mut supervisor = self.supervisor.lock();
+        supervisor.poll(true);
         let (probed, running) = supervisor.stop()?;
         let counts = self
             .pipeline
@@ -170,9 +222,19 @@ impl Tracer {
             .transpose()?
             .unwrap_or_default();
         supervisor.failure.take().map_or(Ok(()), Err)?;
+        let hooks = &supervisor.context.hooks;
+        let finished = Finished {
+            probed,
+            called_exit: (hooks.exit_gate.load(Relaxed) != 0)
+                .then(|| hooks.called_exit.load(Relaxed)),
+        };
         if probed == 0 {
-            return Ok(0);
+            if served == 0 {
+                supervisor.context.refuse_if_skipped()?;
+            }
+            return Ok(finished);
         }
+        supervisor.report_gaps();
         let config = self.resolver.config();
         if running && supervisor.descendants && !self.reporter.should_halt() {
             self.reporter.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");
@@ -194,7 +256,7 @@ impl Tracer {
             .into_iter()
             .filter(|it| it.0)
             .for_each(|it| self.reporter.warn(it.1));
-        Ok(probed)
+        Ok(finished)
     }
 }
 

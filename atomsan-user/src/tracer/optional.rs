@@ -57,7 +57,7 @@ impl OptionalTracer {
     /// `served` is how many processes the runtime checked. Returns how many were checked in all.
     pub fn finish(self, served: usize) -> Result<usize> {
         match self {
-            Self::Tracing(tracer) => Ok(tracer.finish()? + served),
+            Self::Tracing(tracer) => Ok(tracer.finish(served)?.probed + served),
             Self::Unavailable(error) if served == 0 => Err(error),
             _ => Ok(served),
         }

@@ -6,9 +6,11 @@ use crate::symbols::Module;
 const LOADS_LIBRARIES: &str = "dlopen dlmopen";
 const STARTS_PROGRAMS: &str = "execve execv execvp execvpe execl execle execlp execveat fexecve \
     posix_spawn posix_spawnp system popen";
-/// The first ones make processes; the others have glibc load its unwinder, or could do anything.
+/// The first ones make processes; the others have glibc load its unwinder, could do anything, or
+/// could make a copy of the code, breakpoints included.
 const CHANGES_OTHERWISE: &str = "fork _Fork vfork clone daemon forkpty wordexp \
-    pthread_exit pthread_cancel thrd_exit backtrace syscall dlsym dlvsym";
+    pthread_exit pthread_cancel thrd_exit backtrace syscall dlsym dlvsym \
+    mmap mmap64 mremap mprotect pkey_mprotect shmat";
 const SANITIZES_LEAKS: &str = "__asan_init __lsan_init";
 
 /// Whether `module` calls one of the space-separated functions, or has it linked in.

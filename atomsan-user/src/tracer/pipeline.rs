@@ -1,7 +1,6 @@
 //! The two threads between the kernel's ring and the report.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::Receiver;
 use std::thread::{Builder, JoinHandle};
 
@@ -11,7 +10,7 @@ use ringbuf::traits::Split;
 
 use super::consumer::Consumer;
 use super::drain::{Drain, Queue};
-use super::image::Message;
+use super::image::{Hooks, Message};
 use super::interpret::Counts;
 use super::kernel::Output;
 
@@ -23,7 +22,6 @@ const NICENESS: i32 = -10;
 pub struct Pipeline {
     drain: JoinHandle<Result<()>>,
     engine: JoinHandle<Counts>,
-    libraries_changed: Arc<AtomicBool>,
 }
 
 impl Pipeline {
@@ -32,6 +30,7 @@ impl Pipeline {
         output: Output,
         image_changes: Receiver<Message>,
         consumer: Consumer,
+        hooks: Arc<Hooks>,
     ) -> Result<Self> {
         let (messages, receiver) = HeapRb::new(QUEUE_MESSAGES).split();
         let engine = spawn("engine", move || consumer.run(receiver))?;
@@ -39,18 +38,11 @@ impl Pipeline {
             messages,
             reader: engine.thread().clone(),
         };
-        let libraries_changed = Arc::<AtomicBool>::default();
-        let drain = Drain::new(image_changes, queue, libraries_changed.clone());
+        let drain = Drain::new(image_changes, queue, hooks);
         Ok(Self {
             drain: spawn("drain", move || drain.run(output))?,
             engine,
-            libraries_changed,
         })
-    }
-
-    /// Whether a process has loaded a library without being stopped for it, since the last call.
-    pub fn libraries_changed(&self) -> bool {
-        self.libraries_changed.swap(false, Relaxed)
     }
 
     pub fn has_failed(&self) -> bool {

@@ -1,13 +1,15 @@
 //! Keeps the probes in step with the processes as they fork, exec, load libraries and exit.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Error, Result};
+use anyhow::{Error, Result, bail};
 use atomsan_common::probe::gate;
 
+use super::blind_spots::{self, CHILD_UNCHECKED, LIBRARY_UNSEEN, PROBED_LATE, PROBES_LOST};
 use super::context::Context;
-use super::image::{ImageId, Message};
+use super::image::{ImageId, Message, Usage};
 use super::kernel::Anchor;
 use super::tracee::Tracee;
 use super::{outlook, threads};
@@ -15,10 +17,6 @@ use crate::process::{Follow, Observer};
 use crate::runtime;
 use crate::symbols::{Loaded, Module};
 
-const PROBED_LATE: &str =
-    "atomic code was loaded while the process ran on, so its first calls may have been missed";
-const PROBES_LOST: &str =
-    "the probes were lost for a moment, when the thread that they were tied to exited";
 /// How often a step is tried, if the thread that it goes through keeps exiting.
 const ATTEMPTS: usize = 8;
 
@@ -28,8 +26,12 @@ pub struct Supervisor {
     /// The first process to call `exec`, which under `run` is the program.
     root: Option<i32>,
     images: ImageId,
-    /// How many images have had probes.
-    probed: usize,
+    /// The images that had probes and have ended, and whether each one's children were checked.
+    probed: Vec<(Arc<Usage>, bool)>,
+    /// The hits of the hook on library loads that polling has dealt with.
+    loader_hits: u64,
+    /// How many modules were seen to come or go in the images that have ended.
+    module_changes: u64,
     /// Whether ptrace follows the tracees, so that a library load can wait for its probes.
     following: bool,
     /// Whether children are checked too, as under `run`.
@@ -46,7 +48,9 @@ impl Supervisor {
             tracees: HashMap::new(),
             root: None,
             images: 0,
-            probed: 0,
+            probed: Vec::new(),
+            loader_hits: 0,
+            module_changes: 0,
             following: false,
             descendants: false,
             fail_early: false,
@@ -62,11 +66,23 @@ impl Supervisor {
             .tracees
             .entry(anchor.pid)
             .or_insert(Tracee::new(self.images, anchor));
-        tracee.read_modules().map(drop)
+        tracee.read_modules()
     }
 
     pub fn tracee(&self, pid: i32) -> Option<&Tracee> {
         self.tracees.get(&pid)
+    }
+
+    /// Places the first probes in a process that was running already.
+    pub fn attach(&mut self, anchor: Anchor) -> Result<()> {
+        self.update(anchor)?;
+        if let Some(tracee) = self.tracees.get_mut(&anchor.pid) {
+            tracee.module_changes = 0;
+            if let Some(reason) = &tracee.missing_probes {
+                bail!("{reason}");
+            }
+        }
+        Ok(())
     }
 
     pub fn modules(&self, pid: i32) -> &[Loaded] {
@@ -80,7 +96,7 @@ impl Supervisor {
 
     /// Probes what is new in the process, unless its dynamic linker is in the middle of a change.
     /// Returns whether it did.
-    pub fn update(&mut self, anchor: Anchor) -> Result<bool> {
+    fn update(&mut self, anchor: Anchor) -> Result<bool> {
         let Some(tracee) = self.tracees.get_mut(&anchor.pid) else {
             return Ok(false);
         };
@@ -92,6 +108,9 @@ impl Supervisor {
         }
         tracee.read_modules()?;
         tracee.probe(&mut self.context, anchor)?;
+        if !self.descendants {
+            tracee.hook_exit(&mut self.context, anchor)?;
+        }
         let unreadable = tracee.image().space.unreadable();
         for path in unreadable.iter().filter(|_| tracee.is_probed()) {
             let warning = format!("{} could not be read, so it is not probed", path.display());
@@ -102,7 +121,16 @@ impl Supervisor {
 
     fn retire(&mut self, pid: i32) -> Result<()> {
         if let Some(mut tracee) = self.tracees.remove(&pid) {
-            self.probed += usize::from(tracee.is_probed());
+            self.module_changes += tracee.module_changes;
+            if tracee.is_probed() {
+                let (image, followed) = (tracee.image(), self.descendants && !tracee.released);
+                self.probed.push((image.usage.clone(), followed));
+                if let Some(reason) =
+                    blind_spots::unseen_locks(image, self.context.resolver.config())
+                {
+                    self.context.reporter.incomplete(reason);
+                }
+            }
             tracee.detach(&mut self.context);
             let lost = self.context.kernel.lost()?;
             self.context.notify(Message::Ended {
@@ -114,7 +142,10 @@ impl Supervisor {
     }
 
     /// Looks for an `exec`, a library load or lost probes in processes that ptrace does not stop.
-    pub fn poll(&mut self, libraries_changed: bool) {
+    /// With `thorough`, it reads their mappings even if nothing says that those have changed.
+    pub fn poll(&mut self, thorough: bool) {
+        let hits = self.context.hooks.loader_hits.load(Relaxed);
+        let libraries_changed = std::mem::replace(&mut self.loader_hits, hits) != hits;
         let watched = |(_, tracee): &(&i32, &Tracee)| tracee.is_probed() || !self.following;
         let pids: Vec<_> = self
             .tracees
@@ -123,20 +154,30 @@ impl Supervisor {
             .map(|(&pid, _)| pid)
             .collect();
         for pid in pids {
-            self.guarded(pid, |this, anchor| this.catch_up(anchor, libraries_changed));
+            self.guarded(pid, |this, anchor| {
+                this.catch_up(anchor, libraries_changed || thorough && !this.following)?;
+                if let Some(tracee) = this.tracees.get_mut(&pid) {
+                    tracee.repair_copies(&mut this.context, anchor, thorough)?;
+                }
+                Ok(Follow::Continue)
+            });
         }
     }
 
-    fn catch_up(&mut self, anchor: Anchor, libraries_changed: bool) -> Result<Follow> {
+    fn catch_up(&mut self, anchor: Anchor, libraries_changed: bool) -> Result<()> {
         let Some(tracee) = self.tracees.get_mut(&anchor.pid) else {
-            return Ok(Follow::Continue);
+            return Ok(());
         };
         let vector = threads::auxiliary_vector(anchor);
         let held = self.following && !tracee.released;
-        tracee.limit_free_probe(&mut self.context, held && self.descendants);
+        tracee.limit_free_probe(&mut self.context, self.descendants && !tracee.released);
         let executed = !held && !vector.is_empty() && vector != tracee.auxiliary_vector;
         let lost_probes = !executed && tracee.has_lost_probes(self.context.kernel.links(), anchor);
-        let before = if executed { 0 } else { tracee.labels() };
+        let before = if executed {
+            0
+        } else {
+            tracee.configured_modules()
+        };
         if lost_probes {
             tracee.detach(&mut self.context);
             self.context.reporter.incomplete(PROBES_LOST);
@@ -152,11 +193,11 @@ impl Supervisor {
         }
         if self
             .tracee(anchor.pid)
-            .is_some_and(|tracee| tracee.labels() > before)
+            .is_some_and(|tracee| tracee.configured_modules() > before)
         {
             self.context.reporter.incomplete(PROBED_LATE);
         }
-        Ok(Follow::Continue)
+        Ok(())
     }
 
     /// Runs `step` through a live thread of the process. If that thread exits meanwhile the step
@@ -217,6 +258,9 @@ impl Supervisor {
             |test: fn(&Module) -> bool| self.modules(anchor.pid).iter().any(|it| test(&it.module));
         if first && !any(outlook::may_match_later) {
             self.context.resolver.verify()?;
+            if !self.tracee(anchor.pid).is_some_and(Tracee::is_probed) {
+                self.context.refuse_if_skipped()?;
+            }
         }
         // The root is our child, so its end is seen without ptrace.
         let settled = self.root == Some(anchor.pid) && !any(outlook::needs_following);
@@ -238,7 +282,24 @@ impl Supervisor {
         let pids: Vec<_> = self.tracees.keys().copied().collect();
         let retired = pids.into_iter().try_for_each(|pid| self.retire(pid));
         self.context.image_changes = None;
-        stopped.and(retired).map(|()| (self.probed, running))
+        stopped.and(retired).map(|()| (self.probed.len(), running))
+    }
+
+    /// Reports what went unchecked. Call it once the pipeline has read every record.
+    pub fn report_gaps(&self) {
+        let reporter = &self.context.reporter;
+        for (usage, followed) in &self.probed {
+            if usage.forked.load(Relaxed) && !followed {
+                reporter.incomplete(CHILD_UNCHECKED);
+            }
+            if usage.moved.load(Relaxed) {
+                reporter.incomplete(PROBED_LATE);
+            }
+        }
+        let changes = self.context.hooks.loader_hits.load(Relaxed) / 2;
+        if !self.descendants && changes > self.module_changes {
+            reporter.incomplete(LIBRARY_UNSEEN);
+        }
     }
 }
 
@@ -281,6 +342,16 @@ impl Observer for SharedSupervisor {
 
     fn paused(&mut self, pid: i32) -> Follow {
         self.lock().guarded(pid, Supervisor::loaded)
+    }
+
+    fn trapped(&mut self, pid: i32, address: u64) -> bool {
+        let supervisor = &mut *self.lock();
+        let (Some(tracee), Some(anchor)) = (supervisor.tracees.get_mut(&pid), threads::anchor(pid))
+        else {
+            return false;
+        };
+        let repaired = tracee.repair_at(&mut supervisor.context, anchor, address);
+        repaired.unwrap_or(false)
     }
 
     fn exited(&mut self, pid: i32) {

@@ -9,18 +9,21 @@ use anyhow::{Context as _, Result};
 use atomsan_common::probe::{Cookie, action, gate};
 
 use super::attachment::Attachment;
-use super::context::Context;
+use super::breakpoints::Memory;
+use super::context::{Context, is_installed_tool};
 use super::image::{Image, ImageId, Message};
 use super::kernel::{Anchor, Links};
 use super::plan::{Allocator, Plan, allocator, library};
 use super::token_bucket::TokenBucket;
-use super::{threads, watchpoints, x86};
+use super::{blind_spots, threads, watchpoints, x86};
 use crate::symbols::{Loaded, Module};
 
 /// The dynamic linker calls this before and after each change, for debuggers.
 const LOADER_HOOK: &str = "_dl_debug_state";
 /// Where `_r_debug` says whether a change is under way.
 const LOADER_STATE: u64 = 24;
+/// A program may replace a mapping first and fill it afterwards, so one look is not enough.
+const COPY_CHECKS: u8 = 40;
 
 pub struct Tracee {
     pid: i32,
@@ -28,7 +31,14 @@ pub struct Tracee {
     pub auxiliary_vector: Vec<u8>,
     /// Whether ptrace has detached from it. Nothing would resume it, so it must never be paused.
     pub released: bool,
+    /// How many modules have been seen to come or go.
+    pub module_changes: u64,
+    /// Why the probes of some module cannot fire.
+    pub missing_probes: Option<String>,
+    /// How many more polls look for copies of probed code.
+    copy_checks: u8,
     loader: Option<Attachment>,
+    exit: Option<Attachment>,
     attachments: Vec<Attachment>,
     /// The probe on `free`, which shares the C library's gate and comes off if it costs too much.
     free: Option<(Attachment, TokenBucket)>,
@@ -47,7 +57,11 @@ impl Tracee {
             },
             auxiliary_vector: threads::auxiliary_vector(anchor),
             released: false,
+            module_changes: 0,
+            missing_probes: None,
+            copy_checks: 0,
             loader: None,
+            exit: None,
             attachments: Vec::new(),
             free: None,
             watchpoints: Vec::new(),
@@ -63,13 +77,10 @@ impl Tracee {
         !self.image.gates.is_empty()
     }
 
-    /// How many transactions have probes.
-    pub fn labels(&self) -> usize {
-        self.image
-            .gates
-            .iter()
-            .map(|(_, plan)| plan.labels.len())
-            .sum()
+    /// How many modules have probes on what the config names.
+    pub fn configured_modules(&self) -> usize {
+        let plans = self.image.gates.iter();
+        plans.filter(|(_, plan)| plan.is_configured).count()
     }
 
     pub fn executable(&self) -> Option<&Arc<Module>> {
@@ -77,10 +88,22 @@ impl Tracee {
         Some(&self.image.space.module_at(entry)?.module)
     }
 
-    /// Returns the modules that are new.
-    pub fn read_modules(&mut self) -> Result<Vec<Loaded>> {
-        let new = self.image.space.refresh(self.pid as u32);
-        new.with_context(|| format!("cannot read the memory map of process {}", self.pid))
+    pub fn read_modules(&mut self) -> Result<()> {
+        let space = &mut self.image.space;
+        let before = space.mapped().to_vec();
+        (space.refresh(self.pid as u32))
+            .with_context(|| format!("cannot read the memory map of process {}", self.pid))?;
+        let after = space.mapped();
+        let gone = before.iter().filter(|it| !after.contains(it)).count();
+        let new = after.iter().filter(|it| !before.contains(it)).count();
+        // A process that has exited has no mappings.
+        if !after.is_empty() {
+            self.module_changes += (gone + new) as u64;
+        }
+        if gone > 0 {
+            self.copy_checks = COPY_CHECKS;
+        }
+        Ok(())
     }
 
     /// Whether the dynamic linker is in the middle of loading or unloading.
@@ -102,34 +125,48 @@ impl Tracee {
         state: u32,
     ) -> Result<bool> {
         if self.loader.is_none() {
-            let mut modules = self.image.space.modules().iter().rev();
-            let hook = modules.find_map(|loaded| {
-                let linker =
-                    loaded.module.is_toolchain_library() || library::is_static(&loaded.module);
-                let vaddr = linker.then(|| library::entry(&loaded.module, LOADER_HOOK))??;
-                x86::can_probe_at(&loaded.module, vaddr).then_some((loaded, vaddr))
-            });
-            let Some((loaded, vaddr)) = hook else {
-                return Ok(false);
-            };
-            let gate = context.kernel.new_gate()?;
-            let cookie = Cookie {
-                gate,
-                action: action::LOADER,
-                ..Cookie::default()
-            };
-            self.loader = Some(Attachment::new(
-                context,
-                loaded,
-                anchor,
-                gate,
-                [(vaddr, cookie)],
-            )?);
+            self.loader = self.hook(context, anchor, LOADER_HOOK)?;
         }
-        self.loader
-            .iter()
-            .try_for_each(|hook| context.kernel.set_gate(hook.gate, state))?;
-        Ok(true)
+        if let Some(hook) = &self.loader {
+            context.kernel.set_gate(hook.gate, state)?;
+        }
+        Ok(self.loader.is_some())
+    }
+
+    /// Hooks `_exit`, which tells an exit from a death on kernels that keep the status from us.
+    pub fn hook_exit(&mut self, context: &mut Context, anchor: Anchor) -> Result<()> {
+        if self.exit.is_none() && self.is_probed() {
+            self.exit = self.hook(context, anchor, "_exit")?;
+            if let Some(hook) = &self.exit {
+                context.hooks.exit_gate.store(hook.gate, Relaxed);
+                context.kernel.set_gate(hook.gate, gate::OPEN)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Hooks a function of the C library or the dynamic linker, if it is there. Exported ones come
+    /// first, because the dynamic linker has private copies of some of libc's.
+    fn hook(
+        &self,
+        context: &mut Context,
+        anchor: Anchor,
+        symbol: &str,
+    ) -> Result<Option<Attachment>> {
+        let candidates = self.image.space.modules().iter().filter_map(|loaded| {
+            let module = &loaded.module;
+            let system = module.is_toolchain_library() || library::is_static(module);
+            let vaddr = system.then(|| library::entry(module, symbol))??;
+            x86::can_probe_at(module, vaddr).then_some((loaded, vaddr))
+        });
+        let exported = |(loaded, vaddr): &(&Loaded, u64)| {
+            loaded
+                .module
+                .function_at(*vaddr)
+                .is_some_and(|it| it.exported)
+        };
+        let hook = |(loaded, vaddr)| Attachment::hook(context, loaded, anchor, vaddr);
+        candidates.max_by_key(exported).map(hook).transpose()
     }
 
     /// Probes whatever is new. A process with no atomic block in it is left alone.
@@ -140,7 +177,9 @@ impl Tracee {
         let with_blocks = modules
             .iter()
             .filter(|it| context.resolve(&it.module).has_atomic_blocks());
-        if with_blocks.count() == 0 {
+        let has_blocks = with_blocks.count() > 0;
+        self.report_if_stripped(context, has_blocks);
+        if !has_blocks {
             return Ok(());
         }
         let registers = watchpoints::registers(&watchpoints::variables(context, &modules))?;
@@ -149,13 +188,15 @@ impl Tracee {
         self.image.ignored.clear();
         self.image.private.clear();
         self.image.allocator = Allocator::default();
+        let placed = self.attachments.len();
         for loaded in &modules {
             let plan = context.plan(&loaded.module)?;
             self.add_module(context, loaded, plan, anchor)?;
         }
+        self.verify_probes(context, anchor, placed)?;
         let watched = std::mem::replace(&mut self.image.watches, registers);
         context.notify(Message::Changed(Arc::new(self.image.clone())));
-        for attachment in &self.attachments {
+        for attachment in self.attachments.iter().filter(|it| !it.silenced) {
             context.kernel.set_gate(attachment.gate, gate::OPEN)?;
         }
         let unwatched: Vec<_> = self
@@ -179,6 +220,113 @@ impl Tracee {
             )?);
         }
         Ok(())
+    }
+
+    fn report_if_stripped(&self, context: &mut Context, has_blocks: bool) {
+        let Some(executable) = self.executable().filter(|_| context.refinement.is_none()) else {
+            return;
+        };
+        match blind_spots::stripped(executable, context.resolver.config()) {
+            Some(reason) if !has_blocks => context.skip(reason),
+            // An interpreter or a server from a package only hosts the user's library.
+            Some(reason) if is_installed_tool(executable) => context.reporter.warn(reason),
+            Some(reason) => context.reporter.incomplete(reason),
+            None => {}
+        }
+    }
+
+    /// Silences those of the attachments from `first` on whose breakpoints are not in the process.
+    fn verify_probes(&mut self, context: &mut Context, anchor: Anchor, first: usize) -> Result<()> {
+        let memory = Memory::open(anchor.tid);
+        for index in first..self.attachments.len() {
+            let Attachment { module, gate, .. } = &self.attachments[index];
+            let plans = self.image.gates.iter().filter(|it| it.0 == *gate);
+            let vaddrs = plans
+                .flat_map(|(_, plan)| &plan.probes)
+                .map(|probe| probe.vaddr);
+            if let Some(reason) =
+                blind_spots::missing_probes(&memory, &self.image.space, module, vaddrs)
+            {
+                self.silence(context, &module.clone(), reason)?;
+                self.copy_checks = COPY_CHECKS;
+            }
+        }
+        Ok(())
+    }
+
+    /// Stops the events of a module that cannot be seen whole, and drops open transactions.
+    fn silence(
+        &mut self,
+        context: &mut Context,
+        module: &Arc<Module>,
+        reason: String,
+    ) -> Result<()> {
+        context.reporter.incomplete(&reason);
+        self.missing_probes.get_or_insert(reason);
+        let mut attachments = self.attachments.iter_mut();
+        if let Some(attachment) =
+            attachments.find(|it| Arc::ptr_eq(&it.module, module) && !it.silenced)
+        {
+            attachment.silenced = true;
+            context.kernel.set_gate(attachment.gate, gate::CLOSED)?;
+            self.image.restarts += 1;
+            context.notify(Message::Changed(Arc::new(self.image.clone())));
+        }
+        Ok(())
+    }
+
+    /// Takes the breakpoints out of any copy that has replaced probed code. With `thorough` it
+    /// looks even if no mapping seems to have changed.
+    pub fn repair_copies(
+        &mut self,
+        context: &mut Context,
+        anchor: Anchor,
+        thorough: bool,
+    ) -> Result<()> {
+        let space = &self.image.space;
+        if thorough
+            || self
+                .attachments
+                .iter()
+                .any(|it| space.is_remapped(&it.module))
+        {
+            self.read_modules()?;
+            self.copy_checks = COPY_CHECKS;
+        }
+        if self.copy_checks == 0 {
+            return Ok(());
+        }
+        self.copy_checks -= 1;
+        let (memory, space) = (Memory::open(anchor.tid), &self.image.space);
+        let mut copied = space.modules().to_vec();
+        copied.retain(|loaded| context.breakpoints.repair_in_place(&memory, space, loaded));
+        for Loaded { module, .. } in copied {
+            self.silence(context, &module, blind_spots::code_copied(&module))?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether the breakpoint that was hit at `address` was a copy of ours, and is gone.
+    pub fn repair_at(
+        &mut self,
+        context: &mut Context,
+        anchor: Anchor,
+        address: u64,
+    ) -> Result<bool> {
+        self.read_modules()?;
+        if self.image.space.mapped_at(address).is_some() {
+            return Ok(false);
+        }
+        let Some(module) = context
+            .breakpoints
+            .repair_at(&Memory::open(anchor.tid), address)
+        else {
+            return Ok(false);
+        };
+        self.silence(context, &module, blind_spots::code_copied(&module))?;
+        self.copy_checks = COPY_CHECKS;
+        self.repair_copies(context, anchor, false)?;
+        Ok(true)
     }
 
     fn add_module(
@@ -229,7 +377,7 @@ impl Tracee {
     /// would pay for the breakpoint with nothing to count its calls, so a fork ends it too.
     pub fn limit_free_probe(&mut self, context: &mut Context, followed: bool) {
         let hits = self.image.usage.frees.swap(0, Relaxed);
-        let forked = self.image.usage.forked.swap(false, Relaxed) && !followed;
+        let forked = self.image.usage.forked.load(Relaxed) && !followed;
         let spent =
             |(_, bucket): &mut (_, TokenBucket)| forked || !bucket.spend(hits, Instant::now());
         if let Some((probe, _)) = self.free.take_if(spent) {
@@ -251,11 +399,14 @@ impl Tracee {
             .loader
             .take()
             .into_iter()
+            .chain(self.exit.take())
             .chain(self.attachments.drain(..))
             .chain(self.free.take().map(|(probe, _)| probe))
         {
             // Removing the links silences them too, only later.
-            let _ = context.kernel.set_gate(attachment.gate, gate::CLOSED);
+            if !attachment.silenced {
+                let _ = context.kernel.set_gate(attachment.gate, gate::CLOSED);
+            }
             attachment.remove(context);
         }
         context.closer.close(std::mem::take(&mut self.watchpoints));

@@ -1,7 +1,9 @@
 //! The tracer, on real probes.
 
+mod blind_spots;
 mod cases;
 mod commands;
+mod copies;
 mod instructions;
 mod memory;
 mod processes;
@@ -42,6 +44,15 @@ fn attached(atomsan: Atomsan) -> Process {
     let mut atomsan = atomsan.spawn();
     atomsan.wait_for_stderr("attached to");
     atomsan
+}
+
+/// Stops atomsan, so that the target's next steps are sure to come before its reaction.
+fn suspend(atomsan: &mut Process) {
+    atomsan.signal(libc::SIGSTOP);
+    let stat = format!("/proc/{}/stat", atomsan.pid());
+    atomsan.wait_until("its stop", |_| {
+        std::fs::read_to_string(&stat).unwrap().contains(") T ")
+    });
 }
 
 /// Starts a program that calls `step_ready`, and waits for that.

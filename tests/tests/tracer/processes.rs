@@ -5,9 +5,9 @@ use std::process::Command;
 
 use atomsan_tests::{Atomsan, Process, Program, binary, require_root, require_tool};
 
-use crate::{attach_to, attached, build, one_round, ready, run};
+use crate::{attach_to, attached, build, one_round, ready, run, suspend};
 
-fn plugin() -> Program {
+pub fn plugin() -> Program {
     build("plugin.c")
         .flags(["-O2", "-shared", "-fPIC"])
         .named("libplugin.so")
@@ -104,26 +104,31 @@ fn a_library_is_probed_before_its_first_call() {
             .run()
             .assert_violation("plugin_update");
         let target = ready(loader.command().arg(&plugin).arg("wait"));
-        let atomsan = attach_to(target.pid(), "plugin_update");
+        let atomsan = attach_to(target.pid(), "plugin_update").arg("--ptrace");
         one_round(target, atomsan).assert_violation("plugin_update");
     }
 }
 
 #[test]
-fn a_library_that_was_not_waited_for_is_probed_late_and_that_is_said() {
+fn without_ptrace_a_library_is_probed_late_and_that_is_said() {
     require_root!();
     let (plugin, loader) = (plugin(), build("loader.c").compile());
-    let mut target = ready(loader.command().arg(&plugin).arg("wait"));
-    let mut atomsan = attached(attach_to(target.pid(), "*_update"));
-    atomsan.wait_until("a violation", |atomsan| {
-        target.send("\n");
-        atomsan.stderr().contains("`plugin_update` is not atomic")
-    });
-    target.finish().assert_code(0);
-    let outcome = atomsan.finish();
-    outcome
-        .assert_violation("plugin_update")
-        .assert_says("first calls may have been missed");
+    // Only the second pattern matches before the library is there.
+    for pattern in ["plugin_update", "*_update"] {
+        let mut target = ready(loader.command().arg(&plugin).arg("wait"));
+        let mut atomsan = attached(attach_to(target.pid(), pattern));
+        let status = fs::read_to_string(format!("/proc/{}/status", target.pid())).unwrap();
+        assert!(status.contains("TracerPid:\t0\n"), "{status}");
+        atomsan.wait_until("a violation", |atomsan| {
+            target.send("\n");
+            atomsan.stderr().contains("`plugin_update` is not atomic")
+        });
+        target.finish().assert_code(0);
+        let outcome = atomsan.finish();
+        outcome
+            .assert_violation("plugin_update")
+            .assert_says("first calls may have been missed");
+    }
 }
 
 #[test]
@@ -264,6 +269,11 @@ fn an_attached_process_is_probed_again_after_exec() {
     let program = build("lives.c").compile();
     let mut target = ready(program.command().arg("exec-later"));
     let mut atomsan = attached(attach_to(target.pid(), "update"));
+    // The old probes still fire in the new program, at addresses that atomsan does not know yet.
+    suspend(&mut atomsan);
+    target.send("\n\n");
+    target.wait_until("a round", |it| it.stdout().matches("ready").count() == 3);
+    atomsan.signal(libc::SIGCONT);
     atomsan.wait_until("a violation", |atomsan| {
         target.send("\n");
         atomsan.stderr().contains("`update` is not atomic")

@@ -96,9 +96,9 @@ fn attach() -> Result<String> {
     let sink = Sink::new(reporter.clone(), &options)?;
     let mut target = TestTarget::start().context("cannot start a test process")?;
     let mut tracer = Tracer::start(Resolver::new(config), &options, sink, None)?;
-    tracer.attach(target.pid())?;
+    tracer.attach(target.pid(), false)?;
     target.run_bug()?;
-    tracer.finish()?;
+    tracer.finish(0)?;
     let report = reporter.report();
     ensure!(
         reporter.violations() > 0,

@@ -80,8 +80,8 @@ pub fn functions(module: &Module) -> Vec<Known> {
     let mut known = Vec::new();
     let mut add = |rows: &[Row]| known.extend(rows.iter().flat_map(|row| find(module, row)));
     let name = module.file_name();
-    let is_c_library =
-        module.is_toolchain_library() && name.starts_with("libc") || is_static(module);
+    let is_named_so = name.starts_with("libc") || name.starts_with("ld-musl");
+    let is_c_library = module.is_toolchain_library() && is_named_so || is_static(module);
     // Before glibc 2.34, libc has only stubs that call libpthread's functions.
     if name.starts_with("libpthread") || is_c_library && defines(module, "pthread_create") {
         add(C_LIBRARY);

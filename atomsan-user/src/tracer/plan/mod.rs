@@ -16,6 +16,11 @@ use super::x86::{self, BeforeProbe, Entry, Exit, Imports};
 use crate::config::{Resolution, Role};
 use crate::symbols::{Function, MarkKind, Module};
 
+/// musl's blocking locks call these. A hit there would be taken as proof that the thread has got
+/// its lock, so outside glibc they get no probes.
+const CALLED_WHILE_BLOCKED: &str = "pthread_mutex_trylock pthread_mutex_timedlock \
+    pthread_rwlock_tryrdlock pthread_rwlock_timedrdlock pthread_rwlock_trywrlock pthread_rwlock_timedwrlock";
+
 /// One probe.
 #[derive(Clone, Debug)]
 pub struct Probe {
@@ -54,6 +59,14 @@ impl Probe {
     }
 }
 
+/// Whose implementation of the pthread functions a module has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CLibrary {
+    Glibc,
+    /// Such as musl. Its types are laid out differently, and some of its locking is not seen.
+    Other,
+}
+
 #[derive(Debug, Default)]
 pub struct Plan {
     pub probes: Vec<Probe>,
@@ -65,6 +78,13 @@ pub struct Plan {
     pub private: Vec<Range<u64>>,
     /// In vaddrs.
     pub allocator: Allocator,
+    /// Set if the module's pthread functions are probed.
+    pub c_library: Option<CLibrary>,
+    /// The vaddrs of probed functions that call one another, as musl's condition wait calls its
+    /// lock and unlock. Only the outer call counts.
+    pub nesting: Vec<Range<u64>>,
+    /// Whether the config or `atomsan.h` names anything in the module.
+    pub is_configured: bool,
     /// Functions that should have been probed and cannot be.
     pub unprobed: Vec<String>,
     /// Functions that may touch a watched variable before the first instruction that takes a probe.
@@ -74,11 +94,26 @@ pub struct Plan {
 impl Plan {
     /// With `watching`, no memory access may come before the probe on a function's entry.
     pub fn new(module: &Module, resolution: &Resolution, watching: bool) -> Self {
-        let known = library::functions(module);
+        let mut known = library::functions(module);
+        let entries: Vec<_> = known.iter().map(|function| function.entry).collect();
+        let c_library = c_library(module, &entries);
+        if c_library == Some(CLibrary::Other) {
+            let symbols = CALLED_WHILE_BLOCKED.split_whitespace();
+            let inner: Vec<_> = symbols
+                .filter_map(|it| library::entry(module, it))
+                .collect();
+            known.retain(|function| !inner.contains(&function.entry));
+        }
+        let nesting = entries
+            .iter()
+            .filter(|_| c_library == Some(CLibrary::Other));
+        let nesting = nesting
+            .filter_map(|&entry| x86::code_range(module, entry))
+            .collect();
         let mut builder = Builder {
             module,
             imports: std::cell::OnceCell::new(),
-            library: known.iter().map(|function| function.entry).collect(),
+            library: entries,
             by_vaddr: HashMap::new(),
             labels: HashMap::new(),
             plan: Self {
@@ -89,6 +124,9 @@ impl Plan {
                     .collect(),
                 private: library::private_data(module),
                 allocator: Allocator::find(module, resolution),
+                c_library,
+                nesting,
+                is_configured: resolution.has_atomic_blocks() || !resolution.special.is_empty(),
                 ..Self::default()
             },
         };
@@ -99,6 +137,21 @@ impl Plan {
         builder.marks(resolution);
         builder.plan
     }
+}
+
+/// `probed` are the entries of the library functions that get probes.
+fn c_library(module: &Module, probed: &[u64]) -> Option<CLibrary> {
+    probed.first()?;
+    let mut threads = ["pthread_create", "pthread_mutex_lock"].into_iter();
+    threads.find(|symbol| library::entry(module, symbol).is_some_and(|it| probed.contains(&it)))?;
+    let mut signs = ["gnu_get_libc_version", "__libc_setup_tls"].into_iter();
+    let is_glibc = module.file_name().starts_with("libpthread")
+        || signs.any(|symbol| library::entry(module, symbol).is_some());
+    Some(if is_glibc {
+        CLibrary::Glibc
+    } else {
+        CLibrary::Other
+    })
 }
 
 fn may_be_watched(access: &x86::Access, resolution: &Resolution) -> bool {
