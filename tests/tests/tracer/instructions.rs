@@ -114,8 +114,10 @@ fn table(cases: &[(String, String)]) -> String {
 
 /// Runs named pieces of assembly with and without probes, and returns those that had one.
 fn probed_without_effect(cases: &[(String, String)]) -> BTreeSet<String> {
-    let directory = tempfile::tempdir().unwrap();
-    let source = directory.path().join("cases.s");
+    // A guest of `cargo xtask test-kernels` finds the compiled program by this path, so it is fixed.
+    let directory = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"));
+    std::fs::create_dir_all(directory).unwrap();
+    let source = directory.join(format!("instructions-{}.s", cases.len()));
     std::fs::write(&source, table(cases)).unwrap();
     let program = build("instructions.c")
         .flags(["-O1", "-no-pie"])
