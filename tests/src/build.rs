@@ -118,7 +118,14 @@ impl Build {
     /// Compiles the program into `cache` first, if it is not there.
     fn copy_from(&self, cache: &Path, path: &Path) {
         let mut hasher = DefaultHasher::new();
-        format!("{self:?}").hash(&mut hasher);
+        (self.compiler as u8, self.instrumented, &self.name).hash(&mut hasher);
+        // A generated source has a new path in each run, so a file counts by its contents.
+        for argument in self.flags.iter().map(Path::new).chain([&*self.source]) {
+            match std::fs::read(argument) {
+                Ok(contents) => contents.hash(&mut hasher),
+                Err(_) => argument.hash(&mut hasher),
+            }
+        }
         let cached = cache.join(format!("{:016x}", hasher.finish()));
         if !cached.exists() {
             // Another test may be compiling the same program.

@@ -9,6 +9,7 @@
 //! ```
 
 mod atomsan;
+mod breakpoints;
 mod build;
 mod descendants;
 mod outcome;
@@ -19,6 +20,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 pub use atomsan::{Atomsan, binary};
+pub use breakpoints::breakpoints;
 pub use build::{Build, Compiler, Program};
 pub use outcome::Outcome;
 pub use process::{Process, eventually};

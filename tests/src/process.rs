@@ -1,7 +1,6 @@
 //! A child process that never outlives its test.
 
 use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -86,37 +85,6 @@ impl Process {
 
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
-    }
-
-    /// How many bytes of its code differ from the files that they came from: one for each probe.
-    pub fn breakpoints(&self) -> usize {
-        let read = |path: &str, offset, len| {
-            let mut bytes = vec![0; len as usize];
-            let file = std::fs::File::open(path).unwrap();
-            let read = file.read_at(&mut bytes, offset).unwrap();
-            bytes.truncate(read);
-            bytes
-        };
-        let hex = |text| u64::from_str_radix(text, 16).unwrap();
-        let maps = std::fs::read_to_string(format!("/proc/{}/maps", self.pid())).unwrap();
-        let mut differences = 0;
-        for line in maps.lines() {
-            if let [range, "r-xp", offset, _, _, path] = Vec::from_iter(line.split_whitespace())[..]
-                && path.starts_with('/')
-            {
-                let (start, end) = range.split_once('-').unwrap();
-                let len = hex(end) - hex(start);
-                let memory = read(&format!("/proc/{}/mem", self.pid()), hex(start), len);
-                let file = read(path, hex(offset), len);
-                // Comparing whole pages first is much faster in a debug build.
-                let pages = memory.chunks(4096).zip(file.chunks(4096));
-                let bytes = pages
-                    .filter(|(a, b)| a != b)
-                    .flat_map(|(a, b)| a.iter().zip(b));
-                differences += bytes.filter(|(a, b)| a != b).count();
-            }
-        }
-        differences
     }
 
     pub fn wait_for_stdout(&mut self, text: &str) {

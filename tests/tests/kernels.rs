@@ -5,7 +5,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Outcome, Process, Program, binary, eventually};
+use atomsan_tests::{Atomsan, Build, Outcome, Process, Program, binary, breakpoints, eventually};
 use atomsan_tests::{require_root, require_tool};
 
 const BPF_AND_PERFMON: &str = "+bpf,+perfmon";
@@ -167,7 +167,7 @@ fn probes_come_off_after_sigterm_and_after_sigkill() {
     let mut target = ready(&mut program.command());
     for (round, signal) in [(1, libc::SIGTERM), (2, libc::SIGKILL)] {
         let mut atomsan = attached(Atomsan::new("attach").args(["--watch", "balance"]), &target);
-        assert_ne!(target.breakpoints(), 0);
+        assert_ne!(breakpoints(target.pid()), 0);
         target.send("\n");
         target.wait_until("a round", |it| {
             it.stdout().matches("balance").count() == round
@@ -177,7 +177,7 @@ fn probes_come_off_after_sigterm_and_after_sigkill() {
             libc::SIGTERM => _ = atomsan.finish().assert_violation("withdraw"),
             _ => _ = atomsan.finish().assert_killed_by(signal),
         };
-        eventually("the probes are gone", || target.breakpoints() == 0);
+        eventually("the probes are gone", || breakpoints(target.pid()) == 0);
     }
     target.send("\n");
     target.finish().assert_code(0);
@@ -193,4 +193,41 @@ fn run_finds_the_bug_and_passes_its_fix() {
         .assert_violation("withdraw");
     let fixed = Build::new("tracer/bank.c").flag("-DFIXED").compile();
     run().program(&fixed).run().assert_clean();
+}
+
+/// The kernel ties probes to the main thread, and what its exit does to them differs by kernel.
+#[test]
+fn a_main_thread_that_exits_while_attached_hides_nothing() {
+    require_root!();
+    let program = Build::new("tracer/main_exits.c").compile();
+    // The kernel drops such a process's probes when another test's tracer leaves the same library.
+    let maps = fs::read_to_string("/proc/self/maps").unwrap();
+    let libc = maps
+        .split_whitespace()
+        .find(|it| it.ends_with("/libc.so.6"));
+    fs::copy(libc.unwrap(), program.directory().join("libc.so.6")).unwrap();
+    let mut target = ready(
+        program
+            .command()
+            .env("LD_LIBRARY_PATH", program.directory()),
+    );
+    let mut atomsan = attached(Atomsan::new("attach"), &target);
+    let mut rounds = 0;
+    atomsan.wait_until("a violation", |atomsan| {
+        // One round at a time, so that a slow guest builds no backlog.
+        if target.stdout().matches("ready").count() > rounds {
+            target.send("\n");
+            rounds += 1;
+        }
+        atomsan.stderr().contains("is not atomic")
+    });
+    target.finish().assert_code(0);
+    let outcome = atomsan.finish();
+    outcome.assert_violation("withdraw");
+    // Either every round was seen, or the gap is reported. The first line only ends the main thread.
+    let saw_all = outcome.violations()[0]["count"] == rounds - 1;
+    assert!(
+        saw_all || outcome.stderr.contains("probes were lost"),
+        "{outcome}"
+    );
 }

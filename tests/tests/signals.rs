@@ -5,11 +5,14 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Process, Program, eventually, require_root, require_tool};
+use atomsan_tests::{
+    Atomsan, Build, Process, Program, breakpoints, eventually, require_root, require_tool,
+};
 
 const SIGNALS: [i32; 2] = [libc::SIGINT, libc::SIGTERM];
 /// Starts a command as a shell starts a background job.
 const IN_BACKGROUND: [&str; 3] = ["env", "--ignore-signal=INT", "--"];
+const IGNORING_SIGTERM: [&str; 2] = ["env", "--ignore-signal=TERM"];
 const ASKS_FOR_ANOTHER: &str = "send the signal again";
 
 /// Opening or writing to a FIFO blocks atomsan at a chosen point, as a long computation would.
@@ -103,25 +106,53 @@ fn sigint_ends_a_background_run_with_its_summary() {
     atomsan.finish().assert_violation("read_twice");
 }
 
-#[test]
-fn a_program_that_ignores_repeated_signals_is_left_running() {
-    let (program, arguments) = hanging_program();
-    let atomsan = Atomsan::new("run").args(arguments);
-    let atomsan = atomsan.program_args(["env", "--ignore-signal=TERM"]);
-    let mut atomsan = atomsan.program(&program).program("hang").spawn();
+/// Repeats SIGTERM until atomsan gives up on a program that ignores it. Returns the program's pid.
+fn outlast(atomsan: &mut Process) -> i32 {
     atomsan.wait_for_stderr("is not atomic");
-    let child = only_child(&atomsan);
+    let program = only_child(atomsan);
     eventually("atomsan has ended", || {
         // SAFETY: the pid is our own child's, and only the next line reaps it.
         unsafe { libc::kill(atomsan.pid(), libc::SIGTERM) };
         !atomsan.is_running()
     });
+    program
+}
+
+#[test]
+fn an_instrumented_program_that_ignores_repeated_signals_is_left_running() {
+    let (program, arguments) = hanging_program();
+    let atomsan = Atomsan::new("run")
+        .args(arguments)
+        .program_args(IGNORING_SIGTERM);
+    let mut atomsan = atomsan.program(&program).program("hang").spawn();
+    let child = outlast(&mut atomsan);
     let status = fs::read_to_string(format!("/proc/{child}/status")).unwrap();
     assert!(status.contains("S (sleeping)"), "{status}");
     let outcome = atomsan.finish();
     outcome
         .assert_killed_by(libc::SIGTERM)
         .assert_says("goes on unchecked");
+}
+
+#[test]
+fn a_traced_program_that_ignores_repeated_signals_is_left_running_unprobed() {
+    require_root!();
+    let program = bank();
+    for links in ["multi", "single"] {
+        let atomsan = Atomsan::new("run")
+            .args(["--atomic", "withdraw"])
+            .stdin("\n");
+        let atomsan = atomsan
+            .env("ATOMSAN_LINKS", links)
+            .program_args(IGNORING_SIGTERM);
+        let mut atomsan = atomsan.program(&program).program("wait").spawn();
+        let child = outlast(&mut atomsan);
+        eventually("the probes are gone", || breakpoints(child) == 0);
+        atomsan.send("\n");
+        eventually("the program has run another round", || {
+            atomsan.stdout().matches("balance").count() == 2
+        });
+    }
 }
 
 /// An `attach` that has been signalled once and cannot finish, because nobody reads its recording.
@@ -150,7 +181,7 @@ fn stuck_while_detaching(program: &Program, signal: i32) -> (Process, Process, F
 }
 
 fn assert_unharmed(mut target: Process) {
-    eventually("the probes are gone", || target.breakpoints() == 0);
+    eventually("the probes are gone", || breakpoints(target.pid()) == 0);
     target.send("\n");
     target.finish().assert_code(0);
 }

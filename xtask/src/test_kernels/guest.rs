@@ -18,7 +18,7 @@ pub fn init(script: &str) -> String {
 export PATH=/usr/bin:/bin
 /usr/bin/busybox --install -s /bin
 mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs devtmpfs /dev
-chmod 1777 /tmp
+chmod 1777 /tmp; ulimit -n 65536
 echo Linux $(uname -r)
 if ({script}) && ! dmesg | grep -E 'BUG:|WARNING:|Oops'; then echo {PASSED}; else echo {FAILED}; fi
 poweroff -f

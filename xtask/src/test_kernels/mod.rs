@@ -26,11 +26,15 @@ const KERNELS: &[(&str, &str)] = &[
 ];
 
 /// Each test binary, and a filter on its tests. They may use `Build` and `GUEST_TOOLS`, but cannot
-/// give one build's output to another.
+/// link to a shared library that they build. They may set one watchpoint: with several, qemu 7.2
+/// raises debug exceptions that have no cause, in an endless loop.
 const TESTS: &[(&str, &str)] = &[
     ("kernels", ""),
     ("tracer", "attaching_inside_a_transaction"),
     ("tracer", "another_process_of_the_same_program"),
+    // Last, because 6.1 takes minutes to remove their probes, and holds up other tests meanwhile.
+    ("tracer", "what_the_kernel_gets_wrong"),
+    ("tracer", "every_allowed_instruction"),
 ];
 
 const HOST_TOOLS: &[Tool] = &[
@@ -54,7 +58,7 @@ pub struct Args {
     /// Boot only this series, such as 6.1 (repeatable)
     #[arg(long, value_name = "SERIES")]
     kernel: Vec<String>,
-    /// Run these instead of the core tests, such as `tracer:watch` (repeatable)
+    /// Run these instead of the core tests, such as `tracer:a_transaction_ends` (repeatable)
     #[arg(long, value_name = "BINARY[:FILTER]")]
     test: Vec<String>,
 }

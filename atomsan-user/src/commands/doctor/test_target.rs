@@ -16,7 +16,9 @@ impl TestTarget {
     /// Returns once the process has loaded its libraries.
     pub fn start() -> io::Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["doctor", "--test-target"]);
+        command
+            .args(["doctor", "--test-target"])
+            .stderr(Stdio::null());
         let mut target = Self(
             command
                 .stdin(Stdio::piped())
