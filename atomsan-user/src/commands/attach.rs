@@ -19,7 +19,7 @@ use crate::tracer::{Attached, Tracer, kernel, threads};
 
 /// How often to look for a reason to detach.
 const POLL: Duration = Duration::from_millis(25);
-const TRAPPED: &str = "If it copied its code, as for huge pages, it copied a probe's breakpoint \
+const TRAPPED: &str = ". If it copied its code, as for huge pages, it copied a probe's breakpoint \
     too, and that killed it; `attach --ptrace` and `run` prevent this";
 
 pub fn execute(args: AttachArgs) -> Result<ExitCode> {
@@ -147,10 +147,13 @@ impl RunningProcess {
             reporter.target_died(format!("{self} died while atomsan was attached, {how}"));
         };
         match (self.ended(), self.called_exit.get()) {
-            (Some(Some(status)), _) if status.signal() == Some(libc::SIGTRAP) => {
-                died(&format!("of {status}. {TRAPPED}"));
+            (Some(Some(status)), _) if let Some(signal) = status.signal() => {
+                let advice = if signal == libc::SIGTRAP { TRAPPED } else { "" };
+                died(&format!(
+                    "of {}{advice}",
+                    status.to_string().replace(':', "")
+                ));
             }
-            (Some(Some(status)), _) if status.signal().is_some() => died(&format!("of {status}")),
             (Some(Some(status)), _) if !status.success() => {
                 reporter.warn(format!("{self} ended with {status}"));
             }

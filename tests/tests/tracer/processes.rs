@@ -276,7 +276,7 @@ fn an_attached_process_is_probed_again_after_exec() {
     atomsan.signal(libc::SIGCONT);
     atomsan.wait_until("a violation", |atomsan| {
         target.send("\n");
-        atomsan.stderr().contains("`update` is not atomic")
+        atomsan.stderr().contains("lives.c:")
     });
     target.finish().assert_code(0);
     assert_eq!(
