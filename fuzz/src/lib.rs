@@ -4,11 +4,10 @@ use std::io::{self, Read};
 
 use atomsan::names::Names;
 use atomsan::trace::{self, Problem, Visitor, TraceError};
-use atomsan_engine::{Action, Engine, Event, Mode, Op};
+use atomsan_engine::{Action, Engine, Event, Mode};
 
-/// A few compressed bytes, or one range, can rightly stand for minutes of work.
+/// A few compressed bytes can rightly stand for minutes of work.
 const MAX_EVENTS: u64 = 2000;
-const MAX_RANGE_BYTES: u32 = 256;
 
 /// Any error is fine, but it must not depend on how a pipe cuts the bytes.
 pub fn check(bytes: &[u8]) {
@@ -50,8 +49,7 @@ impl Visitor for Everything {
         event: Event,
         names: &mut impl Names,
     ) -> Result<(), Problem> {
-        let is_huge = matches!(event.op, Op::ReadRange { len, .. } | Op::WriteRange { len, .. } if len > MAX_RANGE_BYTES);
-        if is_huge || engine.events() == MAX_EVENTS {
+        if engine.events() == MAX_EVENTS {
             return Err(Problem::Stopped);
         }
         self.0.push(event);

@@ -160,9 +160,29 @@ fn other_files_are_named_for_what_they_are() {
         .arg("/no/such.std")
         .run()
         .assert_error("cannot open /no/such.std");
-    check("")
+}
+
+#[test]
+fn a_trace_without_events_is_incomplete() {
+    let no_rapidbin_records = vec![0; 18];
+    for file in [
+        Vec::new(),
+        "\u{feff}# a comment\n\n".into(),
+        utf16("\u{feff}", u16::to_le_bytes),
+        compress("gzip", ""),
+        no_rapidbin_records,
+    ] {
+        for command in [check(&file), Atomsan::new("check").arg("-").stdin(&file)] {
+            command
+                .run()
+                .assert_incomplete()
+                .assert_says("holds no events");
+        }
+    }
+    check("").args(["--atomic", "f"]).run().assert_incomplete();
+    check("T1|r(x)|1")
         .run()
-        .assert_code(0)
+        .assert_clean()
         .assert_says("nothing was checked");
 }
 

@@ -9,6 +9,7 @@ use serde_json::json;
 /// Two processes and every kind of record. The first loses an update at its 13th event.
 /// The second would too, but for a gap.
 const VERSION_1: &str = "tests/fixtures/recordings/version-1.rec";
+const HEADER: &[u8] = b"\x89ATOMSAN\x01\0\0\0";
 const LOST_UPDATE: &str = "A|begin(f)|1\nA|r(x)|2\nB|w(x)|3\nA|w(x)|4\n";
 
 fn check(path: impl AsRef<Path>) -> Atomsan {
@@ -65,6 +66,61 @@ fn a_newer_version_is_refused() {
     let mut bytes = fs::read(repository(VERSION_1)).unwrap();
     bytes[8] = 2;
     check_bytes(&bytes).assert_error("format version 2");
+}
+
+/// A finished recording of `records`, in one block that is stored without compression.
+fn recording(records: &[u8]) -> Vec<u8> {
+    let records = [records, &[42]].concat();
+    let len = records.len() as u16;
+    let data = [
+        &[1][..],
+        &len.to_le_bytes(),
+        &(!len).to_le_bytes(),
+        &records,
+    ]
+    .concat();
+    let shift = |crc: u32, _| crc >> 1 ^ (0xedb8_8320 * (crc & 1));
+    let crc = !data
+        .iter()
+        .fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(*byte), shift));
+    let block = [(data.len() as u32).to_le_bytes(), crc.to_le_bytes()].concat();
+    [HEADER, &block, &data].concat()
+}
+
+#[test]
+fn a_recording_without_a_process_is_incomplete() {
+    for file in [&[][..], HEADER, &recording(&[])] {
+        check_bytes(file)
+            .assert_incomplete()
+            .assert_says("holds no events");
+    }
+    let idle_process = [37, 0, 38];
+    check_bytes(&recording(&idle_process)).assert_code(0);
+}
+
+#[test]
+fn a_range_of_4_gib_is_checked_to_its_last_byte() {
+    const MAX_LEN: [u8; 5] = [0xff, 0xff, 0xff, 0xff, 0x0f];
+    // Process 0 has threads A and B, the label f, and three empty stacks.
+    let names = [
+        37, 0, 32, 1, b'A', 32, 1, b'B', 33, 1, b'f', 34, 0, 34, 0, 34, 0,
+    ];
+    let begin = [0, 0, 0, 0];
+    let write_all = [&[6, 0][..], &MAX_LEN, &[0, 1]].concat();
+    let with_read_at = |zigzag: [u8; 5]| {
+        let read = [&[3][..], &zigzag, &[1, 2]].concat();
+        check_bytes(&recording(
+            &[&names[..], &begin, &write_all, &read, &write_all, &[38]].concat(),
+        ))
+    };
+    let (last, beyond) = (
+        [0xfc, 0xff, 0xff, 0xff, 0x1f],
+        [0xfe, 0xff, 0xff, 0xff, 0x1f],
+    );
+    with_read_at(last)
+        .assert_violation("f")
+        .assert_says("0xfffffffe");
+    with_read_at(beyond).assert_clean();
 }
 
 #[test]

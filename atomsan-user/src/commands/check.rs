@@ -13,8 +13,7 @@ use crate::cli::CheckArgs;
 use crate::config::Config;
 use crate::files::Files;
 use crate::names::Names;
-use crate::report::Note;
-use crate::report::Reporter;
+use crate::report::{Note, Reporter};
 use crate::sink::{Sink, Stream};
 use crate::trace::{self, Filter, Problem, Progress, Selection, Visitor};
 
@@ -39,6 +38,8 @@ pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
     let mut check = Check {
         sink: sink.clone(),
         selection: Selection::new(config),
+        is_recording: false,
+        is_empty: true,
     };
     let outcome = match trace::read(source, &mut check) {
         Ok(()) => check.verify(&name),
@@ -72,11 +73,19 @@ fn open(path: &Path) -> Result<(String, File)> {
 struct Check {
     sink: Sink,
     selection: Selection,
+    is_recording: bool,
+    /// Whether there has been nothing to check so far.
+    is_empty: bool,
 }
 
 impl Check {
     /// Says what a clean result would not have covered.
     fn verify(&self, trace: &str) -> Result<()> {
+        if self.is_empty {
+            self.sink.reporter().incomplete(format!(
+                "{trace} holds no events. Check that whatever wrote it ran and did not fail"
+            ));
+        }
         if self.selection.has_unused_parts() {
             self.sink
                 .reporter()
@@ -103,6 +112,7 @@ impl Visitor for Check {
     type Process = (Stream, Option<Filter>);
 
     fn found_recording(&mut self) {
+        self.is_recording = true;
         self.selection.apply_to_recording();
     }
 
@@ -139,6 +149,8 @@ impl Visitor for Check {
     }
 
     fn end(&mut self, (stream, _): Self::Process, names: &mut impl Names) {
+        // A process that was recorded and did nothing keeps the verdict of its run.
+        self.is_empty &= !self.is_recording && stream.engine().is_some_and(|it| it.events() == 0);
         stream.finish(names);
     }
 

@@ -16,8 +16,7 @@ type Shape = (bool, Vec<(Action, Location, Option<Label>)>);
 pub struct Checker {
     engine: Engine,
     reporter: Reporter,
-
-    /// Spares naming a repeat, which costs far more than finding it.
+    /// Cycles that were reported already. Looking up a cycle's names costs far more than finding it.
     known: HashMap<Shape, Handle>,
     published_events: u64,
 }
@@ -26,7 +25,6 @@ impl Checker {
     pub fn new(reporter: Reporter) -> Self {
         Self {
             engine: Engine::new(reporter.mode()),
-
             reporter,
             known: HashMap::new(),
             published_events: 0,
@@ -91,12 +89,12 @@ impl Checker {
 
 fn shape(violation: &Violation) -> Shape {
     let sites = violation.cycle.iter().flat_map(|edge| [edge.from, edge.to]);
-    let essence = |site: Site| {
+    let key = |site: Site| {
         (
             site.action,
             site.location,
             site.transaction.map(|it| it.label),
         )
     };
-    (violation.blamed, sites.map(essence).collect())
+    (violation.blamed, sites.map(key).collect())
 }

@@ -45,7 +45,7 @@ pub struct Footprint {
     process: usize,
     accessed: HashSet<Range<u64>>,
     /// Where a lock sits, or freed memory starts or ends.
-    other_edges: HashSet<u64>,
+    other_bounds: HashSet<u64>,
 }
 
 impl Footprint {
@@ -54,11 +54,11 @@ impl Footprint {
             .accessed
             .iter()
             .flat_map(|range| [(range.start, 1), (range.end, -1)]);
-        let mut edges: Vec<(u64, i64)> = opening.collect();
-        edges.extend(self.other_edges.into_iter().map(|edge| (edge, 0)));
-        edges.sort_unstable();
+        let mut bounds: Vec<(u64, i64)> = opening.collect();
+        bounds.extend(self.other_bounds.into_iter().map(|bound| (bound, 0)));
+        bounds.sort_unstable();
         let mut covering = 0;
-        let accessed = edges.chunk_by(|a, b| a.0 == b.0).filter_map(|here| {
+        let accessed = bounds.chunk_by(|a, b| a.0 == b.0).filter_map(|here| {
             covering += here.iter().map(|(_, step)| step).sum::<i64>();
             (covering > 0).then_some(here[0].0)
         });
@@ -88,8 +88,8 @@ impl Visitor for Survey {
         _: &mut impl Names,
     ) -> Result<(), Problem> {
         match event.op {
-            Op::Acquire(lock) | Op::Release(lock) => seen.other_edges.extend([lock.0]),
-            Op::Forget { first, len } => seen.other_edges.extend([first.0, span(first, len).end]),
+            Op::Acquire(lock) | Op::Release(lock) => seen.other_bounds.extend([lock.0]),
+            Op::Forget { first, len } => seen.other_bounds.extend([first.0, span(first, len).end]),
             op => seen.accessed.extend(accessed(op)),
         }
         Ok(())

@@ -10,8 +10,7 @@ use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
 use super::cells::{Cells, Survey, accessed, span};
-use crate::names::Names;
-use crate::names::UNNAMED;
+use crate::names::{Names, UNNAMED};
 use crate::report::Note;
 use crate::trace::text::INCOMPLETE_MARK;
 use crate::trace::{Problem, Visitor};
@@ -62,7 +61,7 @@ struct Thread {
     scopes: Vec<Rc<str>>,
 }
 
-/// What every line of one event shares. Locations are numbers, because other tools insist.
+/// What every line of one event shares. Locations are numbers, as other tools require.
 struct Lines<'a> {
     text: &'a mut String,
     thread: Rc<str>,
@@ -99,8 +98,8 @@ impl Lines<'_> {
         match cells {
             [] => self.nothing(),
             [cell] => self.add(op, cell),
-            // One event is indivisible. So several lines need a transaction, and go there and
-            // back, which lets a cycle enter at any cell and leave at any other.
+            // One event is indivisible, so its lines need a transaction. They visit the cells in
+            // both directions, which lets a cycle enter at any cell and leave at any other.
             [earlier @ .., _] => {
                 let wrapper = if in_transaction {
                     vec![]
@@ -165,6 +164,18 @@ impl Visitor for Export<'_> {
                 location: 0,
             }
             .scope(Op::Exit, scopes);
+        }
+    }
+
+    /// An empty STD file is `incomplete`, so a process that did nothing still gets a line.
+    fn end(&mut self, process: Process, _: &mut impl Names) {
+        if process.threads.is_empty() {
+            Lines {
+                text: &mut self.text,
+                thread: self.threads.claim("idle"),
+                location: 0,
+            }
+            .nothing();
         }
     }
 

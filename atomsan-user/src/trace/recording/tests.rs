@@ -271,6 +271,29 @@ fn std_has_the_same_verdict_in_both_modes() {
 }
 
 #[test]
+fn std_has_as_many_lines_for_a_long_range_as_for_a_short_one() {
+    let lines = |len: u32| {
+        let (first, middle) = (ObjectId(0), ObjectId(u64::from(len / 2)));
+        let trace = [
+            event(0, Op::WriteRange { first, len }),
+            event(1, Op::Read(middle)),
+        ];
+        Replay::of(&record_events("run.std", &trace))
+            .unwrap()
+            .events
+            .len()
+    };
+    assert_eq!(lines(u32::MAX), lines(8));
+}
+
+#[test]
+fn std_is_empty_only_if_no_process_was_recorded() {
+    assert_eq!(record("run.std", |_| {}), b"");
+    let idle = record("run.std", |recording| drop(recording.recorder()));
+    assert_eq!(idle, b"idle|branch(0)|0\n");
+}
+
+#[test]
 fn std_has_one_line_for_a_whole_variable_and_ends_transactions_at_a_gap() {
     let whole = Op::WriteRange {
         first: ObjectId(8),
