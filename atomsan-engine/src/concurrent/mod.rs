@@ -9,13 +9,14 @@
 //! | an edge into a transaction that reaches no other thread | the two slots |
 //! | an edge that closes a cycle, or updates the clock of one that does | the whole graph |
 //!
-//! An edge takes time linear in the number of threads: it refreshes two slots' clocks, and does
-//! no more in any other slot than add the transactions that it brings.
+//! An edge works on its own two slots, in time linear in the number of threads. Other slots learn
+//! of it from a log: the `log` module says why that is exact.
 //!
 //! As printed, the paper's wrapper checks for a cycle and inserts the edge in separate critical
 //! sections, and marks the source as having an outgoing edge after both. Either gap lets two
 //! threads close a cycle unseen. Here all three happen under the same two slot locks.
 
+mod log;
 #[cfg(test)]
 mod models;
 mod slot;
@@ -25,15 +26,20 @@ mod tag;
 
 use alloc::vec::Vec;
 
+use self::log::Log;
 pub use self::slot::{ThreadHandle, ThreadSlot};
 use self::state::{Link, State};
-use self::sync::{AtomicBool, Ordering};
+use self::sync::Arc;
 pub use self::sync::{Lock, Platform};
 use crate::clock::{Cycle, Now};
 use crate::clock_index::{ClockIndex, IndexPool};
 #[allow(deprecated)]
 pub use crate::deprecated::{Lane, Runner, Source};
 use crate::{Edge, Mode, Violation};
+
+/// The log is emptied once it holds this many transactions for each slot, which pays for the visit
+/// to every slot.
+const LOG_SIZE_PER_SLOT: usize = 4;
 
 /// The result of [`Graph::add_edge`].
 #[derive(Debug, Default)]
@@ -52,9 +58,7 @@ pub struct Graph<P: Platform> {
     mode: Mode,
     /// Held by whoever works on the whole graph.
     registry: P::Lock<Registry<P>>,
-    /// Set while the registry's holder changes other threads' clocks. Whoever sees it clear with
-    /// two slots locked may go on: the holder has yet to visit either, and will see the result.
-    propagating: AtomicBool,
+    log: Arc<Log<P>>,
 }
 
 impl<P: Platform> Graph<P> {
@@ -66,14 +70,19 @@ impl<P: Platform> Graph<P> {
         Self {
             mode,
             registry: Lock::new(registry),
-            propagating: AtomicBool::new(false),
+            log: Arc::new(Log::new()),
         }
     }
 
     /// Makes a slot for a new thread. Its epochs must start above zero.
     pub fn add_thread(&self) -> ThreadHandle<P> {
         let mut registry = self.registry.lock();
-        let slot = ThreadSlot::new(self.mode, registry.slots.len(), registry.indices.take());
+        let slot = ThreadSlot::new(
+            self.mode,
+            registry.slots.len(),
+            registry.indices.take(),
+            &self.log,
+        );
         registry.slots.push(slot.clone());
         ThreadHandle::new(slot)
     }
@@ -126,10 +135,7 @@ impl<P: Platform> Graph<P> {
             return ordered;
         }
         let registry = self.registry.lock();
-        self.propagating.store(true, Ordering::Relaxed);
-        let ordered = insertion.insert_globally(handle, &registry.slots);
-        self.propagating.store(false, Ordering::Release);
-        ordered
+        insertion.insert_globally(handle, &registry.slots, &self.log)
     }
 
     /// The common case, or `None` if the edge needs the whole graph.
@@ -139,7 +145,7 @@ impl<P: Platform> Graph<P> {
         insertion: &Insertion<'_, P>,
     ) -> Option<Ordered> {
         let (from, mut to) = ThreadSlot::lock_pair(insertion.source_slot, &handle.slot);
-        if self.propagating.load(Ordering::Acquire) || insertion.closes(&from, &to).is_some() {
+        if insertion.closes(&from, &to).is_some() {
             return None;
         }
         from.clocks
@@ -156,6 +162,12 @@ impl<P: Platform> Graph<P> {
             violation: None,
         })
     }
+}
+
+/// Needs the lock of the whole graph.
+fn empty_log<P: Platform>(log: &Log<P>, slots: &[ThreadSlot<P>]) {
+    slots.iter().for_each(|slot| drop(slot.lock_replayed()));
+    log.clear();
 }
 
 /// The arguments of one call to [`Graph::add_edge`].
@@ -188,7 +200,12 @@ impl<P: Platform> Insertion<'_, P> {
         handle.slot.publish_low_watermark(to);
     }
 
-    fn insert_globally(&self, handle: &mut ThreadHandle<P>, slots: &[ThreadSlot<P>]) -> Ordered {
+    fn insert_globally(
+        &self,
+        handle: &mut ThreadHandle<P>,
+        slots: &[ThreadSlot<P>],
+        log: &Log<P>,
+    ) -> Ordered {
         let (from, mut to) = ThreadSlot::lock_pair(self.source_slot, &handle.slot);
         let closed = self.closes(&from, &to);
         let mut advanced = false;
@@ -200,13 +217,13 @@ impl<P: Platform> Insertion<'_, P> {
         if advanced {
             self.insert(handle, &from, &mut to);
         }
+        // Appended with the two slots locked, so that the next edge at either finds it.
         let propagation = advanced.then(|| to.propagation(&handle.update)).flatten();
+        let log_size = propagation.map_or(0, |propagation| log.append(propagation));
         drop((from, to));
 
-        if let Some(propagation) = propagation {
-            for slot in slots.iter().filter(|slot| !slot.is(&handle.slot)) {
-                slot.lock_stale().inherit(&propagation);
-            }
+        if log_size > LOG_SIZE_PER_SLOT * slots.len() {
+            empty_log(log, slots);
         }
         let violation = closed.map(|(cycle, index)| self.walk_back(slots, cycle, index));
         Ordered {
@@ -220,7 +237,12 @@ impl<P: Platform> Insertion<'_, P> {
     fn walk_back(&self, slots: &[ThreadSlot<P>], cycle: Cycle, index: ClockIndex) -> Violation {
         let mut edges = alloc::vec![(self.describe)()];
         let mut slot = self.source_slot;
-        while let Some(link) = slot.lock_stale().link(cycle, index) {
+        // The log changes no path between events.
+        let lock = match cycle {
+            Cycle::Increasing => ThreadSlot::lock_stale,
+            Cycle::NonIncreasing => ThreadSlot::lock_replayed,
+        };
+        while let Some(link) = lock(slot).link(cycle, index) {
             edges.push(link.edge);
             slot = &slots[link.source];
         }

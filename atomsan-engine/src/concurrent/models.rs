@@ -132,8 +132,8 @@ fn a_propagating_update_reaches_a_thread_that_joins_in() {
     );
 }
 
-/// Propagation does not refresh the clocks that it visits. Here c holds a stale entry for a's
-/// first transaction, which must give way to the second even while c refreshes itself.
+/// c holds a stale entry for a's first transaction, which must give way to the second. And if c
+/// sees b end, it must not drop b's entry before it has inherited a through it.
 #[test]
 fn a_propagating_update_replaces_a_stale_entry() {
     model(
@@ -180,6 +180,42 @@ fn a_stale_entry_inherits_nothing() {
             let other = thread::spawn(move || assert!(!b.follows(&of_a, 1)));
             assert!(!a.follows(&of_c, 2));
             other.join().unwrap();
+        },
+    );
+}
+
+/// a's first transaction propagates to c late. Its second has ended too, but d reaches c only
+/// through that one.
+#[test]
+fn a_stale_update_does_not_replace_a_later_stale_entry() {
+    model(
+        Mode::Serializability,
+        |[mut a, mut b, mut c, mut d], [of_a, of_b, of_c, of_d]| {
+            assert!(!c.follows(&of_b, 1));
+            let first = of_a.clone();
+            let other = thread::spawn(move || assert!(!b.follows(&first, 1)));
+            a.begin_another();
+            assert!(!c.follows(&of_a, a.epoch));
+            assert!(!a.follows(&of_d, 1));
+            a.handle.end();
+            other.join().unwrap();
+            assert!(d.follows(&of_c, c.epoch));
+        },
+    );
+}
+
+#[test]
+fn emptying_the_log_loses_no_update() {
+    model(
+        Mode::Serializability,
+        |[mut d, mut a, mut b, mut c], [of_d, of_a, of_b, of_c]| {
+            assert!(!c.follows(&of_b, 1));
+            let other = thread::spawn(move || assert!(!d.follows(&of_c, 2)));
+            assert!(!b.follows(&of_a, 1));
+            b.handle.end();
+            super::empty_log(&b.graph.log, &b.graph.registry.lock().unwrap().slots);
+            other.join().unwrap();
+            assert!(a.follows(&of_d, 2));
         },
     );
 }

@@ -1,5 +1,6 @@
 //! One thread's part of the graph: its locked [`State`], and what others may read without the lock.
 
+use super::log::Log;
 use super::state::State;
 use super::sync::{Arc, AtomicU64, Lock, Ordering, Platform};
 use super::tag::{OPEN, Progress, Tag};
@@ -18,6 +19,7 @@ struct Shared<P: Platform> {
     /// [`Progress::latest`] of the last transaction that got an outgoing edge while open.
     overlapped: AtomicU64,
     state: P::Lock<State>,
+    log: Arc<Log<P>>,
 }
 
 /// A thread's past, as other threads see it.
@@ -30,13 +32,14 @@ impl<P: Platform> Clone for ThreadSlot<P> {
 }
 
 impl<P: Platform> ThreadSlot<P> {
-    pub(super) fn new(mode: Mode, rank: usize, index: ClockIndex) -> Self {
+    pub(super) fn new(mode: Mode, rank: usize, index: ClockIndex, log: &Arc<Log<P>>) -> Self {
         Self(Arc::new(Shared {
             rank,
             progress: Arc::default(),
             low_watermark: AtomicU64::new(u64::MAX),
             overlapped: AtomicU64::new(0),
-            state: Lock::new(State::new(mode, index)),
+            state: Lock::new(State::new(mode, index, log.len())),
+            log: log.clone(),
         }))
     }
 
@@ -66,7 +69,7 @@ impl<P: Platform> ThreadSlot<P> {
     /// Locks the clocks and brings them up to date.
     pub(super) fn lock(&self) -> Guard<'_, P> {
         let mut state = self.0.state.lock();
-        self.refresh(&mut state);
+        Self::refresh([(self, &mut state)]);
         state
     }
 
@@ -79,20 +82,36 @@ impl<P: Platform> ThreadSlot<P> {
             let second = b.0.state.lock();
             (a.0.state.lock(), second)
         };
-        a.refresh(&mut first);
-        b.refresh(&mut second);
+        Self::refresh([(a, &mut first), (b, &mut second)]);
         (first, second)
     }
 
-    /// Locks the clocks as they are, with the entries of transactions that have ended.
-    /// Unlike [`Self::lock`], this takes no time for each entry.
+    /// Locks the clocks as they are, with stale entries and without the log's latest updates.
     pub(super) fn lock_stale(&self) -> Guard<'_, P> {
         self.0.state.lock()
     }
 
-    fn refresh(&self, state: &mut State) {
-        state.refresh(&self.0.progress);
-        self.publish_low_watermark(state);
+    /// Locks the clocks and replays the log, but leaves the stale entries.
+    pub(super) fn lock_replayed(&self) -> Guard<'_, P> {
+        let mut state = self.0.state.lock();
+        self.0.log.replay(&mut state, self.0.log.len());
+        state
+    }
+
+    /// Leaves the slots at one position in the log, with no entry that was stale at the start.
+    fn refresh<const N: usize>(mut slots: [(&Self, &mut State); N]) {
+        let log = &*slots[0].0.0.log;
+        loop {
+            let len = log.len();
+            for (slot, state) in &mut slots {
+                log.replay(state, len);
+                state.refresh(&slot.0.progress, || log.len());
+                slot.publish_low_watermark(state);
+            }
+            if log.len() == len {
+                return;
+            }
+        }
     }
 
     pub(super) fn publish_low_watermark(&self, state: &State) {

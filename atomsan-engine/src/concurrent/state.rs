@@ -30,11 +30,19 @@ pub(super) struct Propagation {
     transactions: SmallVec<[(ClockIndex, Tag); 4]>,
 }
 
+impl Propagation {
+    pub fn size(&self) -> usize {
+        self.transactions.len()
+    }
+}
+
 pub(super) struct State {
     mode: Mode,
     pub clocks: Clocks,
     /// Where the thread's transactions go in every clock. `None` once it has finished.
     pub clock_index: Option<ClockIndex>,
+    /// How much of the graph's log the clocks have inherited.
+    pub replayed: u64,
     /// For each clock index that is in the clocks, which transaction its entries are for.
     tags: Vec<Tag>,
     /// The link with id `n` is at position `n - 1`.
@@ -45,11 +53,12 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn new(mode: Mode, index: ClockIndex) -> Self {
+    pub fn new(mode: Mode, index: ClockIndex, replayed: u64) -> Self {
         Self {
             mode,
             clocks: Clocks::default(),
             clock_index: Some(index),
+            replayed,
             tags: Vec::new(),
             links: Vec::new(),
             sweep_links_at: FIRST_SWEEP,
@@ -92,16 +101,17 @@ impl State {
     }
 
     /// Removes the stale entries, and enters the open transaction of `own`, this slot's thread.
-    pub fn refresh(&mut self, own: &Arc<Progress>) {
+    /// A stale entry stays if the log has grown, which `log_len` tells.
+    pub fn refresh(&mut self, own: &Arc<Progress>, log_len: impl Fn() -> u64) {
         let latest = own.latest.load(Ordering::Acquire);
         let mut earliest: Option<(u64, ClockIndex)> = None;
         self.clocks.retain(self.mode, |index, entry| {
-            let is_open = self.tags[index.as_usize()].is_open();
+            let stays = self.tags[index.as_usize()].is_open() || log_len() != self.replayed;
             let is_earlier = earliest.is_none_or(|(since, _)| entry.since < since);
-            if is_open && is_earlier && entry.via != NO_LINK {
+            if stays && is_earlier && entry.via != NO_LINK {
                 earliest = Some((entry.since, index));
             }
-            is_open
+            stays
         });
         self.earliest = earliest;
         if earliest.is_none() {
@@ -145,8 +155,8 @@ impl State {
         })
     }
 
-    /// Needs no refresh first. The low watermark stands, because the new entries reach no further
-    /// back than the entry of `through` does.
+    /// Replays one record of the log, whether or not its transactions are still open. The low
+    /// watermark stands, because the new entries reach no further back than that of `through`.
     pub fn inherit(&mut self, propagation: &Propagation) {
         let (through, through_tag) = &propagation.through;
         let entry = self.clocks.transactions.get(*through);
@@ -155,8 +165,10 @@ impl State {
         };
         for (index, tag) in &propagation.transactions {
             if self.clocks.transactions.get(*index).is_some() && self.tag(*index) != tag {
-                // Of two transactions with one clock index, at least one has ended.
-                if self.tag(*index).is_open() {
+                // Of two transactions with one clock index, only the later can still matter. If
+                // they are of different slots, that is the log's: it was open when the record was
+                // made, and an index changes hands only under the lock that appending holds.
+                if self.tag(*index).follows(tag) {
                     continue;
                 }
                 self.clocks.remove(*index);

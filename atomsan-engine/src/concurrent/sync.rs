@@ -2,12 +2,12 @@
 
 use core::ops::DerefMut;
 #[cfg(not(test))]
-pub(super) use core::sync::atomic::{AtomicBool, AtomicU64};
+pub(super) use core::sync::atomic::AtomicU64;
 
 pub(super) use alloc::sync::Arc;
 pub(super) use core::sync::atomic::Ordering;
 #[cfg(test)]
-pub(super) use loom::sync::atomic::{AtomicBool, AtomicU64};
+pub(super) use loom::sync::atomic::AtomicU64;
 
 /// Where the graph gets its locks, since blocking takes an operating system.
 pub trait Platform: Sized + 'static {

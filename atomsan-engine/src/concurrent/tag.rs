@@ -33,6 +33,12 @@ impl Tag {
             .is_some_and(|progress| progress.latest.load(Ordering::Acquire) == self.latest)
     }
 
+    /// Whether this is a later transaction of the same slot as `other`.
+    #[inline]
+    pub fn follows(&self, other: &Self) -> bool {
+        self.is_of(other.progress.as_ref()) && self.latest > other.latest
+    }
+
     #[inline]
     pub fn set(&mut self, other: &Self) {
         self.set_parts(other.latest, other.progress.as_ref());
