@@ -60,11 +60,8 @@ impl Engine {
         let slot = self.threads.find_or_add(event.thread, &mut self.graph);
         // The compiler would otherwise fold the kind into the match, as a branch for each.
         let (kind, location) = (core::hint::black_box(Kind::of(&event.op)), event.location);
-        let thread = &self.threads[slot];
         match event.op {
-            op if !thread.forks.is_empty() | thread.duplicates.is_some() => {
-                self.process_any(slot, op, location)
-            }
+            op if self.threads[slot].skips_shortcuts => self.process_any(slot, op, location),
             // Mispredicted branches are most of the cost, so all of these take one path.
             Op::Read(ObjectId(target))
             | Op::Write(ObjectId(target))
@@ -175,6 +172,8 @@ impl Engine {
             Op::Fork(child) => self.fork(&access, child),
             _ => {}
         }
+        let thread = &mut self.threads[slot];
+        thread.skips_shortcuts = !thread.forks.is_empty() || thread.duplicates.is_some();
         violation
     }
 
@@ -191,6 +190,7 @@ impl Engine {
     #[cold]
     fn report(&mut self, slot: SlotId) -> Option<Violation> {
         let thread = &mut self.threads[slot];
+        thread.skips_shortcuts = true;
         let (duplicates, action) = (
             thread.duplicates.get_or_insert_default(),
             thread.last.action(),
@@ -263,6 +263,7 @@ impl Engine {
     fn fork(&mut self, fork: &Access, child: ThreadId) {
         if self.graph.is_slot_live(fork.step.slot) {
             let slot = self.threads.find_or_add(child, &mut self.graph);
+            self.threads[slot].skips_shortcuts = true;
             let forks = &mut self.threads[slot].forks;
             forks.retain(|earlier| earlier.step.slot != fork.step.slot);
             forks.push(*fork);

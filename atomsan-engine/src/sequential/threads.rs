@@ -27,6 +27,8 @@ pub(super) struct Thread {
     pub last: Access,
     /// Forks that the thread's next event comes after.
     pub forks: Vec<Access>,
+    /// Set whenever there are `forks` or `duplicates`, so that the fast path has one thing to test.
+    pub skips_shortcuts: bool,
     pub finished: bool,
 }
 
