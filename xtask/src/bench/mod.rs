@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: every figure in `docs/performance.md`, as ratios within one run.
 
+mod contention;
 mod engines;
 mod process;
 mod programs;
@@ -30,6 +31,8 @@ enum Benchmark {
     Length,
     /// Those programs on 2 to 64 threads
     Threads,
+    /// The same violating calls spread over 250 to 4,000 threads
+    Contention,
     /// The tracer's cost for each lock, and its time to attach (needs root)
     Tracer,
     /// The throughput that memcached loses to the tracer (needs root)
@@ -88,6 +91,7 @@ fn measure(benchmark: Benchmark, args: &Args) -> Result<Results> {
         Benchmark::Programs => programs(&programs::COMPARISON),
         Benchmark::Length => programs(&programs::LENGTH),
         Benchmark::Threads => programs(&programs::THREADS),
+        Benchmark::Contention => contention::run(args.runs),
         Benchmark::Tracer => tracer::run(args.runs),
         Benchmark::Memcached => tracer::memcached::run(),
     }

@@ -14,6 +14,8 @@ const TIME_LIMIT: Duration = Duration::from_secs(120);
 
 pub struct Finished {
     pub seconds: f64,
+    /// User and system time, with that of the children that the command waited for.
+    pub cpu_seconds: f64,
     /// The peak resident memory of the command's own process, without its children.
     pub megabytes: f64,
     pub stdout: String,
@@ -26,7 +28,7 @@ pub fn measure(command: &mut Command, codes: &[i32]) -> Result<Finished> {
     command
         .stdout(stdout.try_clone()?)
         .stderr(stderr.try_clone()?);
-    let start = Instant::now();
+    let (start, cpu_before) = (Instant::now(), cpu_seconds_of_children());
     let mut child = command
         .spawn()
         .with_context(|| format!("cannot start {command:?}"))?;
@@ -44,10 +46,22 @@ pub fn measure(command: &mut Command, codes: &[i32]) -> Result<Finished> {
     );
     Ok(Finished {
         seconds,
+        cpu_seconds: cpu_seconds_of_children() - cpu_before,
         megabytes,
         stdout,
         stderr,
     })
+}
+
+fn cpu_seconds_of_children() -> f64 {
+    // SAFETY: `rusage` is plain integers, so zero is valid, and getrusage only writes to it.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage);
+        usage
+    };
+    let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
+    seconds(usage.ru_utime) + seconds(usage.ru_stime)
 }
 
 /// Polls, because the kernel's own total mixes in the process's parent and children.
