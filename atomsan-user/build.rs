@@ -7,8 +7,9 @@ use std::process::Command;
 use std::{env, fs};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
-const SOURCES: [&str; 5] = [
+const SOURCES: [&str; 6] = [
     "atomsan-rt",
+    "atomsan-shadow/src",
     "atomsan-engine/src",
     "atomsan-common",
     "Cargo.toml",
@@ -35,7 +36,11 @@ fn main() {
     let scratch = out.ancestors().nth(4).unwrap_or(&out).join("runtime");
     let object = out.join("atomsan_rt.o");
     fs::copy(compile(&workspace, &scratch), &object).expect("copying the runtime's object");
-    link_shared(&object, &out.join("libatomsan_rt.so"));
+    link_shared(
+        &object,
+        &workspace.join("atomsan-rt/libtsan.c"),
+        &out.join("libatomsan_rt.so"),
+    );
 }
 
 fn path_from(variable: &str) -> PathBuf {
@@ -72,17 +77,22 @@ fn compile(workspace: &Path, scratch: &Path) -> PathBuf {
 }
 
 /// Named like gcc's runtime, to stand in for it.
-fn link_shared(object: &Path, library: &Path) {
+fn link_shared(object: &Path, forwarders: &Path, library: &Path) {
     let mut linker = Command::new(env::var_os("RUSTC_LINKER").unwrap_or_else(|| "cc".into()));
     linker.args([
         "-shared",
+        "-fPIC",
+        "-O2",
+        "-fexceptions",
+        "-fno-builtin",
         "-Wl,-soname,libtsan.so.2,--gc-sections,-z,now,-z,defs,-z,nodelete,-Bsymbolic-functions",
     ]);
     run(linker
         .arg("-o")
         .arg(library)
-        .arg(object)
-        .args(["-lpthread", "-ldl"]));
+        .args([object, forwarders])
+        // A program may count on libtsan to load these.
+        .args(["-Wl,--no-as-needed", "-lm", "-lgcc_s", "-lpthread", "-ldl"]));
 }
 
 fn run(command: &mut Command) {

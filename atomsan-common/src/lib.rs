@@ -1,7 +1,10 @@
-//! Plain records that cross a boundary, so both sides compile against one definition.
+//! What more than one part of atomsan must agree on: the records that cross from the kernel and
+//! from the runtime, and the model of synchronisation.
 
 #![no_std]
 
-#[cfg(feature = "channel")]
+#[cfg(feature = "user")]
 pub mod channel;
+#[cfg(feature = "user")]
+pub mod model;
 pub mod probe;

@@ -1,6 +1,6 @@
 //! What an event does, apart from what it does it to.
 
-use crate::{Action, ObjectId, Op, ThreadId};
+use crate::{Action, Label, ObjectId, Op, ThreadId};
 
 /// An [`Op`] or an [`Action`] without its operand. The numbers are stable, so they can be stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -92,6 +92,29 @@ impl Kind {
         const EXCLUSIVE: u32 =
             1 << Kind::Write as u32 | 1 << Kind::Acquire as u32 | 1 << Kind::Release as u32;
         EXCLUSIVE >> self as u32 & 1 == 1
+    }
+
+    /// The operation of this kind on `target`, which is an object, a thread or a label. `len` is the
+    /// number of objects that are read, written or forgotten, and at most `u32::MAX` are read or written.
+    pub fn op(self, target: u64, len: u64) -> Op {
+        let (first, thread) = (ObjectId(target), ThreadId(target as u32));
+        let bytes = u32::try_from(len).unwrap_or(u32::MAX);
+        match self {
+            Self::Read => Op::ReadRange { first, len: bytes },
+            Self::Write => Op::WriteRange { first, len: bytes },
+            Self::Acquire => Op::Acquire(first),
+            Self::Release => Op::Release(first),
+            Self::AcquireShared => Op::AcquireShared(first),
+            Self::ReleaseShared => Op::ReleaseShared(first),
+            Self::Fork => Op::Fork(thread),
+            Self::Join => Op::Join(thread),
+            Self::Begin => Op::Begin(Label(target as u32)),
+            Self::End => Op::End,
+            Self::Split => Op::Split,
+            Self::Exit => Op::Exit,
+            Self::Forget => Op::Forget { first, len },
+            Self::Other => Op::Other,
+        }
     }
 
     /// The action of this kind on `target`, which is an object or a thread.

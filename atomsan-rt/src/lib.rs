@@ -1,14 +1,24 @@
 //! The checker that runs inside a program built with `-fsanitize=thread`.
 //!
+//! Each module imports only those listed before it, which a test checks.
+//!
 //! | module | its job |
 //! |---|---|
-//! | `abi`, `intercept` | the symbols that the program calls: the compiler's and libc's |
-//! | `thread` | each thread's call stack, transaction and stamps |
-//! | `check` | turns accesses into conflicts for the engine's concurrent graph |
-//! | `shadow` | who touched each byte last |
-//! | `process`, `session` | state that lasts for the process, and for one spell of checking |
+//! | `arch` | x86-64, and glibc's layouts on it |
+//! | `sys` | the kernel: memory, locks, signal masks, time |
+//! | `enabled` | the two words that say whether anything is being checked |
+//! | `export` | defines the symbols that the program calls |
 //! | `host` | talks to the `atomsan` command, which knows symbols, configs and reports |
-//! | `provoke` | delays threads to bring rare interleavings about |
+//! | `scheduler` | for `--provoke`: which paused thread goes next |
+//! | `session` | all that threads share: for the process, and for one period of checking |
+//! | `thread` | one thread's state, and the guard under which the runtime changes it |
+//! | `access` | takes accesses and lock operations through shadow memory into the graph |
+//! | `scope` | what entering and leaving a function does to the thread's transaction |
+//! | `delay` | for `--provoke`: where a thread pauses |
+//! | `plain` | takes a plain load or store down the fast path or the slow one |
+//! | `lifecycle` | threads and processes starting and ending |
+//! | `intercept` | the functions of libc that the runtime stands in front of |
+//! | `abi` | the functions that compilers call |
 //!
 //! It is `no_std` and has its own heap and locks, because it runs inside `malloc`, inside signal
 //! handlers and before `main`, and is linked into Rust programs that have a `std` of their own.
@@ -22,18 +32,19 @@
 extern crate alloc;
 
 #[macro_use]
-mod arch;
+mod export;
 
 mod abi;
-mod check;
-mod heap_blocks;
+mod access;
+mod arch;
+mod delay;
+mod enabled;
 mod host;
 mod intercept;
-mod locations;
-mod process;
-mod provoke;
-mod roles;
+mod lifecycle;
+mod plain;
+mod scheduler;
+mod scope;
 mod session;
-mod shadow;
 mod sys;
 mod thread;

@@ -11,6 +11,7 @@
 //! | `symbols` | ELF, DWARF and machine code |
 //! | `process` | starting and following programs |
 //! | `toolchain` | building programs against the runtime |
+//! | `imports` | what a module may do, by the functions that it calls |
 //! | `config` | what is atomic, and where that is in a program |
 //! | `report` | from violations to text, JSON, SARIF and HTML |
 //! | `trace` | trace files and recordings |
@@ -28,6 +29,7 @@ pub mod cli;
 pub mod commands;
 mod config;
 mod files;
+mod imports;
 mod infer;
 #[doc(hidden)]
 pub mod names;

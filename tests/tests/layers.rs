@@ -76,7 +76,7 @@ fn upward_imports(root: &Path) -> Vec<String> {
 
 #[test]
 fn no_module_imports_one_above_it() {
-    for root in ["atomsan-user/src"] {
+    for root in ["atomsan-user/src", "atomsan-rt/src"] {
         assert_eq!(upward_imports(&repository(root)), [""; 0], "in {root}");
     }
 }

@@ -1,9 +1,6 @@
 //! What the runtime sees, and how it describes it.
 
-use std::collections::BTreeSet;
-use std::process::Command;
-
-use atomsan_tests::{Atomsan, Build, Compiler, Process, repository, require_tool};
+use atomsan_tests::{Atomsan, Build, Compiler, repository};
 use serde_json::Value;
 
 fn line_of(source: &str, comment: &str) -> usize {
@@ -135,44 +132,31 @@ fn atomic_operations_compute_the_right_values_awake_and_asleep() {
 }
 
 #[test]
-fn every_hook_of_gccs_runtime_that_programs_call_is_there() {
-    require_tool!("nm");
-    let exported = |file: &std::ffi::OsStr| -> BTreeSet<String> {
-        let listing = Process::spawn(
-            Command::new("nm")
-                .args(["-D", "--defined-only", "-j"])
-                .arg(file),
-        )
-        .finish();
-        listing.stdout.lines().map(str::to_owned).collect()
-    };
-    let theirs = Process::spawn(Command::new("gcc").arg("-print-file-name=libtsan.so"))
-        .finish()
-        .stdout;
-    let ours = exported(
-        Build::new("runtime/atomics.c")
+fn a_use_after_a_free_is_found_and_reuse_is_not() {
+    let source = "runtime/frees.cpp";
+    let text = std::fs::read_to_string(repository("tests/programs").join(source)).unwrap();
+    let cases = text
+        .lines()
+        .filter_map(|line| line.strip_prefix("CASE(")?.split(',').next());
+    let bugs: Vec<_> = cases.filter(|name| name.starts_with("bug_")).collect();
+    for build in Build::new(source).instrumented().matrix() {
+        let program = build.compile();
+        let run = Atomsan::new("run").config("atomic = ['bug_*', 'ok_*']");
+        let outcome = run.program(&program).run();
+        assert_eq!(outcome.blamed(), bugs, "{outcome}");
+        outcome.assert_silent_on("never ran");
+    }
+}
+
+#[test]
+fn the_workers_of_openmp_are_checked() {
+    for compiler in Compiler::all() {
+        let program = Build::new("runtime/openmp.c")
+            .compiler(compiler)
+            .flag("-fopenmp")
             .instrumented()
-            .compile()
-            .as_ref(),
-    );
-    // The rest serve the JVM, debuggers and TSan's own tests, or are defined by programs.
-    let others = [
-        "java",
-        "_get_",
-        "testonly",
-        "symbolize",
-        "default_",
-        "on_report",
-        "locate_address",
-    ];
-    let is_hook = |name: &&String| {
-        (name.starts_with("__tsan_") || name.starts_with("Annotate"))
-            && !others.iter().any(|other| name.contains(other))
-    };
-    let hooks = exported(theirs.trim().as_ref());
-    assert!(hooks.iter().filter(is_hook).count() > 150);
-    assert_eq!(
-        hooks.difference(&ours).filter(is_hook).collect::<Vec<_>>(),
-        Vec::<&String>::new()
-    );
+            .compile();
+        let run = Atomsan::new("run").args(["--atomic", "take"]);
+        run.program(&program).run().assert_violation("take");
+    }
 }

@@ -151,13 +151,37 @@ fn a_violation_is_reported_while_the_program_hangs() {
 }
 
 #[test]
-fn asynchronous_cancellation_hangs_nobody_and_is_owned_up_to() {
+fn a_thread_is_checked_until_it_is_cancelled_asynchronously() {
     let program = Build::new("runtime/endings.c").instrumented().compile();
     let run = Atomsan::new("run").args(["--atomic", "fill_table"]);
     let outcome = run.program(&program).program_args(["cancel"]).run();
+    outcome.assert_clean();
+    assert_ne!(outcome.report()["coverage"][0]["runs"], 0, "{outcome}");
+}
+
+#[test]
+fn mlockall_locks_the_programs_memory_and_not_the_runtimes() {
+    let program = Build::new("runtime/confined.c").instrumented().compile();
+    for how in ["function", "syscall", "over-the-limit"] {
+        let dormant = Process::spawn(program.command().arg(how)).finish();
+        dormant.assert_code(0).assert_says("survived");
+        let run = Atomsan::new("run").args(["--atomic", "read_twice"]);
+        let outcome = run.program(&program).program_args([how]).run();
+        outcome
+            .assert_violation("read_twice")
+            .assert_says("survived");
+    }
+}
+
+#[test]
+fn losing_membarrier_ends_the_check_and_not_the_program() {
+    let program = Build::new("runtime/confined.c").instrumented().compile();
+    let run = Atomsan::new("run").args(["--atomic", "read_twice"]);
+    let outcome = run.program(&program).program_args(["seccomp"]).run();
     outcome
         .assert_incomplete()
-        .assert_says("asynchronous cancellation");
+        .assert_says("membarrier")
+        .assert_says("survived");
 }
 
 #[test]

@@ -16,6 +16,7 @@ const OPTIONAL: &[Tool] = &[
     ),
     ("/usr/lib/llvm-19/include/c++/v1/string", "libc++-19-dev"),
     ("/usr/lib/llvm-19/lib/libc++abi.so", "libc++abi-19-dev"),
+    ("/usr/lib/llvm-19/lib/libomp.so", "libomp-19-dev"),
     ("make", "make"),
     ("cmake", "cmake"),
     ("autoconf", "autoconf"),

@@ -16,7 +16,7 @@ pub struct ReportedEvent {
     pub operation: Kind,
     /// The first conflicting byte, a lock's address, or the other thread of a fork or join.
     pub target: u64,
-    /// See [`super::Sites::frames`].
+    /// See [`super::LocationTable::frames`].
     pub location: u32,
     /// The open transaction's label, and a number that tells it from others of its thread. The
     /// number is the same for two events only if they are in one transaction.

@@ -4,7 +4,7 @@
 //! holds one zeroed [`Channel`]. What is written there outlives a crash of the process. The runtime
 //! knows nothing of symbols or configs: the host hands it [`Ranges`] and gets addresses back.
 //!
-//! # Meeting
+//! # The handshake
 //! - With [`SOCKET_VARIABLE`] set, the runtime connects to that Unix stream socket, sends one byte
 //!   with the memfd attached, and waits for one byte or the end of the stream.
 //! - Otherwise, with [`OPTIONS_VARIABLE`] set, it does the same over a socket pair whose other end
@@ -22,21 +22,25 @@
 //! Counters and labels carry on from one session to the next, so a host that attaches zeroes the
 //! counters and numbers its labels from [`Header::next_label`]. An `exec` makes a new channel.
 
+mod locations;
 mod message;
 mod ranges;
 mod ring;
-mod sites;
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+pub use self::locations::{LocationTable, Stack};
 pub use self::message::{Message, ReportedEdge, ReportedEvent, Words};
 pub use self::ranges::{Range, RangeTable, Ranges, role};
 pub use self::ring::Ring;
-pub use self::sites::{Sites, Stack};
 
 /// "atomsan" and the version of this layout. Programs link the runtime statically, so a host
-/// meets runtimes of other releases: any change here needs a new version.
+/// meets runtimes of other releases: a change that either side of an older release would
+/// misread needs a new version.
 pub const MAGIC: u64 = u64::from_be_bytes(*b"atomsan\x01");
+/// Counts the changes to what a runtime sees. A host warns of a runtime with a lower one.
+pub const REVISION: u32 = 1;
+
 pub const MEMFD_NAME: &core::ffi::CStr = c"atomsan";
 pub const SOCKET_VARIABLE: &core::ffi::CStr = c"ATOMSAN_SOCKET";
 pub const OPTIONS_VARIABLE: &core::ffi::CStr = c"ATOMSAN_OPTIONS";
@@ -49,7 +53,7 @@ pub const HOST_PATH_CAPACITY: usize = 4072;
 /// Label 0 is a transaction that the host has no name for.
 pub const MAX_LABELS: usize = 1 << 20;
 pub const MAX_COUNTED_VIOLATIONS: usize = 1 << 16;
-pub const LEARNED_WORDS: usize = 1 << 13;
+pub const PAUSE_SITES: usize = 1 << 13;
 
 /// Made of atomics only, so all zeroes is valid and sharing it is safe. Most pages stay untouched.
 #[repr(C)]
@@ -58,13 +62,13 @@ pub struct Channel {
     pub settings: Settings,
     pub ring: Ring,
     pub ranges: Ranges,
-    pub sites: Sites,
+    pub locations: LocationTable,
     pub labels: [LabelCounters; MAX_LABELS],
     /// How often each [`Message::Violation`] happened again after it was sent, by its `id`.
     pub repeats: [AtomicU64; MAX_COUNTED_VIOLATIONS],
-    /// What provoking has learned. The host copies it from a finished run into the next run of
+    /// How often a pause at each site was tried, and how often it brought a conflict. The host copies it from a finished run into the next run of
     /// the same executable, before the session starts.
-    pub learned: [AtomicU64; LEARNED_WORDS],
+    pub site_statistics: [AtomicU64; PAUSE_SITES],
 }
 
 #[repr(C, align(64))]
@@ -86,6 +90,8 @@ pub struct Header {
     pub lost: AtomicU64,
     /// How many times provoking held a thread back.
     pub pauses: AtomicU64,
+    /// The runtime's [`REVISION`].
+    pub revision: AtomicU32,
 }
 
 impl Header {
@@ -107,13 +113,17 @@ pub mod note {
     /// The runtime ran out of memory or of numbers for transactions, and stopped checking.
     pub const EXHAUSTED: u32 = 1;
     /// The table of code locations filled up, so some events have none.
-    pub const SITES_FULL: u32 = 2;
+    pub const LOCATIONS_FULL: u32 = 2;
     /// A thread switched stacks (a coroutine or fiber) in a transaction, which ended it there.
     pub const STACK_SWITCH: u32 = 4;
     /// The program defines `malloc` itself, so the runtime may not see heap memory being reused.
     pub const OWN_ALLOCATOR: u32 = 8;
-    /// A thread allowed asynchronous cancellation, and was not checked meanwhile.
+    /// Revision 0 only: a thread allowed asynchronous cancellation, and was not checked meanwhile.
     pub const ASYNCHRONOUS_CANCEL: u32 = 16;
+    /// The processor has no AVX, so checking never started.
+    pub const NO_AVX: u32 = 32;
+    /// `membarrier` worked at first and then failed, so the runtime stopped checking.
+    pub const NO_BARRIER: u32 = 64;
 }
 
 #[repr(C, align(64))]
@@ -131,7 +141,7 @@ pub mod flag {
     pub const LOCK_CONFLICTS: u32 = 2;
     /// `waits = "split"`.
     pub const SPLIT_AT_WAITS: u32 = 4;
-    /// Send every event. Threads then take turns, so that the events have one order.
+    /// Send every event. A lock then admits one thread at a time, so that the events have one order.
     pub const RECORD: u32 = 8;
     pub const PROVOKE: u32 = 16;
     /// After a violation, stop treating as atomic each function whose frame spans the cycle, and

@@ -1,10 +1,10 @@
 //! Plain loads and stores.
 
 use crate::arch::Caller;
-use crate::check::fast;
+use crate::plain;
 
 extern "C" fn sized<const SIZE: u64, const WRITE: bool>(address: u64, caller: Caller<'_>) {
-    fast::access::<WRITE>(address, SIZE, caller);
+    plain::access::<WRITE>(address, SIZE, caller);
 }
 
 extern "C" fn sized_at<const SIZE: u64, const WRITE: bool>(address: u64, pc: u64) {
@@ -12,11 +12,11 @@ extern "C" fn sized_at<const SIZE: u64, const WRITE: bool>(address: u64, pc: u64
 }
 
 extern "C" fn ranged<const WRITE: bool>(address: u64, len: u64, caller: Caller<'_>) {
-    fast::access::<WRITE>(address, len, caller);
+    plain::access::<WRITE>(address, len, caller);
 }
 
 extern "C" fn ranged_at<const WRITE: bool>(address: u64, len: u64, pc: u64) {
-    fast::access::<WRITE>(address, len, Caller::at(&pc));
+    plain::access::<WRITE>(address, len, Caller::at(&pc));
 }
 
 macro_rules! accesses {
@@ -44,14 +44,14 @@ macro_rules! updates {
     ($($size:tt)+) => {$(
         export_access!(
             concat!("__tsan_read_write", $size), concat!("__tsan_unaligned_read_write", $size)
-            => $size, true, fast::update::<$size>, fast::read_and_write
+            => $size, true, plain::update::<$size>, plain::read_and_write
         );
     )+};
 }
 updates!(1 2 4 8);
 
 extern "C" fn wide_update(address: u64, caller: Caller<'_>) {
-    fast::read_and_write(address, caller, 16);
+    plain::read_and_write(address, caller, 16);
 }
 export!("__tsan_read_write16", "__tsan_unaligned_read_write16" => wide_update, caller after 1, if checking);
 
@@ -67,13 +67,13 @@ unsafe extern "C" fn vptr_update(slot: *const u64, table: u64, caller: Caller<'_
 export!("__tsan_vptr_update" => vptr_update, caller after 2, if checking);
 
 unsafe extern "C" fn unaligned_load<T>(address: *const T, caller: Caller<'_>) -> T {
-    fast::access::<false>(address as u64, size_of::<T>() as u64, caller);
+    plain::access::<false>(address as u64, size_of::<T>() as u64, caller);
     // SAFETY: the program asked for this load.
     unsafe { address.read_unaligned() }
 }
 
 unsafe extern "C" fn unaligned_store<T>(address: *mut T, value: T, caller: Caller<'_>) {
-    fast::access::<true>(address as u64, size_of::<T>() as u64, caller);
+    plain::access::<true>(address as u64, size_of::<T>() as u64, caller);
     // SAFETY: the program asked for this store.
     unsafe { address.write_unaligned(value) }
 }

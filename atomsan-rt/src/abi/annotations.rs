@@ -2,18 +2,20 @@
 
 use core::ffi::{CStr, c_char};
 
+use atomsan_common::model::Rules;
 use atomsan_engine::Kind;
 
+use crate::access::{SyncCall, memory};
 use crate::arch::Caller;
-use crate::intercept::locks::{before_acquire, note};
-use crate::thread;
+use crate::intercept::calls;
+use crate::{scope, thread};
 
 /// Flags of `__tsan_mutex_*`, from `sanitizer/tsan_interface.h`.
 const READ_LOCK: u32 = 1 << 3;
 const TRY_LOCK_FAILED: u32 = 1 << 5;
 
 extern "C" fn start_ignoring() {
-    thread::inside(|active| active.start_ignoring());
+    thread::enter(|guard| guard.start_ignoring());
 }
 export!(
     "__tsan_mutex_pre_signal", "__tsan_mutex_post_divert", "__tsan_ignore_thread_begin",
@@ -21,7 +23,7 @@ export!(
 );
 
 extern "C" fn stop_ignoring() {
-    thread::inside(|active| active.stop_ignoring());
+    thread::enter(|guard| guard.stop_ignoring());
 }
 export!(
     "__tsan_mutex_post_unlock", "__tsan_mutex_post_signal", "__tsan_mutex_pre_divert", "__tsan_ignore_thread_end",
@@ -44,8 +46,19 @@ fn release(shared: bool) -> Kind {
     }
 }
 
+fn acquired(kind: Kind, lock: u64, caller: Caller<'_>) {
+    thread::enter(|guard| {
+        SyncCall {
+            guard,
+            caller: Some(caller),
+            is_annotated: true,
+        }
+        .acquire(kind, lock)
+    });
+}
+
 extern "C" fn pre_lock(lock: u64, flags: u32, caller: Caller<'_>) {
-    before_acquire(acquire(flags & READ_LOCK != 0), lock, caller);
+    calls::pause_before_lock(acquire(flags & READ_LOCK != 0), lock, caller);
     start_ignoring();
 }
 export!("__tsan_mutex_pre_lock" => pre_lock, caller after 2);
@@ -53,33 +66,35 @@ export!("__tsan_mutex_pre_lock" => pre_lock, caller after 2);
 extern "C" fn post_lock(lock: u64, flags: u32, caller: Caller<'_>) {
     stop_ignoring();
     if flags & TRY_LOCK_FAILED == 0 {
-        note(acquire(flags & READ_LOCK != 0), lock, caller);
+        acquired(acquire(flags & READ_LOCK != 0), lock, caller);
+    } else {
+        calls::fail_to_acquire(caller);
     }
 }
 export!("__tsan_mutex_post_lock" => post_lock, caller after 2);
 
 /// Returns how many levels of a recursive lock were released, which comes back unread.
 extern "C" fn pre_unlock(lock: u64, flags: u32, caller: Caller<'_>) -> i32 {
-    note(release(flags & READ_LOCK != 0), lock, caller);
+    calls::release(release(flags & READ_LOCK != 0), lock, caller);
     start_ignoring();
     1
 }
 export!("__tsan_mutex_pre_unlock" => pre_unlock, caller after 2);
 
 extern "C" fn renew_lock(lock: u64) {
-    thread::inside(|active| active.forget(lock, 1));
+    calls::renew(lock);
 }
 export!("__tsan_mutex_create", "__tsan_mutex_destroy" => renew_lock);
 
 // The `Annotate` family starts with a file and a line, which the return address replaces.
 
 extern "C" fn annotated_acquire(_: u64, _: i32, lock: u64, exclusive: u64, caller: Caller<'_>) {
-    note(acquire(exclusive == 0), lock, caller);
+    acquired(acquire(exclusive == 0), lock, caller);
 }
 export!("AnnotateRWLockAcquired" => annotated_acquire, caller after 4);
 
 extern "C" fn annotated_release(_: u64, _: i32, lock: u64, exclusive: u64, caller: Caller<'_>) {
-    note(release(exclusive == 0), lock, caller);
+    calls::release(release(exclusive == 0), lock, caller);
 }
 export!("AnnotateRWLockReleased" => annotated_release, caller after 4);
 
@@ -89,12 +104,12 @@ extern "C" fn annotated_renewal(_: u64, _: i32, lock: u64) {
 export!("AnnotateRWLockCreate", "AnnotateRWLockDestroy" => annotated_renewal);
 
 extern "C" fn annotated_memory(_: u64, _: i32, start: u64, len: u64) {
-    thread::inside(|active| active.forget(start, len));
+    thread::enter(|guard| memory::forget(guard, start, len));
 }
 export!("AnnotateNewMemory" => annotated_memory);
 
 extern "C" fn switch_fiber() {
-    thread::inside(|active| active.leave_stack());
+    thread::enter(scope::leave_stack);
 }
 export!("__tsan_switch_to_fiber" => switch_fiber);
 
@@ -135,8 +150,6 @@ export!(
     "AnnotatePCQDestroy", "AnnotatePCQGet", "AnnotatePCQPut", "AnnotatePublishMemoryRange",
     "AnnotateUnpublishMemoryRange", "AnnotateRWLockCreateStatic", "AnnotateThreadName", "AnnotateTraceMemory",
     "RunningOnValgrind", "__tsan_check_no_mutexes_held", "__tsan_destroy_fiber", "__tsan_set_fiber_name",
-    "__tsan_external_assign_tag", "__tsan_external_register_header", "__tsan_flush_memory", "__tsan_on_thread_idle",
-    "__sanitizer_set_death_callback", "__sanitizer_set_report_path", "__sanitizer_set_report_fd",
-    "__sanitizer_report_error_summary", "__sanitizer_sandbox_on_notify", "__sanitizer_print_stack_trace"
+    "__tsan_external_assign_tag", "__tsan_external_register_header", "__tsan_flush_memory", "__tsan_on_thread_idle"
     => not_applicable
 );

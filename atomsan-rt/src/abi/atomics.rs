@@ -4,8 +4,52 @@
 use core::ops::{BitAnd, BitOr, BitXor, Not};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
 
-use crate::arch::{AtomicPair, Caller};
-use crate::check::atomics::{AtomicOp, Effect, perform};
+use atomsan_engine::Kind;
+use atomsan_shadow::{AtomicCell, AtomicPair};
+
+use crate::access::Event;
+use crate::access::atomics::{self, AtomicOp, Effect};
+use crate::arch::{self, Caller};
+use crate::delay::{self, Point};
+use crate::intercept::signals::handles_faults;
+use crate::thread::Thread;
+
+/// Runs `operation`, which also says what came of it. A load may be run more than once.
+#[inline(always)]
+fn perform<T: Copy>(
+    address: u64,
+    op: AtomicOp,
+    caller: Caller<'_>,
+    operation: impl Fn() -> (T, Effect),
+) -> T {
+    match Thread::current() {
+        Some(thread) => check(thread, address, op, caller, operation),
+        None => operation().0,
+    }
+}
+
+#[inline(never)]
+fn check<T: Copy>(
+    thread: &Thread,
+    address: u64,
+    op: AtomicOp,
+    caller: Caller<'_>,
+    operation: impl Fn() -> (T, Effect),
+) -> T {
+    let kind = if op == AtomicOp::Load {
+        Kind::Read
+    } else {
+        Kind::Write
+    };
+    let event = Event::new(kind, address, size_of::<T>() as u64, Some(caller));
+    // SAFETY: the program is about to access this byte itself. A fault is best taken here,
+    // where the runtime holds no lock.
+    unsafe { arch::probe(address, op != AtomicOp::Load && handles_faults()) };
+    thread.shared.count_event();
+    delay::before(thread, Point::Atomic, &event);
+    let checked = thread.enter(|guard| atomics::perform(guard, event, op, &operation));
+    checked.flatten().unwrap_or_else(|| operation().0)
+}
 
 /// An integer that has atomic instructions. `&Self::Atomic` is how the program's pointer arrives.
 trait Integer:
@@ -58,7 +102,11 @@ integer!(u8: AtomicU8, u16: AtomicU16, u32: AtomicU32, u64: AtomicU64);
 integer!(
     u128,
     AtomicPair,
-    |place: &AtomicPair| whole(place.load()),
+    |place: &AtomicPair| whole(if arch::has_avx() {
+        place.load()
+    } else {
+        place.compare_and_swap([0; 2], [0; 2])
+    }),
     |place: &AtomicPair, old, new| { whole(place.compare_and_swap(halves(old), halves(new))) }
 );
 

@@ -1,22 +1,29 @@
 //! The functions that compilers, and libraries that know of ThreadSanitizer, call by name.
 
+#[macro_use]
+mod fast_path;
+
 mod accesses;
 mod annotations;
 mod atomics;
+mod markers;
+mod sanitizer;
+mod startup;
 
 use crate::arch::Caller;
-use crate::thread::{self, enter_function, exit_function};
+use crate::scope::{self, enter_function, exit_function};
+use crate::thread;
 
-export!("__tsan_init" => crate::process::initialise);
+export!("__tsan_init" => startup::initialise);
 export!("__tsan_func_entry" => enter_function, caller after 1, if wanted);
 export!("__tsan_func_exit" => exit_function, caller after 0, if checking);
 
 extern "C" fn begin_mark(caller: Caller<'_>) {
-    thread::observe(|active| active.open_marked_region(caller.pc()));
+    thread::observe(|guard| scope::open_marked_region(guard, caller.pc()));
 }
 export!("__atomsan_begin" => begin_mark, caller after 0, if wanted);
 
 extern "C" fn end_mark(caller: Caller<'_>) {
-    thread::observe(|active| active.close_region(caller.pc()));
+    thread::observe(|guard| scope::close_region(guard, caller.pc()));
 }
 export!("__atomsan_end" => end_mark, caller after 0, if wanted);

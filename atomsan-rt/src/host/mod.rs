@@ -1,24 +1,24 @@
 //! The runtime's end of the channel. The protocol is described in `atomsan_common::channel`.
 
-mod meeting;
+mod handshake;
 
 use core::mem::ManuallyDrop;
 use core::ptr;
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{Channel, MAGIC, MEMFD_NAME, Message, Ring};
+use atomsan_common::channel::{Channel, MAGIC, MEMFD_NAME, Message, REVISION, Ring};
 use rustix::fd::{AsFd, OwnedFd};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use rustix::process::Resource;
 use rustix::{fs, io};
 use smallvec::SmallVec;
 
-use self::meeting::{Rendezvous, Unmet};
-pub use self::meeting::{environment, fail_if_expected};
+use self::handshake::{NoSession, Rendezvous};
+pub use self::handshake::{environment, fail_if_expected};
 use crate::sys;
 use crate::sys::lock::Mutex;
 
-/// A sleeping runtime keeps its descriptor above those that programs count on being free.
+/// A dormant runtime keeps its descriptor above those that programs count on being free.
 const LOWEST_DESCRIPTOR: i32 = 200;
 const POLL_MICROS: u64 = 1000;
 
@@ -32,7 +32,7 @@ pub struct Link {
 }
 
 impl Link {
-    /// A forked child passes its parent's link, to let go of it and to meet the same host.
+    /// A forked child passes its parent's link, to let go of it and to reach the same host.
     pub fn open(parent: Option<&Self>) -> Option<Self> {
         if let Some(parent) = parent {
             parent.close_inherited();
@@ -54,9 +54,11 @@ impl Link {
             let start =
                 mm::mmap(ptr::null_mut(), size, access, MapFlags::SHARED, &memfd, 0).ok()?;
             let _ = mm::madvise(start, size, Advice::LinuxDontDump);
+            sys::memory::note_reserved(start.addr()..start.addr() + size);
             &*start.cast::<Channel>()
         };
         prepare_host_lock(channel);
+        channel.header.revision.store(REVISION, Ordering::Relaxed);
         channel.header.magic.store(MAGIC, Ordering::Release);
         Some(Self {
             channel,
@@ -81,9 +83,9 @@ impl Link {
     }
 
     /// Returns once the session has started, or at once if nobody asked for one.
-    pub fn meet_host(&mut self) -> Result<(), Unmet> {
+    pub fn shake_hands(&mut self) -> Result<(), NoSession> {
         if let Some(memfd) = &self.memfd
-            && self.rendezvous.meet(memfd.as_fd(), self.channel)?
+            && self.rendezvous.shake_hands(memfd.as_fd(), self.channel)?
         {
             self.memfd.take().map(ManuallyDrop::into_inner);
         }
@@ -91,7 +93,7 @@ impl Link {
     }
 
     /// With no `atomsan run` to notice, an unchecked program must not pass.
-    pub fn fail_if_alone(&self, cause: Unmet) {
+    pub fn fail_if_alone(&self, cause: NoSession) {
         if self.reports_itself() {
             cause.fail();
         }
@@ -111,13 +113,13 @@ impl Link {
         let _writing = self.writing.lock();
         let position = self.send(session, message)?;
         let ring = &self.channel.ring;
-        let nap = || {
+        let sleep = || {
             let answered = ring.answered.load(Ordering::Relaxed);
             if answered != position {
                 sys::wait_on(&ring.answered, answered, POLL_MICROS);
             }
         };
-        self.wait_for(session, || ring.answer_to(position), nap)
+        self.wait_for(session, || ring.answer_to(position), sleep)
             .filter(|status| *status != 0)
     }
 
@@ -129,11 +131,11 @@ impl Link {
             return None;
         }
         let ring = &self.channel.ring;
-        let nap = || {
+        let sleep = || {
             sys::wake_all(&ring.written);
             sys::sleep_micros(POLL_MICROS);
         };
-        let position = self.wait_for(session, || ring.push(&words), nap)?;
+        let position = self.wait_for(session, || ring.push(&words), sleep)?;
         if !matches!(message, Message::Event { .. }) {
             sys::wake_all(&ring.written);
         }
@@ -145,7 +147,7 @@ impl Link {
         &self,
         session: u32,
         mut attempt: impl FnMut() -> Option<T>,
-        nap: impl Fn(),
+        sleep: impl Fn(),
     ) -> Option<T> {
         let header = &self.channel.header;
         let patience = u64::from(self.channel.settings.patience_ms.load(Ordering::Relaxed)) * 1000;
@@ -163,7 +165,7 @@ impl Link {
                     Ordering::Relaxed,
                 );
             }
-            nap();
+            sleep();
             waited += POLL_MICROS;
         }
         // A host may answer and end the session before this thread wakes. Once another session

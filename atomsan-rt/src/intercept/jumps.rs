@@ -4,29 +4,34 @@ use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
-use super::locks::Pointer;
+use super::Pointer;
 use crate::arch::{self, Caller};
-use crate::{sys, thread};
+use crate::{scope, sys, thread};
 
 intercept! {
     fn [longjmp, _longjmp, siglongjmp, __longjmp_chk](buffer: Pointer, value: c_int) -> () = |real, _| {
         // SAFETY: the program passes a buffer that `setjmp` filled.
-        thread::inside(|active| active.unwind_to(unsafe { arch::jump_target(buffer) }));
+        thread::enter(|guard| scope::unwind_to(guard, unsafe { arch::jump_target(buffer) }));
+        real();
+    };
+    // C functions are unwound with no exit hook, and thread-local destructors are no part of them.
+    fn [pthread_exit, thrd_exit](result: Pointer) -> () = |real, _| {
+        thread::enter(scope::unwind_all);
         real();
     };
     fn [setcontext](context: Pointer) -> c_int = |real, _| {
-        thread::inside(|active| active.leave_stack());
+        thread::enter(scope::leave_stack);
         real()
     };
     fn [swapcontext](saved: Pointer, context: Pointer) -> c_int = |real, _| {
-        thread::inside(|active| active.leave_stack());
+        thread::enter(scope::leave_stack);
         real()
     };
 }
 
 /// C++ functions report their own unwinding, but C functions that an exception crosses do not.
 unsafe extern "C" fn begin_catch(exception: Pointer, caller: Caller<'_>) -> Pointer {
-    thread::inside(|active| active.unwind_to(caller.sp()));
+    thread::enter(|guard| scope::unwind_to(guard, caller.sp()));
     // SAFETY: the symbol is the C++ runtime's function of this signature.
     unsafe {
         core::mem::transmute::<Pointer, unsafe extern "C" fn(Pointer) -> Pointer>(real_begin_catch(

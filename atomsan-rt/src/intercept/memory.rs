@@ -1,16 +1,18 @@
-//! The heap and mapped memory, whose past is forgotten when it is handed out again.
+//! The heap and mapped memory. `access::memory` says what allocating and freeing mean.
 
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use super::locks::Pointer;
+use super::Pointer;
+use crate::access::memory;
 use crate::arch::{Caller, PAGE};
-use crate::{process, thread};
+use crate::enabled;
+use crate::thread::{self, RuntimeGuard};
 
 /// The allocator's own locks and bookkeeping are not the program's conflicts.
 #[inline(always)]
 fn hidden<T>(real: impl FnOnce() -> T) -> T {
-    let suspended = process::is_stirring() && thread::suspend();
+    let suspended = enabled::is_enabled() && thread::suspend();
     let result = real();
     if suspended {
         thread::resume();
@@ -22,9 +24,48 @@ fn hidden<T>(real: impl FnOnce() -> T) -> T {
 fn allocate(len: usize, caller: Caller<'_>, real: impl FnOnce() -> Pointer) -> Pointer {
     let block = hidden(real);
     if !block.is_null() {
-        thread::inside(|active| active.allocated(block as u64, len as u64, caller));
+        note_allocation(block, 0, len, caller);
     }
     block
+}
+
+/// `malloc_usable_size`, if it belongs to the allocator that is in use. Otherwise 0.
+static USABLE_SIZE: AtomicUsize = AtomicUsize::new(0);
+
+pub fn install() {
+    let module_of = |function: Pointer| {
+        // SAFETY: zeroes are a valid `Dl_info`, which `dladdr` only writes.
+        unsafe {
+            let mut info: libc::Dl_info = core::mem::zeroed();
+            libc::dladdr(function, &raw mut info);
+            info.dli_fbase
+        }
+    };
+    let usable_size = real!(malloc_usable_size, fn(Pointer) -> usize) as Pointer;
+    if module_of(usable_size) == module_of(real_free() as Pointer) {
+        USABLE_SIZE.store(usable_size as usize, Ordering::Relaxed);
+    }
+}
+
+/// All the bytes of a live block, if the allocator tells. That also covers blocks which are older
+/// than the session, and what a program uses beyond the size that it asked for.
+#[inline(always)]
+pub fn usable_size(block: Pointer) -> Option<u64> {
+    type UsableSize = Option<unsafe extern "C" fn(Pointer) -> usize>;
+    // SAFETY: the word is 0 or that function, and `block` is from the same allocator.
+    unsafe {
+        let function =
+            core::mem::transmute::<usize, UsableSize>(USABLE_SIZE.load(Ordering::Relaxed))?;
+        Some(function(block) as u64)
+    }
+}
+
+#[inline(always)]
+fn note_allocation(block: Pointer, kept: u64, requested: usize, caller: Caller<'_>) {
+    thread::enter(|guard| {
+        let len = usable_size(block).unwrap_or(requested as u64);
+        memory::allocated(guard, block as u64, kept.min(len), len, caller);
+    });
 }
 
 /// Older glibc's `dlsym` calls `calloc`, even while it is looking `calloc` up.
@@ -85,14 +126,17 @@ pub fn look_up_allocator() {
     }
 }
 
-unsafe extern "C" fn free(block: Pointer) {
+unsafe extern "C" fn free(block: Pointer, caller: Caller<'_>) {
     if !block.is_null() && !bootstrap::owns(block) {
-        thread::inside(|active| active.freeing(block as u64));
+        thread::enter(|guard| {
+            let len = memory::freeing(guard, block as u64, usable_size(block), caller);
+            memory::release_shadow(guard, block as u64, len);
+        });
         // SAFETY: the program's own call.
         hidden(|| unsafe { real_free()(block) });
     }
 }
-export!("free" => free);
+export!("free" => free, caller after 1);
 
 unsafe extern "C" fn calloc(count: usize, size: usize, caller: Caller<'_>) -> Pointer {
     let Some(next) = real_calloc() else {
@@ -122,26 +166,29 @@ pub fn program_has_own_allocator() -> bool {
     !ours.is_null() && used != ours
 }
 
-/// A block that `realloc` leaves in place keeps its past. One that moves is new.
+/// `realloc` writes the old block, as `free` does. A block that stays in place keeps its past.
 fn resize(old: Pointer, len: usize, caller: Caller<'_>, real: impl FnOnce() -> Pointer) -> Pointer {
     // Before the call: after it, another thread may own the address.
-    let old_len = thread::inside(|active| active.session().heap.remove(old as u64)).flatten();
+    let freeing =
+        |guard: &mut RuntimeGuard<'_>| memory::freeing(guard, old as u64, usable_size(old), caller);
+    let old_len = (!old.is_null()).then(|| thread::enter(freeing)).flatten();
     let new = hidden(real);
     if !new.is_null() {
-        let kept = if new == old {
-            old_len.map_or(len, |old_len| len.min(old_len as usize))
-        } else {
-            0
-        };
-        thread::inside(|active| active.resized(new as u64, kept as u64, len as u64, caller));
+        note_allocation(
+            new,
+            old_len.filter(|_| new == old).unwrap_or(0),
+            len,
+            caller,
+        );
     }
     new
 }
 
 fn forget_pages(start: Pointer, len: usize) {
     if start != libc::MAP_FAILED {
-        thread::inside(|active| {
-            active.forget(
+        thread::enter(|guard| {
+            memory::forget(
+                guard,
                 start as u64,
                 len.checked_next_multiple_of(PAGE).unwrap_or(0) as u64,
             )

@@ -6,18 +6,20 @@
 #[macro_use]
 mod real;
 
+pub mod calls;
+mod cancel;
 mod jumps;
-pub mod locks;
 pub mod memory;
+mod mlock;
 pub mod process;
 pub mod signals;
 mod strings;
-mod threads;
-mod waits;
+
+type Pointer = *mut core::ffi::c_void;
 
 /// Run once, before `main`.
 pub fn install() {
     real::resolve_all();
-    crate::thread::create_exit_key();
+    memory::install();
     process::install();
 }

@@ -3,8 +3,10 @@
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use super::locks::Pointer;
-use crate::{process, sys, thread};
+use super::Pointer;
+use crate::access::memory;
+use crate::lifecycle::process;
+use crate::{enabled, sys, thread};
 
 /// How many libraries had been loaded and unloaded when the host last looked.
 static LOADS_SEEN: AtomicU64 = AtomicU64::new(0);
@@ -90,23 +92,22 @@ fn count_loads() -> u64 {
 /// `dlopen` itself is left alone, since it searches the paths of whoever calls it. An instrumented
 /// library announces itself from its first constructor instead.
 pub fn modules_may_have_changed() {
-    if !process::is_stirring() {
+    if !enabled::is_enabled() {
         return;
     }
     let loads = count_loads();
     if LOADS_SEEN.swap(loads, Ordering::Relaxed) == loads {
         return;
     }
-    thread::inside(|active| {
-        let session = active.session();
-        let (before, after) = session.reload_roles();
+    thread::enter(|guard| {
+        let [before, after] = guard.session().reload_roles();
         // The next library or mapping may get the addresses of one that is gone.
         for module in before
             .modules
             .iter()
             .filter(|module| !after.modules.contains(module))
         {
-            active.forget(module.start, module.end - module.start);
+            memory::forget(guard, module.start, module.end - module.start);
         }
     });
 }

@@ -24,7 +24,7 @@ const FAULTS: [c_int; 6] = [
 ];
 
 /// A one-argument handler ignores the other two registers, which the kernel sets for it too.
-type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
+pub type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
 static HANDLERS: [AtomicUsize; SIGNALS] = [const { AtomicUsize::new(0) }; SIGNALS];
 static FLAGS: [AtomicI32; SIGNALS] = [const { AtomicI32::new(0) }; SIGNALS];
@@ -42,30 +42,20 @@ unsafe extern "C" fn wrapper(signal: c_int, info: *mut siginfo_t, context: *mut 
     let handler = HANDLERS[signal as usize].load(Ordering::Acquire);
     if handler == SIG_DFL {
         // The wrapper was for one use, so the signal comes back with its default action.
-        crate::provoke::let_victims_finish();
+        crate::delay::let_victims_finish();
         // SAFETY: the wrapper is installed with SA_SIGINFO, so the kernel passes the details.
         signals::resend(signal, unsafe { &*info });
         return;
     }
+    // SAFETY: the wrapper is installed with SA_SIGINFO, so these are the kernel's arguments.
+    if unsafe { defer_if_inside(signal, info, context) } {
+        return;
+    }
     // SAFETY: what the program installed for this signal, with the kernel's arguments.
     let run = || unsafe { transmute::<usize, Handler>(handler)(signal, info, context) };
-    let Some(thread) = Thread::existing() else {
+    let Some(thread) = Thread::existing().filter(|thread| thread.hazard().is_idle()) else {
         return run();
     };
-    if !thread.presence.window.is_idle() {
-        // SAFETY: the wrapper is installed with SA_SIGINFO, so the kernel passes both.
-        let deferred = unsafe {
-            defer(
-                thread,
-                signal,
-                info.as_ref(),
-                context.cast::<libc::ucontext_t>().as_mut(),
-            )
-        };
-        return if deferred.is_none() {
-            run()
-        };
-    }
     let sp = &raw const handler as u64;
     thread.frames.push_signal(sp);
     // The interrupted code is about to unblock these. Done in here, returning would undo it.
@@ -84,8 +74,9 @@ pub fn handles_faults() -> bool {
     HANDLERS[libc::SIGSEGV as usize].load(Ordering::Relaxed) != SIG_DFL
 }
 
-/// Puts the wrapper before the default action of the signals that a program crashes by.
-pub fn linger_on_crashes() {
+/// Puts the wrapper before the default action of the signals that a program crashes by, so
+/// that a paused victim can still close its cycle.
+pub fn wrap_crashes() {
     for signal in [
         libc::SIGSEGV,
         libc::SIGBUS,
@@ -106,25 +97,30 @@ pub fn linger_on_crashes() {
     }
 }
 
-/// Queues the signal again and keeps it blocked until the thread leaves the runtime.
-fn defer(
-    thread: &Thread,
-    signal: c_int,
-    info: Option<&siginfo_t>,
-    context: Option<&mut libc::ucontext_t>,
-) -> Option<()> {
-    let (info, context) = (info?, context?);
+/// If the thread is inside the runtime, queues the signal again and keeps it blocked until the thread
+/// leaves. False if the handler must run now.
+///
+/// # Safety
+/// The arguments are those that the kernel gave a handler with `SA_SIGINFO`.
+pub unsafe fn defer_if_inside(signal: c_int, info: *mut siginfo_t, context: *mut c_void) -> bool {
+    let Some(thread) = Thread::existing().filter(|thread| !thread.hazard().is_idle()) else {
+        return false;
+    };
+    // SAFETY: by the caller's promise.
+    let (info, context) = unsafe { (&*info, &mut *context.cast::<libc::ucontext_t>()) };
     if FAULTS.contains(&signal) && info.si_code > 0 {
-        return None;
+        return false;
     }
     signals::block(signals::bit(signal));
-    signals::resend(signal, info).then_some(())?;
+    if !signals::resend(signal, info) {
+        return false;
+    }
     thread
         .deferred
         .set(thread.deferred.get() | signals::bit(signal));
-    // SAFETY: the mask is a whole set, and zeroes are a valid `sigaction`.
+    // SAFETY: a signal set starts with the kernel's 64 bits, and zeroes are a valid `sigaction`.
     unsafe {
-        libc::sigaddset(&raw mut context.uc_sigmask, signal);
+        *(&raw mut context.uc_sigmask).cast::<u64>() |= signals::bit(signal);
         if FLAGS[signal as usize].load(Ordering::Relaxed) & SA_RESETHAND != 0 {
             // This delivery used up a one-shot handler that has not run yet.
             let mut action: libc::sigaction = zeroed();
@@ -134,7 +130,7 @@ fn defer(
             real_sigaction(signal, &raw const action, core::ptr::null_mut());
         }
     }
-    Some(())
+    true
 }
 
 /// The program sees its own handler and flags, never the wrapper.

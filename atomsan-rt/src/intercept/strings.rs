@@ -2,9 +2,9 @@
 
 use core::ffi::{c_char, c_int};
 
-use super::locks::Pointer;
+use super::Pointer;
 use crate::arch::Caller;
-use crate::check::fast::access;
+use crate::plain::access;
 use crate::thread::Thread;
 
 type Text = *const c_char;
@@ -12,7 +12,7 @@ type Text = *const c_char;
 /// Runs `note` only if its accesses would be checked: the runtime calls these functions too.
 #[inline(always)]
 fn when_checking(note: impl FnOnce()) {
-    if Thread::current().is_some_and(|thread| thread.presence.window.is_idle()) {
+    if Thread::current().is_some_and(|thread| thread.hazard().is_idle()) {
         note();
     }
 }

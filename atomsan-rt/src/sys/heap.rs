@@ -5,7 +5,7 @@ use core::ptr;
 
 use dlmalloc::Dlmalloc;
 
-use super::lock::Mutex;
+use super::lock::{self, Mutex};
 use super::memory;
 use crate::arch::PAGE;
 
@@ -68,5 +68,5 @@ unsafe impl GlobalAlloc for Heap {
 /// This is the child of a `fork`, and nothing allocated before it is ever freed.
 pub unsafe fn restart() {
     // SAFETY: a forked child has one thread, which is here and so not in the allocator.
-    unsafe { HEAP.0.reset(Dlmalloc::new_with_allocator(Pages)) };
+    unsafe { lock::reset(&HEAP.0, Dlmalloc::new_with_allocator(Pages)) };
 }

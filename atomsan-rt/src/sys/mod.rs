@@ -3,6 +3,7 @@
 pub mod heap;
 pub mod lock;
 pub mod memory;
+mod platform;
 pub mod signals;
 
 use core::sync::atomic::AtomicU32;
@@ -10,6 +11,7 @@ use core::sync::atomic::AtomicU32;
 use rustix::thread::futex;
 use rustix::time::{ClockId, Timespec};
 
+pub use self::platform::{Linux, Maker};
 use crate::arch;
 
 fn timespec(micros: u64) -> Timespec {
@@ -37,19 +39,13 @@ pub fn wake_all(word: &AtomicU32) {
     let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
 }
 
-/// Waits for another thread's short critical section. It ends in sleeps, because spinning and
-/// yielding never let a thread of lower real-time priority run.
-#[derive(Default)]
-pub struct Backoff(u32);
-
-impl Backoff {
-    pub fn wait(&mut self) {
-        self.0 = self.0.saturating_add(1);
-        match self.0 {
-            ..64 => core::hint::spin_loop(),
-            64..128 => rustix::thread::sched_yield(),
-            _ => sleep_micros(50),
-        }
+/// Waits for another thread's short critical section, for the `round`th time in a row. It ends in
+/// sleeps, because spinning and yielding never let a thread of lower real-time priority run.
+pub fn pause(round: u32) {
+    match round {
+        ..64 => core::hint::spin_loop(),
+        64..128 => rustix::thread::sched_yield(),
+        _ => sleep_micros(50),
     }
 }
 

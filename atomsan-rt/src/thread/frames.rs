@@ -5,10 +5,12 @@ use core::ptr;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use atomsan_common::channel::role;
+use atomsan_shadow::Platform;
+use bytemuck::Zeroable;
 
 use crate::arch::{self, Caller};
-use crate::locations::mix;
-use crate::sys::memory::{self, Zeroed};
+use crate::session::mix;
+use crate::sys::Linux;
 
 /// More than a 16 MiB stack can hold. A deeper one starts over, as after a switch of stacks.
 const CAPACITY: usize = 1 << 20;
@@ -16,7 +18,7 @@ const CAPACITY: usize = 1 << 20;
 const MAX_FUNCTION_SIZE: u64 = 1 << 18;
 
 /// What must be undone when a frame ends.
-pub mod duty {
+pub mod frame_flag {
     pub const SCOPE: u32 = 1;
     pub const IGNORE: u32 = 2;
     pub const REGION_END: u32 = 4;
@@ -26,47 +28,47 @@ pub mod duty {
     /// While refining: it is a candidate, whether or not it has been dropped.
     pub const CANDIDATE: u32 = 32;
     /// Not a function: the bottom of the stack, or the start of a signal handler.
-    pub const BARRIER: u32 = 64;
+    pub const BOUNDARY: u32 = 64;
 }
 
 #[repr(C, align(64))]
-pub struct Frame {
+pub struct ShadowFrame {
     /// Where the function returns to, and an address inside it.
     pub returns_to: Cell<u64>,
     pub pc: Cell<u64>,
-    /// Its stack pointer. A barrier has the highest, so nothing above it looks stale.
+    /// Its stack pointer. A boundary has the highest, so nothing above it looks stale.
     pub sp: Cell<u64>,
     /// A hash of all the return addresses up to here.
     path: Cell<u64>,
-    pub duties: Cell<u32>,
+    pub flags: Cell<u32>,
     pub label: Cell<u32>,
     /// The library call to restore; for a signal, the stack pointer of its handler.
     pub saved: Cell<u64>,
-    /// While refining, the first stamp that belongs to the function.
-    pub stamp: Cell<u64>,
+    /// While refining, the first epoch that belongs to the function.
+    pub epoch: Cell<u64>,
 }
 
 // SAFETY: made of integers.
-unsafe impl Zeroed for Frame {}
+unsafe impl Zeroable for ShadowFrame {}
 
-impl Frame {
+impl ShadowFrame {
     #[inline(always)]
-    pub fn has(&self, duty: u32) -> bool {
-        self.duties.get() & duty != 0
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags.get() & flag != 0
     }
 
-    fn make_barrier(&self, sp: u64) {
-        self.duties.set(duty::BARRIER);
+    fn make_boundary(&self, sp: u64) {
+        self.flags.set(frame_flag::BOUNDARY);
         self.sp.set(u64::MAX);
         self.saved.set(sp);
     }
 }
 
-pub struct Frames {
-    top: Cell<&'static Frame>,
-    bottom: &'static Frame,
+pub struct ShadowStack {
+    top: Cell<&'static ShadowFrame>,
+    bottom: &'static ShadowFrame,
     /// The last frame that leaves room above it for a function's and a signal's.
-    limit: *const Frame,
+    limit: *const ShadowFrame,
     /// The roles of a function that changes nothing: [`role::LIBRARY`] inside the library, else 0.
     quiet_roles: Cell<u32>,
     /// The roles of an atomic function that only needs counting, or a value that no function has.
@@ -75,9 +77,9 @@ pub struct Frames {
     library_call: Cell<u64>,
 }
 
-impl Frames {
+impl ShadowStack {
     pub fn new() -> Option<Self> {
-        let stack: &[Frame; CAPACITY] = memory::table()?;
+        let stack: &[ShadowFrame; CAPACITY] = Linux::table()?;
         let (quiet_roles, nested_roles, library_call) = Default::default();
         let (bottom, limit) = (&stack[0], stack.as_ptr().wrapping_add(CAPACITY - 4));
         Some(Self {
@@ -91,7 +93,7 @@ impl Frames {
     }
 
     pub fn clear(&self) {
-        self.bottom.make_barrier(u64::MAX);
+        self.bottom.make_boundary(u64::MAX);
         self.top.set(self.bottom);
         self.set_library_call(0);
         self.allow_nesting(false);
@@ -99,10 +101,10 @@ impl Frames {
 
     /// The frame `distance` slots from `frame`, which must be inside the stack.
     #[inline(always)]
-    fn beside(&self, frame: &Frame, distance: isize) -> &'static Frame {
+    fn offset(&self, frame: &ShadowFrame, distance: isize) -> &'static ShadowFrame {
         let address = ptr::from_ref(frame)
             .addr()
-            .wrapping_add_signed(distance * size_of::<Frame>() as isize);
+            .wrapping_add_signed(distance * size_of::<ShadowFrame>() as isize);
         debug_assert!(
             (ptr::from_ref(self.bottom).addr()..=self.limit.wrapping_add(3).addr())
                 .contains(&address)
@@ -112,12 +114,19 @@ impl Frames {
     }
 
     #[inline(always)]
-    fn below(&self, frame: &Frame) -> &'static Frame {
-        self.beside(frame, if frame.has(duty::BARRIER) { -2 } else { -1 })
+    fn below(&self, frame: &ShadowFrame) -> &'static ShadowFrame {
+        self.offset(
+            frame,
+            if frame.has(frame_flag::BOUNDARY) {
+                -2
+            } else {
+                -1
+            },
+        )
     }
 
     #[inline(always)]
-    pub fn top(&self) -> &'static Frame {
+    pub fn top(&self) -> &'static ShadowFrame {
         self.top.get()
     }
 
@@ -132,13 +141,13 @@ impl Frames {
 
     /// The stack must not be full.
     #[inline(always)]
-    pub fn push(&self, returns_to: u64, caller: Caller<'_>) -> &'static Frame {
-        let (path, frame) = (self.top().path.get(), self.beside(self.top(), 1));
+    pub fn push(&self, returns_to: u64, caller: Caller<'_>) -> &'static ShadowFrame {
+        let (path, frame) = (self.top().path.get(), self.offset(self.top(), 1));
         frame.returns_to.set(returns_to);
         frame.pc.set(caller.pc());
         frame.sp.set(caller.sp());
         frame.path.set(mix(path, returns_to));
-        frame.duties.set(0);
+        frame.flags.set(0);
         compiler_fence(Ordering::SeqCst);
         self.top.set(frame);
         frame
@@ -153,17 +162,17 @@ impl Frames {
     /// Starts a signal handler's frames. It skips a slot, which an interrupted push may be filling.
     pub fn push_signal(&self, sp: u64) {
         if !self.is_full() {
-            let barrier = self.beside(self.top(), 2);
-            barrier.make_barrier(sp);
-            barrier.path.set(self.top().path.get());
+            let boundary = self.offset(self.top(), 2);
+            boundary.make_boundary(sp);
+            boundary.path.set(self.top().path.get());
             compiler_fence(Ordering::SeqCst);
-            self.top.set(barrier);
+            self.top.set(boundary);
         }
     }
 
     /// Ends the handler that [`Self::push_signal`] started, unless its frames were dropped meanwhile.
     pub fn pop_signal(&self, sp: u64) {
-        if self.top().has(duty::BARRIER) && self.top().saved.get() == sp {
+        if self.top().has(frame_flag::BOUNDARY) && self.top().saved.get() == sp {
             self.pop();
         }
     }
@@ -173,13 +182,14 @@ impl Frames {
         if self.is_at_bottom() {
             0
         } else {
-            self.beside(self.bottom, 1).sp.get()
+            self.offset(self.bottom, 1).sp.get()
         }
     }
 
-    /// Innermost first, barriers included, except the bottom.
-    pub fn iter(&self) -> impl Iterator<Item = &'static Frame> {
-        let above_bottom = |frame: &'static Frame| (!ptr::eq(frame, self.bottom)).then_some(frame);
+    /// Innermost first, boundarys included, except the bottom.
+    pub fn iter(&self) -> impl Iterator<Item = &'static ShadowFrame> {
+        let above_bottom =
+            |frame: &'static ShadowFrame| (!ptr::eq(frame, self.bottom)).then_some(frame);
         core::iter::successors(above_bottom(self.top()), move |frame| {
             above_bottom(self.below(frame))
         })
@@ -189,7 +199,7 @@ impl Frames {
     pub fn capture(&self, caller: Caller<'_>, stack: &mut [u64]) -> usize {
         let callers = self
             .iter()
-            .filter(|frame| !frame.has(duty::BARRIER))
+            .filter(|frame| !frame.has(frame_flag::BOUNDARY))
             .map(|frame| frame.returns_to.get());
         let addresses = [caller.pc()]
             .into_iter()

@@ -1,25 +1,24 @@
 //! Hiding a thread's state from the hooks, by marking the thread-local word that points at it.
-
-use core::sync::atomic::Ordering;
-
-use atomsan_common::channel::note;
+//! A hook takes a negative word to mean that the thread is not to be checked.
 
 use super::Thread;
 use crate::arch;
 use crate::sys::signals::without_signals;
 
-/// In the thread word: this thread has no state and must not get any.
-pub(super) const UNAVAILABLE: usize = 1 << 63 | 1;
-/// Set on top of a pointer to the state. Like `UNAVAILABLE`, it makes the word negative.
+/// Set on top of a pointer to the state.
 const SUSPENDED: usize = 1 << 63;
-/// Set with `SUSPENDED`, for a suspension that [`resume`] does not end.
-const EXEMPT: usize = 1 << 62;
+/// This thread has no state and must not get any.
+const UNAVAILABLE: usize = SUSPENDED | 1;
 
-/// Runs `work` with signals blocked and every hook turned away, on a thread with no state.
+pub fn hide_for_good() {
+    arch::set_thread_word(UNAVAILABLE);
+}
+
+/// Runs `work` with signals blocked and every hook turned away, on a thread that may have no state.
 pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
     without_signals(|| {
         let before = arch::thread_word();
-        arch::set_thread_word(UNAVAILABLE);
+        hide_for_good();
         let result = work();
         arch::set_thread_word(before);
         result
@@ -38,34 +37,7 @@ pub fn suspend() -> bool {
 
 #[inline(always)]
 pub fn resume() {
-    if arch::thread_word() != UNAVAILABLE && arch::thread_word() & EXEMPT == 0 {
+    if arch::thread_word() != UNAVAILABLE {
         arch::set_thread_word(arch::thread_word() & !SUSPENDED);
     }
-}
-
-/// Stops or resumes checking this thread, and tells whether it was stopped before.
-pub fn set_exempt(exempt: bool) -> bool {
-    let was_exempt = arch::thread_word() & EXEMPT != 0;
-    if exempt && !was_exempt {
-        super::inside(|active| {
-            // Its frames will not be followed meanwhile.
-            active.unwind_all();
-            let header = &active.session().channel().header;
-            header
-                .notes
-                .fetch_or(note::ASYNCHRONOUS_CANCEL, Ordering::Relaxed);
-            header.lost.fetch_add(1, Ordering::Relaxed);
-        });
-        if arch::thread_word() & SUSPENDED == 0 {
-            arch::set_thread_word(arch::thread_word() | EXEMPT | SUSPENDED);
-        }
-    } else if !exempt && was_exempt {
-        arch::set_thread_word(arch::thread_word() & !(EXEMPT | SUSPENDED));
-    }
-    was_exempt
-}
-
-/// Forgets this thread's state without touching it.
-pub fn disown() {
-    arch::set_thread_word(0);
 }

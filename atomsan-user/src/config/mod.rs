@@ -10,6 +10,8 @@ mod suggest;
 
 use std::path::{Path, PathBuf};
 
+use atomsan_common::model::Policy;
+
 pub use pattern::{Origin, Pattern, PatternKind};
 pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
 pub use resolver::Resolver;
@@ -135,6 +137,13 @@ impl Config {
             )?);
         }
         Ok(config)
+    }
+
+    pub fn policy(&self) -> Policy {
+        Policy {
+            lock_conflicts: self.lock_conflicts,
+            splits_at_waits: self.waits == Waits::Split,
+        }
     }
 
     /// Whether a transaction that a trace calls `name` is checked. With no `atomic`, all are.

@@ -21,7 +21,7 @@ use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
 use crate::report::{Reporter, counted};
 use crate::runner::{Runner, Series};
-use crate::runtime::Lessons;
+use crate::runtime::History;
 use crate::sink::Sink;
 use crate::tracer::Refinement;
 
@@ -39,7 +39,7 @@ pub struct Inference<'a> {
     options: Options,
     reporter: &'a Reporter,
     series: Series<'a>,
-    lessons: Lessons,
+    history: History,
     /// Whether any process was instrumented.
     sees_memory: bool,
     pub findings: Findings,
@@ -69,7 +69,7 @@ impl<'a> Inference<'a> {
             },
             reporter,
             series: Series::new(program, options),
-            lessons: Lessons::default(),
+            history: History::default(),
             sees_memory: false,
             findings: Findings::default(),
             failure: None,
@@ -152,7 +152,7 @@ impl<'a> Inference<'a> {
                 }
             }
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
-            self.lessons.learned.clear();
+            self.history.site_statistics.clear();
             self.run(config)?;
             self.reporter.note(format!(
                 "run {}: looked at data alone, for the ranking",
@@ -182,12 +182,12 @@ impl<'a> Inference<'a> {
         )?;
         runner.narrow(refinement.clone());
         runner.host().refine();
-        runner.host().teach(&Lessons {
-            learned: std::mem::take(&mut self.lessons.learned),
-            ..Lessons::default()
+        runner.host().set_history(&History {
+            site_statistics: std::mem::take(&mut self.history.site_statistics),
+            ..History::default()
         });
         let ended = self.series.run(&mut runner)?;
-        self.lessons = runner.host().lessons();
+        self.history = runner.host().history();
         // Later runs add patterns of our own, which may name a library that they do not load.
         if self.runs() == 1 {
             runner.finish()?;
@@ -197,14 +197,14 @@ impl<'a> Inference<'a> {
         self.failure = self
             .failure
             .or(ended.status.filter(|status| !status.success()));
-        self.sees_memory |= !self.lessons.entry_points.is_empty();
-        let (report, traced, lessons) = (reporter.report(), refinement.left_out(), &self.lessons);
+        self.sees_memory |= !self.history.entry_points.is_empty();
+        let (report, traced, history) = (reporter.report(), refinement.left_out(), &self.history);
         self.findings.leave_out(
-            lessons.entry_points.union(&traced.entry_points),
-            lessons.waiting.union(&traced.waiting),
+            history.entry_points.union(&traced.entry_points),
+            history.waiting.union(&traced.waiting),
         );
         self.reporter.absorb(&report);
-        self.findings.add(report, &lessons.dropped);
+        self.findings.add(report, &history.dropped);
         Ok(())
     }
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 
+use super::connection::{Connection, Moment};
 use super::context::Context;
 use super::memory;
-use super::process::{Moment, Process};
 use crate::config::Resolver;
 use crate::options::Options;
 use crate::sink::Sink;
@@ -48,7 +48,7 @@ pub fn attach(
             };
             let _ = started.send(Ok(()));
             process.serve(|| stopping.load(SeqCst) || context.reporter.should_halt());
-            process.settle();
+            process.finish();
             context.conclude();
         })?;
     outcome.recv()??;
@@ -71,8 +71,8 @@ fn refuse_instrumented(pid: u32) -> Result<()> {
     Ok(())
 }
 
-fn wake<'a>(context: &'a Context, pid: u32, memfd: &File) -> Result<Process<'a>> {
-    let mut process = Process::meet(context, pid, memfd, Moment::Running)
+fn wake<'a>(context: &'a Context, pid: u32, memfd: &File) -> Result<Connection<'a>> {
+    let mut process = Connection::open(context, pid, memfd, Moment::Running)
         .with_context(|| format!("cannot check process {pid}"))?;
     process.verify_config()?;
     process.start(0, Some(PATIENCE));

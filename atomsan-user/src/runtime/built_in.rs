@@ -4,10 +4,6 @@ use atomsan_common::channel::role;
 
 use crate::symbols::plain_spellings;
 
-/// A program's own allocator: its free lists would make any two threads that allocate conflict.
-const ALLOCATOR: &str = "malloc,calloc,realloc,free,memalign,posix_memalign,aligned_alloc,\
-    operator new,operator new[],operator delete,operator delete[]";
-
 const UNLOCK: u32 = role::LOCK | role::UNLOCK;
 
 /// Rust's locks are atomics in generic code, whose insides the runtime sees.
@@ -47,9 +43,6 @@ const MODULES: [&str; 4] = [
 
 /// Bits from [`role`].
 pub(super) fn role_of(name: &str) -> u32 {
-    if ALLOCATOR.split(',').any(|known| known == name) {
-        return role::IGNORED;
-    }
     if !MODULES
         .iter()
         .any(|module| name.trim_start_matches('<').starts_with(module))
@@ -89,7 +82,6 @@ mod tests {
                 role::IGNORED,
             ),
             ("parking_lot::raw_mutex::RawMutex::lock_slow", role::IGNORED),
-            ("operator new[]", role::IGNORED),
             ("bank::Mutex::lock", 0),
             ("bank::pay_slow", 0),
         ] {

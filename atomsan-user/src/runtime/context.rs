@@ -9,7 +9,7 @@ use atomsan_common::channel::{MAX_LABELS, flag};
 use atomsan_engine::Mode;
 
 use super::plan::Plan;
-use crate::config::{Resolver, Waits};
+use crate::config::Resolver;
 use crate::options::Options;
 use crate::report::Reporter;
 use crate::sink::Sink;
@@ -17,18 +17,18 @@ use crate::symbols::Module;
 
 /// What runs have found out, for later runs to start from.
 #[derive(Clone, Debug, Default)]
-pub struct Lessons {
+pub struct History {
     /// The functions that refining has dropped because a violation blamed them.
     pub dropped: BTreeSet<String>,
     /// Those that it has dropped because they wait for other threads.
     pub waiting: BTreeSet<String>,
     /// `main` and the functions that threads start in.
     pub entry_points: BTreeSet<String>,
-    /// What provoking has learned about each executable.
-    pub learned: HashMap<PathBuf, Vec<u64>>,
+    /// For each executable, how often provoking tried each site and how often that brought a conflict.
+    pub site_statistics: HashMap<PathBuf, Vec<u64>>,
 }
 
-impl Lessons {
+impl History {
     pub(super) fn has_dropped(&self, function: &str) -> bool {
         self.dropped.contains(function) || self.waiting.contains(function)
     }
@@ -46,7 +46,7 @@ pub(super) struct State {
     /// Bits from [`flag`].
     pub flags: u32,
     pub seed: u64,
-    pub lessons: Lessons,
+    pub history: History,
     pub labels: Labels,
     /// The transactions that ran in any process.
     pub ran: HashSet<String>,
@@ -105,11 +105,11 @@ impl Labels {
 
 impl Context {
     pub fn new(resolver: Resolver, options: &Options, sink: Sink) -> Self {
-        let config = resolver.config();
+        let policy = resolver.config().policy();
         let flags = [
             (flag::BLAME, options.mode == Mode::Blame),
-            (flag::LOCK_CONFLICTS, config.lock_conflicts),
-            (flag::SPLIT_AT_WAITS, config.waits == Waits::Split),
+            (flag::LOCK_CONFLICTS, policy.lock_conflicts),
+            (flag::SPLIT_AT_WAITS, policy.splits_at_waits),
             (flag::RECORD, sink.wants_events()),
             (flag::PROVOKE, options.provoke),
         ];

@@ -8,8 +8,8 @@ use std::process::ExitCode;
 use anyhow::{Context as _, Result};
 use atomsan_common::channel::{OPTIONS_VARIABLE, flag};
 
+use super::connection::{Connection, End, Moment};
 use super::context::Context;
-use super::process::{End, Moment, Process};
 use super::{memory, options, socket};
 use crate::config::{Config, Resolver};
 use crate::files::Files;
@@ -38,7 +38,7 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
         }
         prepared => prepared?,
     };
-    let mut process = Process::meet(&context, pid, &memfd, Moment::Waiting)
+    let mut process = Connection::open(&context, pid, &memfd, Moment::Waiting)
         .context("cannot check this program")?;
     if strict {
         process.verify_config()?;
@@ -48,7 +48,7 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
     socket::release(socket);
 
     let end = process.serve(|| false);
-    process.settle();
+    process.finish();
     let status = conclude(&context, strict, child).unwrap_or_else(|error| {
         print_error(&error);
         EXIT_ERROR

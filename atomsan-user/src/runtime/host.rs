@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Error, Result, bail};
 use atomsan_common::channel::{SOCKET_VARIABLE, flag};
 
-use super::context::{Context, Lessons};
-use super::process::{End, Moment, Process};
+use super::connection::{Connection, End, Moment};
+use super::context::{Context, History};
 use super::scratch::Scratch;
 use super::{libtsan, socket};
 use crate::config::Resolver;
@@ -84,12 +84,12 @@ impl Host {
         self.shared.context.state().flags |= flag::REFINE;
     }
 
-    pub fn lessons(&self) -> Lessons {
-        self.shared.context.state().lessons.clone()
+    pub fn history(&self) -> History {
+        self.shared.context.state().history.clone()
     }
 
-    pub fn teach(&self, lessons: &Lessons) {
-        self.shared.context.state().lessons.clone_from(lessons);
+    pub fn set_history(&self, history: &History) {
+        self.shared.context.state().history.clone_from(history);
     }
 
     /// Gives the variables to start `program` with. It is `None` for a script.
@@ -231,9 +231,9 @@ impl Shared {
             return Ok(());
         }
         let reporter = &self.context.reporter;
-        let met = socket::receive_channel(stream.as_fd()).map_err(Error::from);
-        let mut process = match met
-            .and_then(|memfd| Process::meet(&self.context, pid, &memfd, Moment::Waiting))
+        let channel = socket::receive_channel(stream.as_fd()).map_err(Error::from);
+        let mut process = match channel
+            .and_then(|memfd| Connection::open(&self.context, pid, &memfd, Moment::Waiting))
         {
             Ok(process) => process,
             Err(error) => return self.missed(pid, error),
@@ -260,7 +260,7 @@ impl Shared {
                 process.executable().display()
             ));
         }
-        process.settle();
+        process.finish();
         Ok(())
     }
 

@@ -68,7 +68,7 @@ impl<'a> Layout<'a> {
                 .transpose()?
                 .unwrap_or(0);
             let mut roles = code.roles & !withheld;
-            if name.is_some_and(|name| state.lessons.has_dropped(name)) {
+            if name.is_some_and(|name| state.history.has_dropped(name)) {
                 roles &= !role::ATOMIC;
             }
             self.code.push(Range {

@@ -1,13 +1,13 @@
 //! The command line's side of an instrumented process.
 //!
-//! There are three ways to meet one: [`Host`] for the descendants of `atomsan run`, [`attach`] for
+//! There are three ways to connect to one: [`Host`] for the descendants of `atomsan run`, [`attach`] for
 //! a dormant one, and [`serve`] for one started with `ATOMSAN_OPTIONS`. From then on all are the
-//! same `Process`, which speaks the protocol of [`atomsan_common::channel`].
+//! same `Connection`, which speaks the protocol of [`atomsan_common::channel`].
 
-mod abilities;
 mod attach;
 mod bookkeeping;
 mod built_in;
+mod connection;
 mod context;
 mod direct;
 mod host;
@@ -18,7 +18,7 @@ mod memory;
 mod names;
 mod options;
 mod plan;
-mod process;
+
 mod scratch;
 mod socket;
 mod totals;
@@ -26,6 +26,6 @@ mod translate;
 mod unhooked;
 
 pub use attach::attach;
-pub use context::Lessons;
+pub use context::History;
 pub use direct::serve;
 pub use host::{Host, why_unreachable};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use atomsan_common::channel::Sites;
+use atomsan_common::channel::LocationTable;
 use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 
 use super::context::Context;
@@ -38,7 +38,7 @@ impl Heap {
 pub(super) struct ProcessNames<'a> {
     pub context: &'a Context,
     pub space: &'a AddressSpace,
-    pub sites: &'a Sites,
+    pub locations: &'a LocationTable,
     pub heap: &'a Heap,
     /// Return addresses, innermost first.
     pub closing_stack: &'a [u64],
@@ -77,7 +77,7 @@ impl Names for ProcessNames<'_> {
                 offset => format!("{start:#x}+{offset:#x}"),
             },
             stable: false,
-            allocated_at: self.frames(self.sites.frames(location)),
+            allocated_at: self.frames(self.locations.frames(location)),
         }
     }
 
@@ -88,7 +88,7 @@ impl Names for ProcessNames<'_> {
     fn stack(&mut self, location: Location) -> Vec<Frame> {
         match location {
             CLOSING => self.frames(self.closing_stack.iter().copied()),
-            Location(location) => self.frames(self.sites.frames(location as u32)),
+            Location(location) => self.frames(self.locations.frames(location as u32)),
         }
     }
 }

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
 use atomsan_common::channel::role;
+use atomsan_common::model::is_allocator;
 
-use super::{abilities, bookkeeping, built_in, markers, unhooked};
+use super::{bookkeeping, built_in, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
+use crate::imports;
 use crate::symbols::{MarkKind, Module, is_library_function};
 
 /// Vaddrs with their roles.
@@ -86,7 +88,7 @@ impl Plan {
             let code = calls.iter().filter_map(|call| bounds(module, call - 1));
             plan.unhooked = unhooked::find(module, code, resolution);
         }
-        plan.forks = abilities::forks(module);
+        plan.forks = imports::forks(module);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
     }
@@ -245,7 +247,12 @@ impl Planner<'_> {
                 } else {
                     0
                 };
-                if let roles @ 1.. = library | built_in::role_of(function.name()) {
+                let is_allocator = function
+                    .names
+                    .iter()
+                    .any(|name| is_allocator(name.symbol()));
+                let ignored = if is_allocator { role::IGNORED } else { 0 };
+                if let roles @ 1.. = library | ignored | built_in::role_of(function.name()) {
                     self.assign(function.pieces(), roles, None);
                 }
             }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use atomsan_common::channel::{Channel, dropped, flag, note};
+use atomsan_common::channel::{Channel, REVISION, dropped, flag, note};
 
 use super::context::Context;
 use super::names::in_runtime;
@@ -15,7 +15,7 @@ const NOTES: [(u32, &str); 4] = [
         "a thread allowed asynchronous cancellation, and was not checked meanwhile: being cancelled inside the runtime would hang the others",
     ),
     (
-        note::SITES_FULL,
+        note::LOCATIONS_FULL,
         "the program has more code locations than the runtime can number, so some events have no line",
     ),
     (
@@ -25,6 +25,22 @@ const NOTES: [(u32, &str); 4] = [
     (
         note::OWN_ALLOCATOR,
         "the program has its own malloc, so reused heap memory may look like a conflict; build with the C library's to be sure",
+    ),
+];
+
+/// Why the runtime did not check the whole run.
+const FAILURES: [(u32, &str); 3] = [
+    (
+        note::EXHAUSTED,
+        "the runtime ran out of memory and stopped checking",
+    ),
+    (
+        note::NO_AVX,
+        "the processor has no AVX, which checking an instrumented program needs; in a virtual machine, pass the host's processor through",
+    ),
+    (
+        note::NO_BARRIER,
+        "the program forbade the membarrier system call, so the runtime stopped checking; allow it in the program's seccomp filter",
     ),
 ];
 
@@ -43,8 +59,11 @@ impl Totals<'_> {
         for (_, text) in NOTES.iter().filter(|(note, _)| notes & note != 0) {
             reporter.warn(*text);
         }
-        if notes & note::EXHAUSTED != 0 {
-            reporter.incomplete("the runtime ran out of memory and stopped checking");
+        for (_, text) in FAILURES.iter().filter(|(note, _)| notes & note != 0) {
+            reporter.incomplete(*text);
+        }
+        if self.channel.header.revision.load(Relaxed) < REVISION {
+            reporter.warn("the program was linked by an earlier atomsan, whose runtime misses bugs that this one finds; link it again with this `atomsan cc`");
         }
     }
 
@@ -57,10 +76,10 @@ impl Totals<'_> {
         let mut state = self.context.state();
         let name = state.labels.name(label).to_owned();
         if counters.dropped.load(Relaxed) == dropped::WAITS {
-            state.lessons.waiting.insert(name.clone());
+            state.history.waiting.insert(name.clone());
         }
         if root_caller != 0 && self.starts_threads(root_caller) {
-            state.lessons.entry_points.insert(name.clone());
+            state.history.entry_points.insert(name.clone());
         }
         if runs > 0 {
             self.context
@@ -83,14 +102,18 @@ impl Totals<'_> {
                 .all(|frame| is_library(frame.function))
     }
 
-    pub fn learned(&self, executable: &Path) {
+    pub fn site_statistics(&self, executable: &Path) {
         let mut state = self.context.state();
         if state.flags & flag::PROVOKE != 0 {
-            let learned = self.channel.learned.iter().map(|word| word.load(Relaxed));
+            let statistics = self
+                .channel
+                .site_statistics
+                .iter()
+                .map(|word| word.load(Relaxed));
             state
-                .lessons
-                .learned
-                .insert(executable.into(), learned.collect());
+                .history
+                .site_statistics
+                .insert(executable.into(), statistics.collect());
         }
     }
 }

@@ -1,8 +1,8 @@
-//! From the runtime's messages to the engine's events and violations.
+//! From the runtime's messages to the engine's violations.
 
 use atomsan_common::channel::{ReportedEvent, Words};
-use atomsan_engine::Kind;
-use atomsan_engine::{Edge, Label, Location, ObjectId, Op, Site, ThreadId, Transaction, Violation};
+
+use atomsan_engine::{Edge, Label, Location, Site, ThreadId, Transaction, Violation};
 
 use super::names::Heap;
 
@@ -55,26 +55,5 @@ fn site(event: ReportedEvent) -> Site {
             begin,
         }),
         location: Location(event.location.into()),
-    }
-}
-
-pub(super) fn op(operation: Kind, target: u64, len: u64) -> Op {
-    let (first, thread) = (ObjectId(target), ThreadId(target as u32));
-    let bytes = u32::try_from(len).unwrap_or(u32::MAX);
-    match operation {
-        Kind::Read => Op::ReadRange { first, len: bytes },
-        Kind::Write => Op::WriteRange { first, len: bytes },
-        Kind::Acquire => Op::Acquire(first),
-        Kind::Release => Op::Release(first),
-        Kind::AcquireShared => Op::AcquireShared(first),
-        Kind::ReleaseShared => Op::ReleaseShared(first),
-        Kind::Fork => Op::Fork(thread),
-        Kind::Join => Op::Join(thread),
-        Kind::Begin => Op::Begin(Label(target as u32)),
-        Kind::End => Op::End,
-        Kind::Split => Op::Split,
-        Kind::Exit => Op::Exit,
-        Kind::Forget => Op::Forget { first, len },
-        Kind::Other => Op::Other,
     }
 }

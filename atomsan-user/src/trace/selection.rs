@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use atomsan_engine::{Event, Label, Location, ObjectId, Op};
+use atomsan_engine::{Event, Kind, Label, Location, ObjectId, Op};
 use hashbrown::{HashMap, HashSet};
 
 use super::labels::OTHER_NAMES;
@@ -82,10 +82,12 @@ impl Selection {
         threads.resize_with(threads.len().max(thread + 1), Vec::new);
         let open = &mut threads[thread];
         let is_hidden = open.last() == Some(&Scope::Ignored);
-        let mut counts = |object| !is_hidden && !self.ignores(ignored_objects, object, names);
+        let counts = self.config.policy().counts(Kind::of(&event.op), is_hidden);
         let is_kept = match event.op {
-            Op::Read(variable) | Op::Write(variable) => counts(variable),
-            Op::Acquire(lock) | Op::Release(lock) => counts(lock) && self.config.lock_conflicts,
+            Op::Read(object) | Op::Write(object) | Op::Acquire(object) | Op::Release(object) => {
+                !is_hidden && !self.ignores(ignored_objects, object, names) && counts
+            }
+            Op::Fork(_) | Op::Join(_) => counts,
             Op::Begin(label) => {
                 let classify = || self.classify(&names.transaction(label));
                 let scope = *scopes.entry(label).or_insert_with(classify);

@@ -9,6 +9,7 @@ use super::breakpoints::Memory;
 use super::image::Image;
 use super::plan::{CLibrary, library};
 use crate::config::Config;
+use crate::imports;
 use crate::process::shares_memory;
 use crate::symbols::{AddressSpace, Module};
 
@@ -81,13 +82,13 @@ pub fn unseen_locks(image: &Image, config: &Config) -> Option<String> {
     let modules = || image.space.modules().iter().map(|it| &it.module);
     // A static executable's symbols show that the threads library was not linked in.
     let has_no_threads = |module: &Arc<Module>| {
-        library::is_static(module) && library::entry(module, "__libc_start_main").is_some()
+        imports::is_static(module) && library::entry(module, "__libc_start_main").is_some()
     };
     if libraries().next().is_some() || !config.locks.is_empty() || modules().any(has_no_threads) {
         return None;
     }
     Some(
-        match modules().find(|it| library::is_static(it) && !it.has_symbols()) {
+        match modules().find(|it| imports::is_static(it) && !it.has_symbols()) {
             Some(module) => format!(
                 "no lock function was found, because {} is static and stripped; install its debug \
              file, or use a build that has symbols",

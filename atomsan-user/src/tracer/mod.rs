@@ -17,7 +17,7 @@ mod interpret;
 pub mod kernel;
 mod merge;
 mod optional;
-mod outlook;
+
 mod pipeline;
 mod plan;
 pub mod reach;
@@ -39,6 +39,7 @@ pub use optional::OptionalTracer;
 pub use refine::Refinement;
 
 use crate::config::Resolver;
+use crate::imports;
 use crate::options::Options;
 use crate::process::{Observer, PtraceMonitor};
 use crate::report::Reporter;
@@ -182,7 +183,7 @@ impl Tracer {
         }
         let loads = modules
             .iter()
-            .any(|it| outlook::loads_libraries(&it.module));
+            .any(|it| imports::loads_libraries(&it.module));
         if !loads || self.resolver.unmatched().is_empty() {
             return Err(unmatched.into());
         }

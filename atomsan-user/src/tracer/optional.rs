@@ -3,9 +3,9 @@
 
 use anyhow::{Error, Result};
 
-use super::outlook::starts_programs;
 use super::{Refinement, Tracer, kernel};
 use crate::config::Resolver;
+use crate::imports::starts_programs;
 use crate::options::Options;
 use crate::process::Observer;
 use crate::sink::Sink;

@@ -1,52 +1,26 @@
-//! Which functions can reach a lock, a wait or a new thread, by the calls in their code.
+//! Which functions can reach a lock or a wait, by the calls in their code.
 
 use std::collections::HashMap;
 
-use super::plan::{Purpose, Step, library};
+use atomsan_common::model::{Meaning, meaning_of};
+
 use super::x86::{self, BranchTarget, Imports};
 use crate::symbols::{Function, Module};
-
-/// Prefixes of library functions that the tracer sees only through the functions they call.
-const LOCKING: &str = "mtx_lock mtx_trylock mtx_timedlock mtx_unlock";
-const WAITING: &str = "cnd_wait cnd_timedwait thrd_create _ZNSt18condition_variable4wait \
-    _ZNSt6thread4join _ZNSt6thread15_M_start_thread _ZNSt28__atomic_futex_unsigned_base19_M_futex_wait \
-    _ZNSt3__118condition_variable4wait _ZNSt3__16thread4join";
-const LIBCXX_LOCKING: &str =
-    "_ZNSt3__15mutex _ZNSt3__115recursive_mutex _ZNSt3__119__shared_mutex_base";
 
 /// What a function may do, itself or through direct calls within its module.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reach {
     pub locks: bool,
-    /// It waits for a condition, a semaphore or a barrier, or spawns or joins a thread.
+    /// See [`Meaning::is_wait`].
     pub waits: bool,
 }
 
 impl Reach {
     fn of_symbol(symbol: &str) -> Self {
-        let listed = |list: &str| list.split(' ').any(|prefix| symbol.starts_with(prefix));
-        let step = library::meaning(symbol);
+        let meaning = meaning_of(symbol);
         Self {
-            locks: matches!(
-                step,
-                Some(
-                    Step::Lock(_)
-                        | Step::Unlock
-                        | Step::ReadWriteUnlock
-                        | Step::Enter(Purpose::TryLock(_))
-                )
-            ) || listed(LOCKING)
-                || listed(LIBCXX_LOCKING),
-            waits: matches!(
-                step,
-                Some(
-                    Step::ConditionWait
-                        | Step::Create
-                        | Step::Enter(
-                            Purpose::SemaphoreWait | Purpose::BarrierWait | Purpose::Join
-                        )
-                )
-            ) || listed(WAITING),
+            locks: meaning.is_some_and(Meaning::is_lock_operation),
+            waits: meaning.is_some_and(Meaning::is_wait),
         }
     }
 

@@ -10,7 +10,7 @@ use crate::symbols::Module;
 /// Functions that reach a lock and are still not checked.
 #[derive(Clone, Debug, Default)]
 pub struct LeftOut {
-    /// They wait, join or spawn by design.
+    /// They wait for other threads by design.
     pub waiting: BTreeSet<String>,
     /// `main`, and those that were seen to start a thread.
     pub entry_points: BTreeSet<String>,

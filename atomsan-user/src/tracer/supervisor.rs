@@ -11,8 +11,9 @@ use super::blind_spots::{self, CHILD_UNCHECKED, LIBRARY_UNSEEN, PROBED_LATE, PRO
 use super::context::Context;
 use super::image::{ImageId, Message, Usage};
 use super::kernel::Anchor;
+use super::threads;
 use super::tracee::Tracee;
-use super::{outlook, threads};
+use crate::imports;
 use crate::process::{Follow, Observer};
 use crate::runtime;
 use crate::symbols::{Loaded, Module};
@@ -256,15 +257,15 @@ impl Supervisor {
         let first = std::mem::take(&mut self.fail_early) && self.images == 1;
         let any =
             |test: fn(&Module) -> bool| self.modules(anchor.pid).iter().any(|it| test(&it.module));
-        if first && !any(outlook::may_match_later) {
+        if first && !any(imports::may_match_later) {
             self.context.resolver.verify()?;
             if !self.tracee(anchor.pid).is_some_and(Tracee::is_probed) {
                 self.context.refuse_if_skipped()?;
             }
         }
         // The root is our child, so its end is seen without ptrace.
-        let settled = self.root == Some(anchor.pid) && !any(outlook::needs_following);
-        let release = self.descendants && (settled || any(outlook::needs_ptrace));
+        let settled = self.root == Some(anchor.pid) && !any(imports::needs_following);
+        let release = self.descendants && (settled || any(imports::needs_ptrace));
         if release && let Some(tracee) = self.tracees.get_mut(&anchor.pid) {
             tracee.hook_loader(&mut self.context, anchor, gate::OPEN)?;
             tracee.released = true;

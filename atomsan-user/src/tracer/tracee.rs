@@ -16,6 +16,7 @@ use super::kernel::{Anchor, Links};
 use super::plan::{Allocator, Plan, allocator, library};
 use super::token_bucket::TokenBucket;
 use super::{blind_spots, threads, watchpoints, x86};
+use crate::imports;
 use crate::symbols::{Loaded, Module};
 
 /// The dynamic linker calls this before and after each change, for debuggers.
@@ -155,7 +156,7 @@ impl Tracee {
     ) -> Result<Option<Attachment>> {
         let candidates = self.image.space.modules().iter().filter_map(|loaded| {
             let module = &loaded.module;
-            let system = module.is_toolchain_library() || library::is_static(module);
+            let system = module.is_toolchain_library() || imports::is_static(module);
             let vaddr = system.then(|| library::entry(module, symbol))??;
             x86::can_probe_at(module, vaddr).then_some((loaded, vaddr))
         });

@@ -36,8 +36,8 @@ NOINLINE void fill_table(void) {
 }
 
 static void *compute_until_cancelled(void *unused) {
-    fill_table();
     pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, NULL);
+    fill_table();
     step_post(2);
     for (;;) fill_table();
     return unused;

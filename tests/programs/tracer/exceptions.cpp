@@ -107,19 +107,17 @@ NOINLINE void ok_waits() {
 // Another thread holds it the first time that it is tried, and has used the other locks by the time
 // that it is waited for.
 struct Contended {
-    std::mutex own;
-    static inline Contended *current;
+    static inline std::mutex own;
     bool tried = false;
 
-    Contended() { current = this; }
     bool try_lock() {
-        if (!std::exchange(tried, true)) intrude([] { current->own.lock(); });
+        if (!std::exchange(tried, true)) intrude([] { own.lock(); });
         return own.try_lock();
     }
     void lock() {
         intrude([] {
             guard();
-            current->own.unlock();
+            own.unlock();
         });
         own.lock();
     }

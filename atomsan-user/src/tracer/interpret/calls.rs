@@ -1,6 +1,7 @@
 //! What the start and the end of a probed call do to its thread.
 
-use atomsan_engine::{Label, Location, Op, ThreadId};
+use atomsan_common::model::Meaning;
+use atomsan_engine::{Label, Location, ThreadId};
 
 use super::frames::{Liveness, Position, ProbedFrame};
 use super::naming::View;
@@ -31,7 +32,7 @@ impl CurrentThread<'_> {
                 frame.purpose = Purpose::Transaction(labels[label as usize].0)
             }
             // A new thread may have the same `pthread_t` by the time the join returns.
-            Purpose::Join => {
+            Purpose::Call(Meaning::Join) => {
                 let thread = self.process.handles.get(&frame.object);
                 frame.object = thread.map_or(frame.object, |it| RESOLVED | u64::from(it.0));
             }
@@ -43,7 +44,7 @@ impl CurrentThread<'_> {
         match frame.purpose {
             Purpose::Transaction(label) => self.begin(Label(label), View::Probe.of(hit.stack)),
             Purpose::CustomUnlock => self.release_custom(frame.object, location),
-            Purpose::BarrierWait => self.touch(frame.object, Op::Write, location),
+            Purpose::Call(meaning) => self.start_call(meaning, hit),
             _ => {}
         }
         self.thread.frames.push(frame);
@@ -137,17 +138,14 @@ impl CurrentThread<'_> {
         match (purpose, result) {
             (Purpose::Transaction(_), _) => self.end(Location::default()),
             (Purpose::CustomLock, _) if returned => self.acquire_custom(object, location),
-            (Purpose::TryLock(kind), Some(0 | libc::EOWNERDEAD)) => {
-                self.acquire(object, kind, location)
-            }
-            (Purpose::TryLock(_), Some(libc::EBUSY)) => self.thread.backoff.refuse(),
-            (Purpose::SemaphoreWait, Some(0)) => self.touch(object, Op::Acquire, location),
-            (Purpose::BarrierWait, Some(_)) => self.touch(object, Op::Read, location),
-            (Purpose::Join, Some(0)) => {
+            (Purpose::Call(Meaning::Join), Some(0)) => {
                 let resolved = (object & RESOLVED != 0).then_some(ThreadId(object as u32));
                 if let Some(child) = resolved.or_else(|| self.process.handles.remove(&object)) {
                     self.join(child, location);
                 }
+            }
+            (Purpose::Call(meaning), Some(result)) => {
+                self.end_call(meaning, object, result, location)
             }
             _ => {}
         }

@@ -4,11 +4,12 @@
 //! does nothing else until then, and nobody else can use the lock from then until its release. So
 //! the acquire is placed just before the thread's next event, with no probe on the return.
 
-use atomsan_engine::Location;
+use atomsan_common::model::{LockKind, Rules};
+use atomsan_engine::{Kind, Location};
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
-use crate::tracer::plan::LockKind;
+use super::thread::CurrentThread;
 
 /// A lock that a thread has asked for.
 #[derive(Clone, Copy, Debug)]
@@ -73,5 +74,126 @@ impl Holders {
 
     pub fn forget(&mut self, lock: u64) {
         self.0.remove(&lock);
+    }
+}
+
+impl CurrentThread<'_> {
+    pub fn request(&mut self, lock: u64, kind: LockKind, location: Location, after_wait: bool) {
+        if let Some(known) = self
+            .thread
+            .requests
+            .iter_mut()
+            .find(|known| known.lock == lock)
+        {
+            // A spinlock's probe may fire once for each round of spinning.
+            known.times += u32::from(kind != LockKind::Spin);
+            return;
+        }
+        let hidden = self.thread.frames.is_hidden();
+        self.thread.requests.push(Request {
+            lock,
+            kind,
+            location,
+            times: 1,
+            hidden,
+            after_wait,
+        });
+    }
+
+    /// The thread has done something else, so it got what it asked for.
+    #[inline]
+    pub fn grant_requests(&mut self) {
+        self.grant_where(|current, request| {
+            let alive = |holder| current.others.contains_key(&holder);
+            !current
+                .process
+                .holders
+                .block(request, current.thread.key, alive)
+        });
+    }
+
+    /// The thread will do nothing else. It may have crashed holding a lock, or been killed waiting.
+    pub fn grant_last_requests(&mut self) {
+        self.grant_where(|current, request| {
+            !request.after_wait
+                && !current
+                    .process
+                    .holders
+                    .block(request, current.thread.key, |_| true)
+        });
+        self.at(Location::default()).confirm();
+    }
+
+    #[inline]
+    fn grant_where(&mut self, granted: impl Fn(&Self, &Request) -> bool) {
+        while let Some(index) = self.thread.requests.iter().position(|it| granted(self, it)) {
+            let Request {
+                lock,
+                kind,
+                location,
+                times,
+                hidden,
+                ..
+            } = self.thread.requests.remove(index);
+            self.process.holders.acquire(lock, kind, self.thread.key);
+            for _ in 0..times {
+                self.at(location)
+                    .ignoring(hidden)
+                    .acquire(kind.acquire(), lock);
+            }
+        }
+    }
+
+    /// An acquire whose success was seen.
+    pub fn acquire(&mut self, lock: u64, kind: LockKind, location: Location) {
+        self.request(lock, kind, location, false);
+        self.grant_where(|_, request| request.lock == lock);
+    }
+
+    pub fn release(&mut self, lock: u64, kind: Kind, location: Location) {
+        if self.give_up(lock) {
+            self.at(location).release(kind, lock);
+        }
+    }
+
+    /// Takes the thread off the lock's holders. False if it is another thread's.
+    pub fn give_up(&mut self, lock: u64) -> bool {
+        // Whoever else seemed to hold it, a thread that asked for it and now releases it had it.
+        self.grant_where(|_, request| request.lock == lock);
+        self.process.holders.release(lock, self.thread.key)
+    }
+
+    /// The program's own unlock may be probed only after its first instruction, which can be the
+    /// one that frees the lock. The next holder's acquire then proves the release.
+    pub fn acquire_custom(&mut self, lock: u64, location: Location) {
+        let holder = self
+            .process
+            .holders
+            .acquire(lock, LockKind::Mutex, self.thread.key);
+        if let Some(mut thread) = holder.and_then(|key| self.others.get_mut(&key)?.take()) {
+            thread.released_early = Some(lock);
+            let (others, process) = (&mut *self.others, &mut *self.process);
+            CurrentThread {
+                thread: &mut thread,
+                others,
+                process,
+            }
+            .at(Location::default())
+            .release(Kind::Release, lock);
+            self.others.insert(thread.key, Some(thread));
+        }
+        self.thread.released_early.take_if(|early| *early == lock);
+        self.at(location).acquire(Kind::Acquire, lock);
+    }
+
+    pub fn release_custom(&mut self, lock: u64, location: Location) {
+        if self
+            .thread
+            .released_early
+            .take_if(|early| *early == lock)
+            .is_none()
+        {
+            self.release(lock, Kind::Release, location);
+        }
     }
 }

@@ -1,6 +1,5 @@
 //! From the probe hits of one process to the engine's events.
 
-mod backoff;
 mod calls;
 mod code;
 mod frames;
@@ -9,11 +8,13 @@ mod locks;
 mod naming;
 mod private;
 mod steps;
+mod sync;
 mod thread;
 mod watch;
 
 use std::sync::Arc;
 
+use atomsan_common::model::Policy;
 use atomsan_common::probe::kind;
 use atomsan_engine::{Event, Label, Location, Op, ThreadId};
 use hashbrown::HashMap;
@@ -23,7 +24,7 @@ use super::plan::Plan;
 use super::refine::Refinement;
 use super::stack::{Call, StackId};
 
-use crate::config::{Config, Waits};
+use crate::config::Config;
 use crate::sink::Stream;
 use code::Code;
 use lifetimes::Touched;
@@ -79,8 +80,7 @@ struct ProcessState {
     /// The thread behind each `pthread_t`.
     handles: HashMap<u64, ThreadId>,
     threads_seen: u32,
-    waits: Waits,
-    lock_conflicts: bool,
+    policy: Policy,
     refinement: Option<Refinement>,
     counts: Counts,
 }
@@ -118,8 +118,7 @@ impl Interpreter {
                 allocating: HashMap::new(),
                 handles: HashMap::new(),
                 threads_seen: 0,
-                waits: config.waits,
-                lock_conflicts: config.lock_conflicts,
+                policy: config.policy(),
                 refinement,
                 counts: Counts::default(),
             },

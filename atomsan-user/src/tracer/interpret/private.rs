@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use atomsan_common::model::Meaning;
+
 use super::ProcessState;
 use super::thread::CurrentThread;
 use crate::tracer::image::Hit;
-use crate::tracer::plan::{Purpose, Step};
+use crate::tracer::plan::Step;
 use crate::tracer::stack::StackId;
 
 /// How many of an allocator's locks to remember for a thread. A failed try-lock leaves one behind.
@@ -17,6 +19,12 @@ fn any_contains(ranges: &[Range<u64>], address: u64) -> bool {
 
 impl CurrentThread<'_> {
     pub fn is_private(&mut self, hit: &Hit, step: &Step) -> bool {
+        if matches!(
+            step.meaning(),
+            None | Some(Meaning::Spawn(_) | Meaning::Join)
+        ) {
+            return false;
+        }
         let lock = hit.header.value;
         if any_contains(&self.process.image.private, lock) {
             return true;
@@ -25,12 +33,17 @@ impl CurrentThread<'_> {
         let held = &mut self.thread.allocator_locks;
         let known = held.iter().position(|&it| it == lock);
         let known = known.map(|index| held.remove(index)).is_some();
-        if allocating && matches!(step, Step::Lock(_) | Step::Enter(Purpose::TryLock(_))) {
+        if allocating && step.asks_for_lock() {
             held.insert(0, lock);
             held.truncate(MAX_HELD);
         }
         // An unlock that is a tail call has nothing of the allocator left on its stack.
-        allocating || known && matches!(step, Step::Unlock | Step::ReadWriteUnlock)
+        allocating
+            || known
+                && matches!(
+                    step,
+                    Step::Call(Meaning::Unlock(_) | Meaning::ReadWriteUnlock)
+                )
     }
 }
 

@@ -2,26 +2,24 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use atomsan_engine::{Label, Location, ObjectId, Op};
+use atomsan_common::model::Meaning;
+use atomsan_engine::{Label, Op};
 
 use super::frames::Liveness;
 use super::naming::View;
 use super::thread::CurrentThread;
-use crate::config::{AccessKind, Waits};
+use crate::config::AccessKind;
 use crate::tracer::image::Hit;
-use crate::tracer::plan::{LockKind, Probe, Purpose, Step};
+use crate::tracer::plan::{Probe, Step};
 use crate::tracer::x86::WORD;
-
-/// The owner that glibc gives a robust mutex which can never be locked again.
-const NOT_RECOVERABLE: i32 = i32::MAX - 1;
 
 impl CurrentThread<'_> {
     pub fn probe(&mut self, hit: &Hit, probe: &Probe, labels: &[Label]) {
         let header = &hit.header;
         let first = &probe.steps[0];
-        let private = first.is_on_library_object() && self.is_private(hit, first);
+        let private = self.is_private(hit, first);
         // Asking again for the same lock says nothing of the first request: it may be spinning.
-        let asks_again = matches!(first, Step::Lock(_))
+        let asks_again = matches!(first, Step::Call(Meaning::Lock(_)))
             && self
                 .thread
                 .requests
@@ -41,7 +39,7 @@ impl CurrentThread<'_> {
         for step in &probe.steps {
             self.step(step, hit, probe, labels);
         }
-        if matches!(first, Step::Lock(_) | Step::Enter(Purpose::TryLock(_))) {
+        if first.asks_for_lock() {
             self.thread.last_lock = (hit.stack, header.sp);
         }
         if !self.process.image.watches.is_empty() {
@@ -86,44 +84,15 @@ impl CurrentThread<'_> {
                 self.thread.regions -= 1;
                 self.end(own);
             }
-            Step::Lock(LockKind::Mutex) if header.detail as i32 == NOT_RECOVERABLE => {}
-            Step::Lock(kind) => self.request(object, kind, caller, false),
-            Step::ReadWriteUnlock if header.detail as u32 == 0 => {
-                self.unlock(hit, Op::ReleaseShared)
-            }
-            Step::Unlock | Step::ReadWriteUnlock => self.unlock(hit, Op::Release),
-            Step::ConditionWait => self.wait(object, caller),
-            Step::Post => self.touch(object, Op::Release, caller),
-            Step::Forget => self.process.forget(self.thread.id, object, caller),
+            Step::Call(meaning) => self.start_call(meaning, hit),
             Step::Access(AccessKind::Read) => self.touch(object, Op::Read, caller),
             Step::Access(AccessKind::Write) => self.touch(object, Op::Write, caller),
-            Step::Create => self.thread.creating = caller,
+
             Step::Fork => self.process.image.usage.forked.store(true, Relaxed),
             // A jump down the stack is a switch to another one.
             Step::Land if header.detail < header.sp => self.thread.frames.untrack(),
             Step::Land => self.close_through(header.detail - WORD, None),
             Step::Untrack => self.thread.frames.untrack(),
         }
-    }
-
-    fn unlock(&mut self, hit: &Hit, op: fn(ObjectId) -> Op) {
-        let (header, location) = (
-            &hit.header,
-            self.process.naming.unlock(hit, self.thread.last_lock),
-        );
-        self.release(header.value, op, location);
-        // Optimised functions often end by jumping to the unlock, and nothing can follow it.
-        if self.thread.frames.has_tail_called(header.sp) {
-            self.close_through(header.sp, None);
-        }
-    }
-
-    fn wait(&mut self, mutex: u64, location: Location) {
-        self.release(mutex, Op::Release, location);
-        if self.process.waits == Waits::Split && self.thread.depth > 0 {
-            self.split(location);
-        }
-        // A wait ends with the mutex held even if it times out or is cancelled.
-        self.request(mutex, LockKind::Mutex, location, true);
     }
 }

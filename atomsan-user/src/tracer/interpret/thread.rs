@@ -1,14 +1,15 @@
-//! One thread: its locks, its transactions, and its start and end.
+//! One thread: its state, its transactions, and its start and end.
 
-use atomsan_engine::{Label, Location, ObjectId, Op, ThreadId};
+use atomsan_common::model::{Rules, SyncState};
+use atomsan_engine::{Kind, Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
 use super::ProcessState;
-use super::backoff::Backoff;
+
 use super::frames::ProbedFrames;
 use super::locks::Request;
 use crate::tracer::image::Hit;
-use crate::tracer::plan::LockKind;
+
 use crate::tracer::stack::StackId;
 
 pub(super) type Threads = HashMap<u64, Option<Box<Thread>>>;
@@ -24,7 +25,7 @@ pub(super) struct Thread {
     /// Open scopes of both kinds.
     pub depth: u32,
     pub requests: Vec<Request>,
-    pub backoff: Backoff,
+    pub sync: SyncState<Location>,
     /// Where it last called `pthread_create`.
     pub creating: Location,
     /// A lock of the program's own whose release was seen too late, and has been counted.
@@ -46,7 +47,7 @@ impl Thread {
             regions: 0,
             depth: 0,
             requests: Vec::new(),
-            backoff: Backoff::default(),
+            sync: SyncState::default(),
             creating: Location::default(),
             released_early: None,
             last_lock: (0, 0),
@@ -84,178 +85,59 @@ impl CurrentThread<'_> {
     pub fn begin(&mut self, label: Label, location: Location) {
         if self.thread.depth == 0 {
             self.process.counts.transactions += 1;
-            self.thread.backoff = Backoff::default();
         }
         self.thread.depth += 1;
         self.emit(Op::Begin(label), location);
     }
 
     pub fn end(&mut self, location: Location) {
+        if self.thread.depth == 1 {
+            self.at(location).confirm();
+        }
         self.thread.depth -= 1;
         self.emit(Op::End, location);
     }
 
-    /// Starts the open transaction afresh.
-    pub fn split(&mut self, location: Location) {
-        self.thread.backoff = Backoff::default();
-        self.emit(Op::Split, location);
-    }
-
-    /// Emits an event on `object`, unless the config ignores it or the code that the thread is in.
+    /// Emits a read or a write, unless the config ignores the object or the code that the thread is in.
     pub fn touch(&mut self, object: u64, op: impl FnOnce(ObjectId) -> Op, location: Location) {
-        if !self.thread.frames.is_hidden() {
-            self.touch_anywhere(object, op(ObjectId(object)), location);
+        let op = op(ObjectId(object));
+        if self.counts(op) {
+            self.at(location).confirm();
+            self.emit_on(object, op, location);
         }
     }
 
-    fn touch_anywhere(&mut self, object: u64, op: Op, location: Location) {
-        use Op::{Acquire, AcquireShared, Release, ReleaseShared};
-        if self
+    fn counts(&self, op: Op) -> bool {
+        self.process
+            .policy
+            .counts(Kind::of(&op), self.thread.frames.is_hidden())
+    }
+
+    pub fn emit_on(&mut self, object: u64, op: Op, location: Location) {
+        if !self
             .process
             .image
             .ignored
             .iter()
             .any(|range| range.contains(&object))
         {
-            return;
-        }
-        self.process.remember(object);
-        self.process.counts.touched |= self.thread.depth > 0;
-        let is_lock = matches!(
-            op,
-            Acquire(_) | Release(_) | AcquireShared(_) | ReleaseShared(_)
-        );
-        self.emit(
-            if is_lock && !self.process.lock_conflicts {
-                Op::Other
-            } else {
-                op
-            },
-            location,
-        );
-        if self.thread.depth > 0 && self.thread.backoff.completes(op) {
-            self.split(location);
+            self.process.remember(object);
+            self.process.counts.touched |= self.thread.depth > 0;
+            self.emit(op, location);
         }
     }
 
-    pub fn request(&mut self, lock: u64, kind: LockKind, location: Location, after_wait: bool) {
-        if let Some(known) = self
-            .thread
-            .requests
-            .iter_mut()
-            .find(|known| known.lock == lock)
-        {
-            known.times += u32::from(kind != LockKind::Spin);
-            return;
-        }
-        let hidden = self.thread.frames.is_hidden();
-        self.thread.requests.push(Request {
-            lock,
-            kind,
-            location,
-            times: 1,
-            hidden,
-            after_wait,
-        });
-    }
-
-    /// The thread has done something else, so it got what it asked for.
-    #[inline]
-    pub fn grant_requests(&mut self) {
-        self.grant_where(|current, request| {
-            let alive = |holder| current.others.contains_key(&holder);
-            !current
-                .process
-                .holders
-                .block(request, current.thread.key, alive)
-        });
-    }
-
-    /// The thread will do nothing else. It may have crashed holding a lock, or been killed waiting.
-    pub fn grant_last_requests(&mut self) {
-        self.grant_where(|current, request| {
-            !request.after_wait
-                && !current
-                    .process
-                    .holders
-                    .block(request, current.thread.key, |_| true)
-        });
-    }
-
-    #[inline]
-    fn grant_where(&mut self, granted: impl Fn(&Self, &Request) -> bool) {
-        while let Some(index) = self.thread.requests.iter().position(|it| granted(self, it)) {
-            let Request {
-                lock,
-                kind,
-                location,
-                times,
-                hidden,
-                ..
-            } = self.thread.requests.remove(index);
-            self.process.holders.acquire(lock, kind, self.thread.key);
-            let op = match kind {
-                LockKind::Reader => Op::AcquireShared(ObjectId(lock)),
-                _ => Op::Acquire(ObjectId(lock)),
-            };
-            for _ in 0..if hidden { 0 } else { times } {
-                self.touch_anywhere(lock, op, location);
-            }
-        }
-    }
-
-    /// An acquire whose success was seen.
-    pub fn acquire(&mut self, lock: u64, kind: LockKind, location: Location) {
-        self.request(lock, kind, location, false);
-        self.grant_where(|_, request| request.lock == lock);
-    }
-
-    pub fn release(&mut self, lock: u64, op: fn(ObjectId) -> Op, location: Location) {
-        // Whoever else seemed to hold it, a thread that asked for it and now releases it had it.
-        self.grant_where(|_, request| request.lock == lock);
-        if self.process.holders.release(lock, self.thread.key) {
-            self.touch(lock, op, location);
-        }
-    }
-
-    /// The program's own unlock may be probed only after its first instruction, which can be the
-    /// one that frees the lock. The next holder's acquire then proves the release.
-    pub fn acquire_custom(&mut self, lock: u64, location: Location) {
-        let holder = self
-            .process
-            .holders
-            .acquire(lock, LockKind::Mutex, self.thread.key);
-        if let Some(mut thread) = holder.and_then(|key| self.others.get_mut(&key)?.take()) {
-            thread.released_early = Some(lock);
-            let (others, process) = (&mut *self.others, &mut *self.process);
-            CurrentThread {
-                thread: &mut thread,
-                others,
-                process,
-            }
-            .touch(lock, Op::Release, Location::default());
-            self.others.insert(thread.key, Some(thread));
-        }
-        self.thread.released_early.take_if(|early| *early == lock);
-        self.touch(lock, Op::Acquire, location);
-    }
-
-    pub fn release_custom(&mut self, lock: u64, location: Location) {
-        if self
-            .thread
-            .released_early
-            .take_if(|early| *early == lock)
-            .is_none()
-        {
-            self.release(lock, Op::Release, location);
+    /// Emits a fork or a join.
+    fn emit_between_threads(&mut self, op: Op, location: Location) {
+        if self.counts(op) {
+            self.at(location).confirm();
+            self.emit(op, location);
         }
     }
 
     pub fn fork(&mut self, child: ThreadId) {
         let location = std::mem::take(&mut self.thread.creating);
-        if !self.thread.frames.is_hidden() {
-            self.emit(Op::Fork(child), location);
-        }
+        self.emit_between_threads(Op::Fork(child), location);
     }
 
     pub fn join(&mut self, child: ThreadId, location: Location) {
@@ -267,8 +149,6 @@ impl CurrentThread<'_> {
         {
             exit(key, self.others, self.process);
         }
-        if !self.thread.frames.is_hidden() {
-            self.emit(Op::Join(child), location);
-        }
+        self.emit_between_threads(Op::Join(child), location);
     }
 }

@@ -7,13 +7,14 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
+use atomsan_common::model::is_allocator;
+
 use super::library;
 use crate::config::Resolution;
+use crate::imports;
 use crate::symbols::{Function, Loaded, Module};
 use crate::tracer::x86::{self, BeforeProbe, BranchTarget, Imports};
 
-const INTERFACE: &str = "malloc calloc realloc free posix_memalign aligned_alloc memalign \
-    _Znwm _Znam _ZdlPv _ZdaPv _ZdlPvm _ZdaPvm";
 /// The low bits of the word before a block of glibc's are flags.
 const FLAGS: u64 = 7;
 const MAPPED: u64 = 2;
@@ -33,13 +34,18 @@ impl Allocator {
         if module.is_toolchain_library() {
             return Self::default();
         }
-        let defined = |symbol| module.function_at(library::entry(module, symbol)?);
-        let interface: Vec<_> = INTERFACE.split(' ').filter_map(defined).collect();
+        let is_interface = |function: &&Function| {
+            function
+                .names
+                .iter()
+                .any(|name| is_allocator(name.symbol()))
+        };
+        let interface: Vec<_> = module.functions().iter().filter(is_interface).collect();
         if interface.is_empty() || calls_atomic_function(module, &interface, resolution) {
             return Self::default();
         }
         let whole = module.file_name().contains(".so")
-            && defined("malloc").is_some()
+            && library::entry(module, "malloc").is_some()
             && !resolution.has_atomic_blocks();
         let pieces = interface.into_iter().flat_map(Function::pieces);
         Self {
@@ -78,7 +84,7 @@ fn calls_atomic_function(module: &Module, roots: &[&Function], resolution: &Reso
 
 /// Where to probe glibc's `free`, if `module` has it.
 pub fn free_probe(module: &Module) -> Option<u64> {
-    let is_glibc = match library::is_static(module) {
+    let is_glibc = match imports::is_static(module) {
         true => library::entry(module, "_int_free").is_some(),
         false => module.is_toolchain_library(),
     };

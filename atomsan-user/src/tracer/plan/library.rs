@@ -1,12 +1,12 @@
 //! The functions of the C library and the unwinder that the tracer understands.
-//!
-//! C11's `mtx_*` and `cnd_*` and the C++ standard library call these, so they need no probes.
 
 use std::ops::Range;
 
+use atomsan_common::model::{CALLS, Call, LockKind, Meaning};
 use atomsan_common::probe::Operand;
 
-use super::{LockKind, Purpose, Step};
+use super::{Purpose, Step};
+use crate::imports::is_static;
 use crate::symbols::{Global, Module};
 use crate::tracer::x86::{self, BeforeProbe};
 
@@ -28,32 +28,26 @@ pub struct Known {
 /// Symbols, what they mean, the argument that matters, and an offset from it to load.
 type Row = (&'static str, Step, u8, Option<u16>);
 
-#[rustfmt::skip]
-const C_LIBRARY: &[Row] = {
-    use {LockKind::*, Purpose::*, Step::*};
-    &[
-        ("pthread_mutex_lock", Lock(Mutex), 0, Some(MUTEX_OWNER)),
-        ("pthread_spin_lock", Lock(Spin), 0, None),
-        ("pthread_rwlock_wrlock", Lock(Writer), 0, None),
-        ("pthread_rwlock_rdlock", Lock(Reader), 0, None),
-        ("pthread_mutex_unlock pthread_spin_unlock", Unlock, 0, None),
-        ("pthread_rwlock_unlock", ReadWriteUnlock, 0, Some(RWLOCK_WRITER)),
-        ("pthread_mutex_trylock pthread_mutex_timedlock pthread_mutex_clocklock", Enter(TryLock(Mutex)), 0, None),
-        ("pthread_spin_trylock", Enter(TryLock(Spin)), 0, None),
-        ("pthread_rwlock_trywrlock pthread_rwlock_timedwrlock pthread_rwlock_clockwrlock", Enter(TryLock(Writer)), 0, None),
-        ("pthread_rwlock_tryrdlock pthread_rwlock_timedrdlock pthread_rwlock_clockrdlock", Enter(TryLock(Reader)), 0, None),
-        ("pthread_cond_wait pthread_cond_timedwait pthread_cond_clockwait", ConditionWait, 1, None),
-        ("sem_wait sem_trywait sem_timedwait sem_clockwait", Enter(SemaphoreWait), 0, None),
-        ("sem_post", Post, 0, None),
-        ("pthread_barrier_wait", Enter(BarrierWait), 0, None),
-        ("pthread_mutex_init pthread_rwlock_init pthread_barrier_init sem_init", Forget, 0, None),
-        ("pthread_mutex_destroy pthread_rwlock_destroy pthread_barrier_destroy", Forget, 0, None),
-        ("pthread_spin_destroy sem_destroy", Forget, 0, None),
-        ("pthread_create", Create, 0, None),
-        ("pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np thrd_join", Enter(Join), 0, None),
-        ("pthread_exit", Untrack, 0, None),
-    ]
-};
+/// How to probe one of the model's calls, if it needs a probe.
+fn row(call: &Call) -> Option<Row> {
+    let (symbol, meaning) = (call.symbol, call.meaning);
+    Some(match meaning {
+        _ if call.is_wrapper => return None,
+        Meaning::Once => return None,
+        Meaning::Lock(LockKind::Mutex) => (symbol, Step::Call(meaning), 0, Some(MUTEX_OWNER)),
+        // The lock's writer tells the two kinds of unlock apart.
+        Meaning::ReadWriteUnlock => (symbol, Step::Call(meaning), 0, Some(RWLOCK_WRITER)),
+        Meaning::ConditionWait => (symbol, Step::Call(meaning), 1, None),
+        Meaning::TryLock(_) | Meaning::SemaphoreWait | Meaning::BarrierWait | Meaning::Join => {
+            (symbol, Step::Enter(Purpose::Call(meaning)), 0, None)
+        }
+        Meaning::Lock(_)
+        | Meaning::Unlock(_)
+        | Meaning::SemaphorePost
+        | Meaning::Renew
+        | Meaning::Spawn(_) => (symbol, Step::Call(meaning), 0, None),
+    })
+}
 
 /// These are in libc even where the threads are in libpthread.
 const CONTROL_FLOW: &[Row] = &[
@@ -84,12 +78,14 @@ pub fn functions(module: &Module) -> Vec<Known> {
     let is_c_library = module.is_toolchain_library() && is_named_so || is_static(module);
     // Before glibc 2.34, libc has only stubs that call libpthread's functions.
     if name.starts_with("libpthread") || is_c_library && defines(module, "pthread_create") {
-        add(C_LIBRARY);
+        add(&Vec::from_iter(CALLS.iter().filter_map(row)));
+        add(&[("pthread_exit", Step::Untrack, 0, None)]);
     }
     if is_c_library {
         add(CONTROL_FLOW);
     }
     known.extend(unwinder(module));
+    // Of two names for one function the earlier row wins: `pthread_spin_init` is also the unlock.
     known.sort_by_key(|function| function.entry);
     known.dedup_by_key(|function| function.entry);
     known
@@ -127,7 +123,7 @@ fn find(module: &Module, (symbols, step, argument, load): &Row) -> Vec<Known> {
             ..x86::argument(*argument)
         },
         // A blocking lock's place in the order is not its probe's.
-        before: if matches!(step, Step::Lock(_)) {
+        before: if matches!(step, Step::Call(Meaning::Lock(_))) {
             BeforeProbe::Anything
         } else {
             BeforeProbe::Reads
@@ -148,10 +144,6 @@ pub fn entry(module: &Module, symbol: &str) -> Option<u64> {
 
 fn defines(module: &Module, symbol: &str) -> bool {
     entry(module, symbol).is_some()
-}
-
-pub fn is_static(module: &Module) -> bool {
-    module.dependencies().needed.is_empty() && !module.file_name().contains(".so")
 }
 
 /// The vaddrs of the C and C++ libraries' own variables.
@@ -175,11 +167,4 @@ fn is_private(global: &Global) -> bool {
         || ["emergency_pool", "locale_mutex"]
             .iter()
             .any(|name| symbol.contains(name))
-}
-
-/// What a call to a library function does, for those who read code without running it.
-pub fn meaning(symbol: &str) -> Option<&'static Step> {
-    let mut rows = C_LIBRARY.iter();
-    let row = rows.find(|(symbols, ..)| symbols.split(' ').any(|known| known == symbol));
-    row.map(|(_, step, ..)| step)
 }

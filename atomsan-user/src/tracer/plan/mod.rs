@@ -10,7 +10,7 @@ use std::ops::Range;
 use atomsan_common::probe::{Cookie, Operand, action};
 
 pub use allocator::Allocator;
-pub use step::{LockKind, Purpose, Step};
+pub use step::{Purpose, Step};
 
 use super::x86::{self, BeforeProbe, Entry, Exit, Imports};
 use crate::config::{Resolution, Role};

@@ -1,5 +1,7 @@
 //! What reaching a probe means.
 
+use atomsan_common::model::Meaning;
+
 use crate::config::AccessKind;
 use crate::tracer::x86::BranchTarget;
 
@@ -15,19 +17,10 @@ pub enum Step {
     /// Starts a transaction that is tied to no frame. The number indexes the plan's labels.
     Begin(u32),
     End,
-    /// Blocks until it has the lock.
-    Lock(LockKind),
-    Unlock,
-    /// The probe also loads the lock's writer, which tells the two kinds of unlock apart.
-    ReadWriteUnlock,
-    /// The register is the mutex.
-    ConditionWait,
-    Post,
-    /// The object begins or ends its life.
-    Forget,
+    /// A call of the C library whose end does not matter. For a condition wait the register is the mutex.
+    Call(Meaning),
     Access(AccessKind),
-    /// The next thread that this one spawns is spawned here.
-    Create,
+
     /// A child process is about to inherit the breakpoints.
     Fork,
     /// Control moves to a frame whose stack pointer the probe loads.
@@ -44,36 +37,22 @@ pub enum Purpose {
     /// The program's own lock functions. What they do inside is their own business.
     CustomLock,
     CustomUnlock,
-    /// Takes the lock only if it says so.
-    TryLock(LockKind),
-    SemaphoreWait,
-    BarrierWait,
-    Join,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LockKind {
-    Mutex,
-    /// Its probe may fire once for each round of spinning.
-    Spin,
-    Writer,
-    Reader,
+    /// A call of the C library whose result matters.
+    Call(Meaning),
 }
 
 impl Step {
-    /// Whether it is an operation of the C library on one of its kinds of lock.
-    pub fn is_on_library_object(&self) -> bool {
-        use Purpose::{BarrierWait, SemaphoreWait, TryLock};
-        matches!(
-            self,
-            Self::Lock(_)
-                | Self::Unlock
-                | Self::ReadWriteUnlock
-                | Self::ConditionWait
-                | Self::Post
-                | Self::Forget
-                | Self::Enter(TryLock(_) | SemaphoreWait | BarrierWait)
-        )
+    /// What the call means, if it is one of the model's.
+    pub fn meaning(&self) -> Option<Meaning> {
+        match *self {
+            Self::Call(meaning) | Self::Enter(Purpose::Call(meaning)) => Some(meaning),
+            _ => None,
+        }
+    }
+
+    /// Whether it blocks for a lock or tries to take one.
+    pub fn asks_for_lock(&self) -> bool {
+        matches!(self.meaning(), Some(Meaning::Lock(_) | Meaning::TryLock(_)))
     }
 
     /// Of several steps at one probe, those of lower rank happen first.

@@ -1,0 +1,148 @@
+//! The runtime's side of an access in shadow memory: each conflict becomes an edge of the graph.
+
+use core::sync::atomic::Ordering;
+
+use atomsan_engine::{Edge, Kind, Label, Location, Site, ThreadId, Transaction};
+use atomsan_shadow::{Bytes, Check, Client, Failure, Record, ThreadRecords};
+
+use super::{Event, maintenance};
+use crate::sys::{Linux, Maker};
+use crate::thread::RuntimeGuard;
+
+pub struct EventClient<'a, 'thread, 'call> {
+    pub guard: &'a mut RuntimeGuard<'thread>,
+    event: &'a Event<'call>,
+}
+
+#[inline(always)]
+pub fn check<'a, 'thread, 'call>(
+    guard: &'a mut RuntimeGuard<'thread>,
+    event: &'a Event<'call>,
+) -> Check<'thread, Linux, EventClient<'a, 'thread, 'call>> {
+    Check {
+        shadow: &guard.session().shadow,
+        local: &guard.thread.shadow,
+        access: event.access(),
+        client: EventClient { guard, event },
+    }
+}
+
+impl Client<Linux> for EventClient<'_, '_, '_> {
+    #[inline(always)]
+    fn epoch(&self) -> Option<u64> {
+        self.guard.live_epoch()
+    }
+
+    #[inline(always)]
+    fn location(&mut self) -> u32 {
+        self.event.location(self.guard)
+    }
+
+    fn conflict(
+        &mut self,
+        maker: &'static ThreadRecords<Linux>,
+        old: Record,
+        bytes: Bytes,
+    ) -> bool {
+        let heeded = bytes
+            .addresses()
+            .find(|byte| !self.guard.roles().ignores(*byte));
+        heeded.is_some_and(|byte| add_edge(self.guard, &maker.thread, old, [byte; 2], self.event))
+    }
+
+    fn maintain(&mut self, word: u64) {
+        maintenance::run(self.guard, word);
+    }
+
+    fn before_locking(&mut self, word: u64) {
+        self.guard.refresh();
+        maintenance::avoid_new_chunk(self.guard, word);
+    }
+
+    fn holds_lock(&self) -> bool {
+        self.guard.state.sync.holds_lock()
+    }
+
+    fn is_over(&self) -> bool {
+        self.guard.session().is_over()
+    }
+
+    fn fail(&mut self, failure: Failure) {
+        self.guard.session().give_up(failure);
+    }
+}
+
+/// Adds the edge from `old` to `event`. `targets` are what each of the two acted on. False if the
+/// edge closes a cycle, which then waits in the thread's state to be reported.
+pub fn add_edge(
+    guard: &mut RuntimeGuard<'_>,
+    maker: &Maker,
+    old: Record,
+    targets: [u64; 2],
+    event: &Event<'_>,
+) -> bool {
+    let (session, next) = (guard.session(), guard.next_epoch());
+    if session.is_over() {
+        return false;
+    }
+    let edge = describe(guard, maker, old, targets, event, next);
+    let ordered = session
+        .graph
+        .add_edge(guard.handle(), &maker.slot, old.epoch(), next, || edge);
+    if ordered.advanced {
+        guard.advance();
+    }
+    let Some(found) = ordered.violation else {
+        return true;
+    };
+    // Of the cycles that one event closes, the first that blames is the one to show.
+    let known = &mut guard.state.violation;
+    if known
+        .as_ref()
+        .is_none_or(|known| !known.blamed && found.blamed)
+    {
+        *known = Some(found);
+    }
+    false
+}
+
+/// The engine only carries locations, so each site's is its whole record.
+fn describe(
+    guard: &RuntimeGuard<'_>,
+    maker: &Maker,
+    old: Record,
+    targets: [u64; 2],
+    event: &Event<'_>,
+    epoch: u64,
+) -> Edge {
+    let locations = guard.thread.locations;
+    let plain = if old.is_write() {
+        Kind::Write
+    } else {
+        Kind::Read
+    };
+    let transaction = |(label, begin): (u32, u64)| Transaction {
+        label: Label(label),
+        begin,
+    };
+    let from = Site {
+        event: None,
+        thread: ThreadId(maker.number.load(Ordering::Relaxed)),
+        action: locations
+            .operation(old.location())
+            .unwrap_or(plain)
+            .on(targets[0]),
+        transaction: locations
+            .label(old.location())
+            .map(|label| transaction((label, old.epoch()))),
+        location: Location(old.0),
+    };
+    let to = Site {
+        event: None,
+        thread: ThreadId(guard.state.member.number()),
+        action: event.kind.on(targets[1]),
+        transaction: guard.transaction().map(transaction),
+        location: Location(Record::first_at(epoch).at(event.location(guard)).0),
+    };
+    Edge { from, to }
+}

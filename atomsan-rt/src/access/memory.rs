@@ -1,0 +1,91 @@
+//! The life of memory. Freeing a block writes all of it, so a use after another thread's free is a
+//! conflict. Allocating it again forgets its past, so reuse is none.
+
+use atomsan_engine::Kind;
+use atomsan_shadow::SPAN;
+
+use super::{Event, check, conclude};
+use crate::arch::Caller;
+use crate::thread::{RuntimeGuard, frame_flag};
+
+/// What was done to these bytes so far conflicts with nothing from now on.
+pub fn forget(guard: &mut RuntimeGuard<'_>, start: u64, len: u64) {
+    clear(guard, start, len, 0);
+}
+
+#[inline(always)]
+fn clear(guard: &mut RuntimeGuard<'_>, start: u64, len: u64, allocated_at: u32) {
+    check(guard, &Event::new(Kind::Forget, start, len, None)).clear();
+    guard.log(Kind::Forget, start, len, allocated_at);
+}
+
+/// The block at `start` now has `len` bytes, of which the first `kept` are as they were.
+#[inline]
+pub fn allocated(
+    guard: &mut RuntimeGuard<'_>,
+    start: u64,
+    kept: u64,
+    len: u64,
+    caller: Caller<'_>,
+) {
+    let location = guard.locate_stack(Kind::Forget, caller);
+    clear(guard, start + kept, len - kept, location);
+    guard.session().heap.add(start, len, location);
+}
+
+/// The block at `start` is about to be freed or resized. `len` is its size if the allocator tells.
+/// Returns the size that was used.
+pub fn freeing(
+    guard: &mut RuntimeGuard<'_>,
+    start: u64,
+    len: Option<u64>,
+    caller: Caller<'_>,
+) -> u64 {
+    let known = guard.session().heap.remove(start);
+    let len = len.or(known).unwrap_or(0);
+    guard.thread.shared.count_event();
+    let event = Event::new(Kind::Write, start, len, Some(caller));
+    let Some(event) = event
+        .counted_as(guard)
+        .filter(|event| event.kind == Kind::Write)
+    else {
+        return len;
+    };
+    // Past its first span, a large block gets records only where shadow memory exists already.
+    // Otherwise freeing a gigabyte inside a transaction would take two more.
+    let (mut next, end) = (start, start.saturating_add(len));
+    while next < end {
+        let stop = end.min((next + 1).next_multiple_of(SPAN));
+        if next - start < SPAN || guard.session().shadow.has_chunk(next) {
+            let mut part = check(guard, &event);
+            (part.access.start, part.access.len, part.access.is_distinct) =
+                (next, stop - next, false);
+            part.run();
+        }
+        next = stop;
+    }
+    // The last owner of a `shared_ptr` frees what the others have used, which is no fault of its own.
+    if guard.state.violation.is_some() && is_called_by_library(guard) {
+        guard.state.violation = None;
+    } else {
+        conclude(guard, &event);
+    }
+    len
+}
+
+/// Whether the open transaction has called into the standard library, and has yet to return.
+fn is_called_by_library(guard: &RuntimeGuard<'_>) -> bool {
+    let mut frames = guard
+        .thread
+        .frames
+        .iter()
+        .take_while(|frame| !frame.has(frame_flag::SCOPE));
+    frames.any(|frame| frame.has(frame_flag::LIBRARY))
+}
+
+/// Gives back the shadow of a large block that is about to be freed, unless its records are needed.
+pub fn release_shadow(guard: &mut RuntimeGuard<'_>, start: u64, len: u64) {
+    if len >= SPAN && guard.live_epoch().is_none() && !guard.is_ignoring() {
+        forget(guard, start, len);
+    }
+}

@@ -1,0 +1,161 @@
+//! From the program's events to edges of the graph: the paper's algorithm 1 over shadow memory.
+//!
+//! Everything here runs under the thread's guard. Shadow memory finds an event's conflicts,
+//! `client` turns each into an edge, and [`conclude`] reports the cycle that one may have closed.
+
+pub mod atomics;
+mod client;
+mod locks;
+mod maintenance;
+pub mod memory;
+mod violations;
+
+use core::cell::Cell;
+
+use atomsan_common::channel::flag;
+use atomsan_engine::{Kind, ObjectId};
+use atomsan_shadow::{Access, Record, covers};
+
+use self::client::{add_edge, check};
+pub use self::locks::{SyncCall, confirm_locks};
+use crate::arch::Caller;
+use crate::thread::RuntimeGuard;
+
+/// One thing that the calling thread does.
+#[derive(Clone)]
+pub struct Event<'a> {
+    pub kind: Kind,
+    /// An address, or a thread's number.
+    pub target: u64,
+    pub len: u64,
+    /// `None` for an event that is at no line of the program, or that has its location already.
+    pub caller: Option<Caller<'a>>,
+    /// Plain accesses are too many to keep a call stack each.
+    is_plain: bool,
+    /// Worked out when first needed.
+    location: Cell<Option<u32>>,
+}
+
+impl<'a> Event<'a> {
+    #[inline(always)]
+    pub fn new(kind: Kind, target: u64, len: u64, caller: Option<Caller<'a>>) -> Self {
+        Self {
+            kind,
+            target,
+            len,
+            caller,
+            is_plain: false,
+            location: Cell::new(None),
+        }
+    }
+
+    #[inline(always)]
+    pub fn plain(address: u64, len: u64, is_write: bool, caller: Caller<'a>) -> Self {
+        let kind = if is_write { Kind::Write } else { Kind::Read };
+        Self {
+            is_plain: true,
+            ..Self::new(kind, address, len, Some(caller))
+        }
+    }
+
+    #[inline(always)]
+    pub fn access(&self) -> Access {
+        Access {
+            start: self.target,
+            len: self.len,
+            is_write: self.kind.is_exclusive(),
+            // A lock's release must replace its acquire, or reports would point at the wrong one.
+            is_distinct: !self.is_plain && self.kind != Kind::Read,
+        }
+    }
+
+    #[inline(always)]
+    fn location(&self, guard: &RuntimeGuard<'_>) -> u32 {
+        let location = self.location.get().unwrap_or_else(|| match self.caller {
+            Some(caller) if self.is_plain => guard.locate(caller.pc()),
+            Some(caller) => guard.locate_stack(self.kind, caller),
+            None => guard
+                .session()
+                .process
+                .locations
+                .stack(self.kind, guard.label(), &[0]),
+        });
+        self.location.set(Some(location));
+        location
+    }
+
+    /// What an access amounts to where the thread is, if anything. Inside the program's own lock, a
+    /// write stands for the lock and a read for nothing, so that spinning is no conflict.
+    #[inline(always)]
+    fn counted_as(self, guard: &mut RuntimeGuard<'_>) -> Option<Self> {
+        if guard.is_ignoring() || !covers(self.target) {
+            return None;
+        }
+        // A recording must have a held-back acquire before the accesses that it guards.
+        if guard.session().has(flag::RECORD) && locks::has_acted(guard) {
+            confirm_locks(guard);
+        }
+        let Some(kind) = guard.state.own_lock else {
+            return Some(self);
+        };
+        let counts = self.kind.is_exclusive() && guard.session().policy().counts(kind, false);
+        counts.then_some(Self {
+            kind,
+            len: 1,
+            is_plain: false,
+            ..self
+        })
+    }
+}
+
+/// A load or store of any length.
+pub fn range(guard: &mut RuntimeGuard<'_>, event: Event<'_>) {
+    if let Some(event) = event.counted_as(guard) {
+        check(guard, &event).run();
+        conclude(guard, &event);
+    }
+}
+
+/// An event that another thread's may follow, as a fork or an exit. Its record is empty if it is not live.
+pub fn release_point(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) -> Record {
+    confirm_locks(guard);
+    guard.thread.shared.count_event();
+    conclude(guard, event);
+    let record = |epoch: u64| Record::first_at(epoch).at(event.location(guard));
+    guard.live_epoch().map_or(Record::EMPTY, record)
+}
+
+/// Orders `event` after another thread's [`release_point`], whose own target was `target`.
+pub fn follow(guard: &mut RuntimeGuard<'_>, point: Record, target: u64, event: &Event<'_>) {
+    confirm_locks(guard);
+    guard.thread.shared.count_event();
+    if let Some(maker) = guard
+        .session()
+        .shadow
+        .live_maker(&guard.thread.shadow, point)
+    {
+        add_edge(guard, &maker.thread, point, [target, event.target], event);
+    }
+    conclude(guard, event);
+}
+
+/// Reports the cycle that the event closed, if any, and logs the event. No cell may be locked.
+#[inline(always)]
+fn conclude(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
+    if guard.state.violation.is_some() {
+        violations::report(guard, event);
+    }
+    if event.kind.is_release() {
+        guard.duplicates().released(ObjectId(event.target));
+    }
+    if guard.session().has(flag::RECORD) {
+        log(guard, event);
+    }
+}
+
+#[inline(never)]
+fn log(guard: &RuntimeGuard<'_>, event: &Event<'_>) {
+    if !guard.roles().ignores(event.target) {
+        guard.log(event.kind, event.target, event.len, event.location(guard));
+    }
+}

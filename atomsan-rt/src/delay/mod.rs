@@ -1,0 +1,72 @@
+//! For `--provoke`: pausing a thread before a step, so that rare interleavings happen.
+//! `points` says which steps are worth it, and `scheduler` how long each pause lasts.
+
+mod points;
+
+pub use self::points::Point;
+use crate::access::Event;
+use crate::scheduler::Wait;
+use crate::sys;
+use crate::thread::{RuntimeGuard, Thread};
+
+const POLL_MICROS: u64 = 100;
+const LAST_MOMENT_MICROS: u64 = 50_000;
+
+/// May delay the thread before `event`.
+#[inline(always)]
+pub fn before(thread: &Thread, point: Point, event: &Event<'_>) {
+    if thread.scheduler.get().is_some() {
+        pause(thread, point, event);
+    }
+}
+
+/// Sleeps outside the runtime, so that signals are delivered and no lock of ours is held.
+#[inline(never)]
+fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
+    let Some(ticket) = thread
+        .enter(|guard| points::consider_pausing(guard, point, event))
+        .flatten()
+    else {
+        return;
+    };
+    while thread.enter(|guard| points::keeps_waiting(guard, ticket, event)) == Some(true) {
+        sys::sleep_micros(POLL_MICROS);
+    }
+}
+
+/// The thread is about to create another, or with a `change` of -1 has failed to.
+pub fn count_new_thread(guard: &mut RuntimeGuard<'_>, change: i32) {
+    if let Some(scheduler) = &guard.session().scheduler {
+        scheduler.count_threads(change);
+        guard.state.delay.has_children = true;
+        guard.state.delay.watch_accesses();
+        guard.reroute();
+    }
+}
+
+/// The process is about to die, perhaps of what a pause brought about. A victim has yet to take
+/// the step that shows why, so it gets a moment to.
+pub fn let_victims_finish() {
+    let Some(scheduler) = Thread::existing().and_then(|thread| thread.scheduler.get()) else {
+        return;
+    };
+    if scheduler.stop() {
+        sys::sleep_micros(LAST_MOMENT_MICROS);
+    }
+}
+
+/// Makes a call that may wait for another thread. No pause lasts for a thread that is waiting.
+#[inline(always)]
+pub fn blocked<T>(wait: Wait, call: impl FnOnce() -> T) -> T {
+    let scheduler = Thread::existing()
+        .and_then(|thread| thread.scheduler.get())
+        .filter(|scheduler| scheduler.counts_blocking());
+    if let Some(scheduler) = scheduler {
+        scheduler.count_blocked(wait, 1);
+    }
+    let result = call();
+    if let Some(scheduler) = scheduler {
+        scheduler.count_blocked(wait, -1);
+    }
+    result
+}

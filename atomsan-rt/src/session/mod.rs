@@ -1,0 +1,159 @@
+//! What threads share. A [`Process`] lasts until `exec` or `fork`, and a [`Session`] is one period
+//! of checking: the graph, the shadow memory and what the host asked for.
+//!
+//! A session is never freed, since a thread may notice its end at any later time. Its shadow memory
+//! goes back to the kernel, and that is nearly all of it.
+
+mod functions;
+mod heap_blocks;
+pub mod locations;
+mod markers;
+mod members;
+mod process;
+mod roles;
+mod threads;
+
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
+use core::sync::atomic::Ordering;
+
+use atomsan_common::channel::{Channel, Message, flag, note};
+use atomsan_common::model::Policy;
+use atomsan_engine::Mode;
+use atomsan_engine::concurrent::Graph;
+use atomsan_shadow::{Failure, Record, Shadow};
+
+pub use self::functions::{Function, Functions};
+use self::heap_blocks::HeapBlocks;
+pub use self::locations::{Context, StackCache, mix};
+pub use self::members::Member;
+use self::members::Members;
+pub use self::process::{Process, Program};
+pub use self::roles::Roles;
+pub use self::threads::SharedState;
+use crate::enabled;
+use crate::scheduler::Scheduler;
+use crate::sys::Linux;
+use crate::sys::lock::{Mutex, MutexGuard};
+
+pub struct Session {
+    pub id: u32,
+    flags: u32,
+    pub process: &'static Process,
+    pub graph: Graph<Linux>,
+    pub shadow: Shadow<Linux>,
+    pub members: Members,
+    pub heap: HeapBlocks,
+    pub scheduler: Option<Scheduler>,
+    /// Each thread keeps a reference, so an old table lives until the last thread has caught up.
+    roles: Mutex<Arc<Roles>>,
+    reloading: Mutex<()>,
+    recording: Mutex<()>,
+    /// The number and last event of each finished thread, by its `pthread_t`, until it is joined.
+    pub exits: Mutex<BTreeMap<libc::pthread_t, (u32, Record)>>,
+    /// The ids of the violations that were sent, by fingerprint.
+    pub reported: Mutex<BTreeMap<u64, u32>>,
+}
+
+impl Session {
+    fn new(process: &'static Process, id: u32) -> Option<Self> {
+        let channel = process.channel();
+        markers::install(channel, process.program.marker_hook);
+        let flags = channel.settings.flags.load(Ordering::Relaxed);
+        Some(Self {
+            id,
+            flags,
+            process,
+            graph: Graph::new(if flags & flag::BLAME != 0 {
+                Mode::Blame
+            } else {
+                Mode::Serializability
+            }),
+            shadow: Shadow::new(&process.routes)?,
+            members: Members::default(),
+            heap: HeapBlocks::new()?,
+            scheduler: (flags & flag::PROVOKE != 0).then(|| Scheduler::new(channel)),
+            roles: Mutex::new(Arc::new(Roles::copy(&channel.ranges))),
+            reloading: Mutex::default(),
+            recording: Mutex::default(),
+            exits: Mutex::default(),
+            reported: Mutex::default(),
+        })
+    }
+
+    #[inline]
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    pub fn policy(&self) -> Policy {
+        Policy {
+            lock_conflicts: self.has(flag::LOCK_CONFLICTS),
+            splits_at_waits: self.has(flag::SPLIT_AT_WAITS),
+        }
+    }
+
+    #[inline]
+    pub fn channel(&self) -> &'static Channel {
+        self.process.channel()
+    }
+
+    /// While recording, a lock to hold for the whole of each event, so that they have one order.
+    #[inline(always)]
+    pub fn lock_if_recording(&self) -> Option<MutexGuard<'_, ()>> {
+        self.has(flag::RECORD).then(|| self.recording.lock())
+    }
+
+    pub fn roles(&self) -> Arc<Roles> {
+        self.roles.lock().clone()
+    }
+
+    /// Asks the host about the libraries that are loaded now. Returns the old roles and the new.
+    pub fn reload_roles(&self) -> [Arc<Roles>; 2] {
+        let _reloading = self.reloading.lock();
+        self.ask(&Message::ModulesChanged);
+        markers::install(self.channel(), self.process.program.marker_hook);
+        let new = Arc::new(Roles::copy(&self.channel().ranges));
+        let old = core::mem::replace(&mut *self.roles.lock(), new.clone());
+        self.process
+            .threads
+            .iter()
+            .for_each(SharedState::mark_stale);
+        [old, new]
+    }
+
+    pub fn is_over(&self) -> bool {
+        enabled::wanted_session() != self.id
+    }
+
+    /// Stops checking, and makes sure that the verdict is no all-clear.
+    #[cold]
+    pub fn give_up(&self, failure: Failure) {
+        let cause = match failure {
+            Failure::Exhausted => note::EXHAUSTED,
+            Failure::NoBarrier => note::NO_BARRIER,
+        };
+        self.process.give_up(self.id, cause);
+    }
+
+    pub fn end_if_host_died(&self) {
+        if !self.channel().header.has_host() {
+            self.process.end_session(self.id);
+        }
+    }
+
+    pub fn tell(&self, message: &Message<'_>) {
+        self.process.link.tell(self.id, message);
+    }
+
+    /// The status that the host wants the process to exit with, if any.
+    pub fn ask(&self, message: &Message<'_>) -> Option<u8> {
+        self.process.link.ask(self.id, message)
+    }
+
+    fn finish(&self) {
+        self.shadow.discard();
+        self.heap.discard();
+    }
+}

@@ -1,0 +1,144 @@
+//! The part of a thread's state that only the thread itself touches, and only under its guard.
+
+use alloc::sync::Arc;
+
+use atomsan_common::model::SyncState;
+use atomsan_engine::{Duplicates, Kind, Violation};
+use atomsan_shadow::LAST_EPOCH;
+
+use crate::session::{Context, Member, Roles, Session, mix};
+
+const REMEMBERED_LOADS: usize = 64;
+/// Provoking looks at plain accesses only early in a thread or transaction, since looking is slow.
+const ACCESSES_WATCHED: u32 = 256;
+
+pub struct PrivateState {
+    pub session: &'static Session,
+    pub roles: Arc<Roles>,
+    pub member: Member,
+    /// Moves on when a transaction begins and when an edge changes the thread's clock.
+    pub epoch: u64,
+    /// The earliest epoch that another thread's open transaction reaches, or `LAST_EPOCH`.
+    pub(super) low_watermark: u64,
+    /// Open scopes of every kind. The outermost is the transaction.
+    pub scopes: u32,
+    /// Those among them that end at a mark instead of with a frame.
+    pub regions: u32,
+    pub(super) label: u32,
+    pub scope_context: Context,
+    /// The context of a transaction that is to go on after a wait.
+    pub(super) suspended: Option<Context>,
+    /// Depth of ignored functions and of annotations that hide a lock's internals.
+    pub(super) ignoring: u32,
+    /// Inside a function that the config calls a lock: the operation that its writes stand for.
+    pub own_lock: Option<Kind>,
+    /// Whether accesses are kept off the fast path.
+    pub(super) is_diverted: bool,
+    /// With the epoch at which their transaction began.
+    pub(super) duplicates: (u64, Duplicates),
+    /// The cycle that the current event has closed, until no cell is locked and it can be reported.
+    pub violation: Option<Violation>,
+    /// The place of a held-back acquire is its location.
+    pub sync: SyncState<u32>,
+    /// The thread's count of events, and its call into the library, at its latest lock operation.
+    pub last_lock_operation: (u64, u64),
+    pub loads: RecentLoads,
+    pub maintenance: Maintenance,
+    pub delay: DelayState,
+}
+
+impl PrivateState {
+    pub(super) fn new(session: &'static Session, number: u32) -> Self {
+        Self {
+            session,
+            roles: session.roles(),
+            member: Member::join(session, number),
+            epoch: 0,
+            low_watermark: LAST_EPOCH,
+            scopes: 0,
+            regions: 0,
+            label: 0,
+            scope_context: Context::NONE,
+            suspended: None,
+            ignoring: 0,
+            own_lock: None,
+            is_diverted: false,
+            duplicates: Default::default(),
+            violation: None,
+            sync: SyncState::default(),
+            last_lock_operation: (0, 0),
+            loads: RecentLoads {
+                epochs: [(0, 0); REMEMBERED_LOADS],
+                latest: (0, 0, 0),
+            },
+            maintenance: Maintenance::default(),
+            delay: DelayState::default(),
+        }
+    }
+}
+
+/// The thread's latest atomic loads, by which spinning and retrying are recognised.
+pub struct RecentLoads {
+    /// Addresses, with the epoch at which each was loaded.
+    epochs: [(u64, u64); REMEMBERED_LOADS],
+    /// The latest load's address, and where in the code and in the thread's events it was.
+    pub latest: (u64, u64, u64),
+}
+
+impl RecentLoads {
+    fn index(address: u64) -> usize {
+        (mix(0, address) >> 40) as usize % REMEMBERED_LOADS
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, address: u64, epoch: u64) {
+        self.epochs[Self::index(address)] = (address, epoch);
+    }
+
+    pub fn was_loaded_since(&self, address: u64, since: u64) -> bool {
+        let (loaded, epoch) = self.epochs[Self::index(address)];
+        loaded == address && epoch >= since
+    }
+}
+
+/// The counters that pace `access::maintenance`.
+#[derive(Default)]
+pub struct Maintenance {
+    pub rounds: u32,
+    /// Rounds in a row in which another thread's transaction reached this one.
+    pub rounds_reached: u32,
+    /// The clock update after which the thread last waited in order to avoid a new chunk.
+    pub waited_after: u64,
+    /// In microseconds.
+    pub reclaim_after: u64,
+    pub reclaimed_at_epoch: u64,
+}
+
+/// The thread's own part in provoking.
+#[derive(Default)]
+pub struct DelayState {
+    /// While this is nonzero, plain accesses take the slow path, where the thread can pause.
+    pub accesses_to_watch: u32,
+    pub scopes: u32,
+    pub has_children: bool,
+    pub history: History,
+}
+
+impl DelayState {
+    /// [`super::RuntimeGuard::reroute`] must follow.
+    pub fn watch_accesses(&mut self) {
+        self.accesses_to_watch = ACCESSES_WATCHED;
+    }
+}
+
+/// What the open transaction has done to shared memory so far.
+#[derive(Default)]
+pub struct History {
+    /// The epoch at which it began.
+    pub since: u64,
+    /// The latest words and locks.
+    pub touched: [u64; 16],
+    pub steps: usize,
+    /// Whether it has released a lock, or changed something under none.
+    pub has_acted: bool,
+}

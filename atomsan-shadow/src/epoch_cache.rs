@@ -1,0 +1,177 @@
+//! What a thread has found out about epochs: which are dead, and which are ordered before it.
+//! Both facts stay true once they are, so most conflicts need neither the graph nor another core's
+//! cache line.
+
+use core::cell::Cell;
+
+use crate::record::{EPOCHS_PER_BLOCK, Record};
+
+pub const SLOTS: usize = 256;
+const BLOCK: u64 = Record::first_at(EPOCHS_PER_BLOCK).0;
+const RECENT_SPILLS: usize = 512;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Relation {
+    Dead,
+    /// Already before this thread in the graph, so a conflict with it adds no edge.
+    Ordered,
+    Unknown,
+}
+
+/// For some blocks of epochs, the record below which a fact holds.
+#[repr(transparent)]
+pub(crate) struct Bounds([Cell<u64>; SLOTS]);
+
+impl Bounds {
+    #[inline(always)]
+    fn slot(&self, record: Record) -> &Cell<u64> {
+        &self.0[record.block() as usize % SLOTS]
+    }
+
+    /// One unsigned comparison tests both that the record is below the bound and that it is less
+    /// than a block below, which rules out the other blocks that share the slot.
+    #[inline(always)]
+    fn holds_for(&self, record: Record) -> bool {
+        self.slot(record)
+            .get()
+            .wrapping_sub(record.0)
+            .wrapping_sub(1)
+            < BLOCK
+    }
+
+    /// Learns that the fact holds for `record` and for the rest of its block below `epoch`.
+    fn raise(&self, record: Record, epoch: u64) {
+        let end = (record.block() + 1) * EPOCHS_PER_BLOCK;
+        let bound = Record::first_at(epoch.min(end)).0;
+        if !self.holds_for(Record(bound.wrapping_sub(1))) {
+            self.slot(record).set(bound);
+        }
+    }
+}
+
+pub struct EpochCache {
+    pub(crate) dead: Bounds,
+    ordered: Bounds,
+    /// Records that are in this thread's spill table already.
+    spilled: [Cell<(u64, Record)>; RECENT_SPILLS],
+}
+
+impl EpochCache {
+    pub fn new() -> Self {
+        let bounds = || Bounds(core::array::from_fn(|_| Cell::default()));
+        Self {
+            dead: bounds(),
+            ordered: bounds(),
+            spilled: core::array::from_fn(|_| Cell::default()),
+        }
+    }
+
+    /// The first slot is kept for the empty record, which then counts as dead with no test of its own.
+    pub fn can_hold(block: u64) -> bool {
+        !(block as usize).is_multiple_of(SLOTS)
+    }
+
+    pub fn clear(&self) {
+        self.dead
+            .0
+            .iter()
+            .chain(&self.ordered.0)
+            .for_each(|bound| bound.set(0));
+        self.dead.0[0].set(1);
+        self.spilled
+            .iter()
+            .for_each(|spill| spill.set((0, Record::EMPTY)));
+    }
+
+    #[inline(always)]
+    pub fn is_dead(&self, record: Record) -> bool {
+        self.dead.holds_for(record)
+    }
+
+    #[inline(always)]
+    pub fn is_ordered(&self, record: Record) -> bool {
+        self.ordered.holds_for(record)
+    }
+
+    #[inline(always)]
+    pub fn relation(&self, record: Record) -> Relation {
+        if self.is_dead(record) {
+            Relation::Dead
+        } else if self.is_ordered(record) {
+            Relation::Ordered
+        } else {
+            Relation::Unknown
+        }
+    }
+
+    /// The epochs of the thread that made `record` are dead below `low_watermark`.
+    pub fn learn_dead(&self, record: Record, low_watermark: u64) {
+        self.dead.raise(record, low_watermark);
+    }
+
+    /// Unlike other threads' low watermarks, it may lie above epochs that are yet to be used, so it
+    /// must be set again with each new one.
+    #[inline(always)]
+    pub fn set_own_low_watermark(&self, block: Record, low_watermark: Record) {
+        // A bound outside the block would be taken for that of another block in the same slot.
+        self.dead.slot(block).set(
+            low_watermark
+                .0
+                .clamp(block.0, block.0.saturating_add(BLOCK)),
+        );
+    }
+
+    pub fn learn_ordered(&self, record: Record) {
+        self.ordered.raise(record, record.epoch() + 1);
+    }
+
+    #[inline(always)]
+    fn spilled_slot(&self, word: u64) -> &Cell<(u64, Record)> {
+        &self.spilled[(word >> 3) as usize % RECENT_SPILLS]
+    }
+
+    #[inline(always)]
+    pub fn has_spilled(&self, word: u64, access: Record) -> bool {
+        let (known_word, record) = self.spilled_slot(word).get();
+        known_word == word && record.covers(access)
+    }
+
+    #[inline(always)]
+    pub fn learn_spilled(&self, word: u64, access: Record) {
+        self.spilled_slot(word).set((word, access));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bound_applies_to_its_own_block_only() {
+        let at = |block: u64, offset: u64| {
+            Record::first_at(block * EPOCHS_PER_BLOCK + offset).touching(1, false)
+        };
+        for (block, low_watermark) in [
+            (300, at(45, 9)),
+            (300, at(44, 9)),
+            (300, at(300, 9)),
+            (300, at(900, 0)),
+        ] {
+            let known = EpochCache::new();
+            known.clear();
+            known.set_own_low_watermark(
+                Record::first_at(block * EPOCHS_PER_BLOCK),
+                Record::first_at(low_watermark.epoch()),
+            );
+            for record in (1..1000)
+                .flat_map(|other| [0, 8, 9, EPOCHS_PER_BLOCK - 1].map(|offset| at(other, offset)))
+            {
+                assert_eq!(
+                    known.is_dead(record),
+                    record.block() == block && record.epoch() < low_watermark.epoch()
+                );
+            }
+            assert!(known.is_dead(Record::EMPTY) && !known.is_dead(Record::LOCKED));
+        }
+    }
+}
