@@ -53,6 +53,19 @@ fn finds_the_bugs_and_spares_their_twins() {
 }
 
 #[test]
+fn an_access_with_no_hook_is_named() {
+    let Some(package) = package() else { return };
+    for profile in ["dev", "release"] {
+        let line = format!("run --profile {profile} --example unhooked --atomic unhooked::raise");
+        cargo(&package, &line)
+            .run()
+            .assert_incomplete()
+            .assert_says("unhooked.rs:10) has an atomic update")
+            .assert_says("unhooked.rs:16) has a masked");
+    }
+}
+
+#[test]
 fn links_documentation_tests() {
     let Some(package) = package() else { return };
     cargo(&package, "test --doc --atomic bank::Account::*")

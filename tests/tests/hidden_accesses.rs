@@ -40,6 +40,30 @@ fn string_functions_that_gcc_would_expand_are_seen() {
 }
 
 #[test]
+fn unusual_c_builds_and_behaves_as_without_the_wrapper() {
+    for flags in [
+        "-std=c89 -O0 -w -DUNDECLARED",
+        "-std=c89 -O2 -Wall -Wextra -pedantic -Werror",
+        "-O2 -Werror -DOWN_COPY",
+        "-O2 -Werror -DOWN_COPY -Dmemset=own_memset",
+    ] {
+        let build = Build::new("building/unusual.c").flags(flags.split(' '));
+        let program = build.instrumented().compile();
+        program.spawn().finish().assert_code(0);
+    }
+}
+
+#[test]
+fn fortify_still_stops_an_overflow() {
+    let build = Build::new("building/unusual.c").flags(["-O2", "-D_FORTIFY_SOURCE=2"]);
+    let program = build.instrumented().compile();
+    program.spawn().finish().assert_code(0);
+    Process::spawn(program.command().arg("overflow"))
+        .finish()
+        .assert_says("buffer overflow detected");
+}
+
+#[test]
 fn loops_that_would_be_vectorised_are_seen() {
     for compiler in Compiler::all() {
         let build = Build::new("building/builtins.c").compiler(compiler);

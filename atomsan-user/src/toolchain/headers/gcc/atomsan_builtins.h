@@ -5,7 +5,8 @@
  * which gcc does not recognise. The runtime intercepts that call.
  *
  * Only reserved names are declared here, so that no program can clash with them. */
-#if defined __SANITIZE_THREAD__ && !defined __ASSEMBLER__ && !defined __ATOMSAN_BUILTINS_H
+#if defined __SANITIZE_THREAD__ && !defined __ASSEMBLER__ && !defined ATOMSAN_KEEP_BUILTINS && \
+    !defined __ATOMSAN_BUILTINS_H
 #define __ATOMSAN_BUILTINS_H
 
 #ifdef __cplusplus
