@@ -33,6 +33,8 @@ volatile int result;
     WAY(stpcpy, CALL(stpcpy)(text, "closed"))                      \
     WAY(strncpy, CALL(strncpy)(text, "closed", 12))                \
     WAY(strcat, CALL(strcat)(text, "closed"))                      \
+    WAY(stpncpy, CALL(stpncpy)(text, "closed", 12))                \
+    WAY(strncat, CALL(strncat)(text, "closed", 12))                \
     WAY(memcmp, result = CALL(memcmp)(text, other.text, 24) == 0)  \
     WAY(memcmp_word, result = CALL(memcmp)(text, "x234", 4) == 0)  \
     WAY(strcmp, result = CALL(strcmp)(text, "x2") == 0)            \

@@ -67,6 +67,20 @@ __ATOMSAN_CALL(char *, strcat, const char *)
 __ATOMSAN_CALL(char *, strncpy, const char *, __ATOMSAN_SIZE)
 __ATOMSAN_CALL(char *, stpncpy, const char *, __ATOMSAN_SIZE)
 __ATOMSAN_CALL(char *, strncat, const char *, __ATOMSAN_SIZE)
+
+/* The runtime intercepts only the plain form of these two, so a call that fits is made as that. */
+__ATOMSAN_SIZE __atomsan_strnlen(const char *, __ATOMSAN_SIZE) __ATOMSAN_SYMBOL("strnlen");
+#define __ATOMSAN_IF_FITS(name, fits)                                                         \
+    __ATOMSAN_INLINE char *__atomsan_fit_##name(char *, const char *, __ATOMSAN_SIZE,         \
+                                                __ATOMSAN_SIZE) __ATOMSAN_SYMBOL("__" #name "_chk"); \
+    __ATOMSAN_INLINE char *__atomsan_fit_##name(char *__to, const char *__from,               \
+                                                __ATOMSAN_SIZE __size, __ATOMSAN_SIZE __room) { \
+        if (fits) return __atomsan_##name(__to, __from, __size);                              \
+        return __atomsan_##name##_chk(__to, __from, __size, __room);                          \
+    }
+__ATOMSAN_IF_FITS(stpncpy, __size <= __room)
+__ATOMSAN_IF_FITS(strncat, __atomsan_strnlen(__to, __room) + __atomsan_strnlen(__from, __size) < __room)
+
 void __atomsan_bzero(void *, __ATOMSAN_SIZE) __ATOMSAN_SYMBOL("bzero");
 void __atomsan_bcopy(const void *, void *, __ATOMSAN_SIZE) __ATOMSAN_SYMBOL("bcopy");
 
@@ -97,7 +111,7 @@ void __atomsan_bcopy(const void *, void *, __ATOMSAN_SIZE) __ATOMSAN_SYMBOL("bco
 #define __builtin___stpcpy_chk(...) __atomsan_stpcpy_chk(__VA_ARGS__)
 #define __builtin___strcat_chk(...) __atomsan_strcat_chk(__VA_ARGS__)
 #define __builtin___strncpy_chk(...) __atomsan_strncpy_chk(__VA_ARGS__)
-#define __builtin___stpncpy_chk(...) __atomsan_stpncpy_chk(__VA_ARGS__)
-#define __builtin___strncat_chk(...) __atomsan_strncat_chk(__VA_ARGS__)
+#define __builtin___stpncpy_chk(...) __atomsan_fit_stpncpy(__VA_ARGS__)
+#define __builtin___strncat_chk(...) __atomsan_fit_strncat(__VA_ARGS__)
 
 #endif
