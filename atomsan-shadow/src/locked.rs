@@ -108,7 +108,10 @@ impl LockedCell {
             };
             !old.is_write() && old.mask() & bytes.mask != 0 && (old.is_marker() || is_foreign())
         };
-        let is_read_shared = is_sample
+        // Each read of a word that many threads have spilled visits all their tables, so such a word
+        // does not wait for a sample.
+        let is_crowded = cell[1].is_marker() && cell[1].groups().count() >= 16;
+        let is_read_shared = (is_sample || is_crowded)
             && !check.access.is_write
             && !check.client.holds_lock()
             && cell.iter().any(is_foreign_read);

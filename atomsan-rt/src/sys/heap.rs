@@ -14,6 +14,8 @@ struct Pages;
 // SAFETY: `alloc` returns fresh zeroed pages, and `free` unmaps only what dlmalloc hands back.
 unsafe impl dlmalloc::Allocator for Pages {
     fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
+        // dlmalloc searches a list of its mappings whenever it grows, so they must be few.
+        let size = size.max(4 << 20);
         memory::map(size).map_or((ptr::null_mut(), 0, 0), |start| (start.as_ptr(), size, 0))
     }
 

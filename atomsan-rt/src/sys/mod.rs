@@ -45,7 +45,8 @@ pub fn pause(round: u32) {
     match round {
         ..64 => core::hint::spin_loop(),
         64..128 => rustix::thread::sched_yield(),
-        _ => sleep_micros(50),
+        // The sleeps grow, or thousands of waiters would leave the holder no time to run.
+        _ => sleep_micros(50 << ((round - 128) / 4).min(10)),
     }
 }
 
