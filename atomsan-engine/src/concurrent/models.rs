@@ -184,16 +184,16 @@ fn a_stale_entry_inherits_nothing() {
     );
 }
 
-/// a's first transaction propagates to c late. Its second has ended too, but d reaches c only
-/// through that one.
+/// a's first transaction propagates to c late, by way of e. Its second has ended too, but d
+/// reaches c only through that one.
 #[test]
 fn a_stale_update_does_not_replace_a_later_stale_entry() {
     model(
         Mode::Serializability,
-        |[mut a, mut b, mut c, mut d], [of_a, of_b, of_c, of_d]| {
+        |[mut a, mut b, mut c, mut d, mut e], [of_a, of_b, of_c, of_d, of_e]| {
             assert!(!c.follows(&of_b, 1));
-            let first = of_a.clone();
-            let other = thread::spawn(move || assert!(!b.follows(&first, 1)));
+            assert!(!e.follows(&of_a, 1));
+            let other = thread::spawn(move || assert!(!b.follows(&of_e, 2)));
             a.begin_another();
             assert!(!c.follows(&of_a, a.epoch));
             assert!(!a.follows(&of_d, 1));
