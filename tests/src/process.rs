@@ -38,6 +38,13 @@ impl Process {
             .stdin(Stdio::piped())
             .stdout(capture("stdout"))
             .stderr(capture("stderr"));
+        // Neither atomsan nor gdb may ask a debuginfod server that the test has not named.
+        if !command
+            .get_envs()
+            .any(|(name, _)| name == "DEBUGINFOD_URLS")
+        {
+            command.env("DEBUGINFOD_URLS", "");
+        }
         let description = format!("{command:?}");
         let descendants = Descendants::of(command);
         // SAFETY: the function makes only system calls.

@@ -122,7 +122,7 @@ Maintainer: The atomsan contributors
 Section: devel
 Priority: optional
 Depends: libc6 (>= 2.{glibc}), libgcc-s1
-Recommends: gcc | clang
+Recommends: gcc | clang, curl
 Description: finds atomicity violations in running C, C++ and Rust programs
  Reports code that should run as one step but was interleaved with another
  thread, through eBPF probes, compiler instrumentation or trace files.

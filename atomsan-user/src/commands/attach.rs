@@ -29,6 +29,7 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let target = RunningProcess::find(args.pid)?;
     let resolver = Resolver::new(config);
     let sink = Sink::new(Reporter::new(options)?, options)?;
+    crate::runner::fetch_for_process(args.pid as u32, resolver.config(), sink.reporter());
     let outcome = check(&target, &args, &resolver, &sink);
     target.report_end(sink.reporter());
     sink.conclude(outcome.and_then(|()| Ok(resolver.verify()?)).map(|()| None))

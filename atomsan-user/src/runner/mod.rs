@@ -1,5 +1,6 @@
 //! Starting a program under both the runtime's host and the tracer, for `run` and `infer`.
 
+mod debug_files;
 mod series;
 
 use std::ffi::OsString;
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+pub use self::debug_files::fetch_for_process;
 pub use self::series::Series;
 use crate::config::Resolver;
 use crate::options::Options;
@@ -36,6 +38,8 @@ pub struct Runner {
     sink: Sink,
     refinement: Option<Refinement>,
     host: Host,
+    /// Whether debuginfod has been asked for the program's debug files.
+    has_fetched: bool,
     /// Whether programs that are not instrumented are traced.
     pub tracing: bool,
 }
@@ -45,6 +49,7 @@ impl Runner {
         Ok(Self {
             host: Host::listen(resolver.clone(), options, sink.clone())?,
             tracing: true,
+            has_fetched: false,
             resolver,
             options: options.clone(),
             sink,
@@ -63,6 +68,10 @@ impl Runner {
 
     pub fn run(&mut self, command: &[OsString], seed: u64) -> Result<Ended> {
         let program = Program::find(command)?;
+        if !std::mem::replace(&mut self.has_fetched, true) {
+            let (config, reporter) = (self.resolver.config(), self.sink.reporter());
+            debug_files::fetch_for_program(&program.path, config, reporter);
+        }
         let module = Module::open(&program.path).ok();
         let environment = self.host.begin_run(module.as_deref(), seed)?;
         let mut tracer = self.tracer(module.as_deref())?;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use object::Object;
 
+use super::debuginfod;
 use super::elf::{Elf, open_regular};
 
 /// More directories laid out like `/usr/lib/debug`, separated by colons.
@@ -19,7 +20,8 @@ pub(super) struct Place<'a> {
 }
 
 impl Place<'_> {
-    /// The separate debug file of `stripped`, by build id or else by debug link.
+    /// The separate debug file of `stripped`, by build id or else by debug link. One from
+    /// debuginfod comes first, since it is fetched only if the others have no DWARF.
     pub fn debug_file(&self, stripped: &Elf) -> Option<Elf> {
         let by_id = stripped.build_id().and_then(|id| self.by_build_id(id));
         by_id.or_else(|| self.by_debug_link(stripped))
@@ -45,7 +47,7 @@ impl Place<'_> {
             .iter()
             .map(|directory| directory.join(&name))
             .collect();
-        self.first(paths, |file| file.build_id() == Some(id))
+        debuginfod::fetched(id).or_else(|| self.first(paths, |file| file.build_id() == Some(id)))
     }
 
     fn by_debug_link(&self, stripped: &Elf) -> Option<Elf> {

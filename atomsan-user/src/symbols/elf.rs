@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gimli::UnwindSection;
-use memmap2::{Mmap, UncheckedAdvice};
+use memmap2::{Mmap, MmapMut, UncheckedAdvice};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, LittleEndian, Object, ObjectSection, ObjectSymbol, SectionKind, elf};
 
@@ -33,6 +33,8 @@ pub struct Dependencies {
     pub needed: Vec<String>,
     /// `DT_RPATH`, which outranks `LD_LIBRARY_PATH`. `None` if `DT_RUNPATH` disables it.
     pub rpath: Option<String>,
+    /// `DT_RUNPATH`, which `LD_LIBRARY_PATH` outranks.
+    pub runpath: Option<String>,
 }
 
 struct Segment {
@@ -54,6 +56,8 @@ self_cell::self_cell!(
 pub(super) struct Elf {
     contents: Contents,
     segments: Vec<Segment>,
+    /// Whether a file is behind the mapping, so that its pages can be dropped.
+    has_file: bool,
 }
 
 /// Opens a path that the checked program chose, where a FIFO must not block us.
@@ -75,6 +79,17 @@ impl Elf {
             path: path.into(),
             cause,
         })?;
+        Self::parse(map, path, true)
+    }
+
+    /// An ELF file that exists only in memory.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let mut map = MmapMut::map_anon(bytes.len()).ok()?;
+        map.copy_from_slice(bytes);
+        Self::parse(map.make_read_only().ok()?, Path::new(""), false).ok()
+    }
+
+    fn parse(map: Mmap, path: &Path, has_file: bool) -> Result<Self, Error> {
         if !map.starts_with(b"\x7fELF") {
             return Err(Error::NotElf(path.into()));
         }
@@ -83,7 +98,11 @@ impl Elf {
             .filter(|contents| contents.borrow_dependent().architecture() == Architecture::X86_64)
             .ok_or_else(|| Error::Unsupported(path.into()))?;
         let segments = load_segments(contents.borrow_dependent());
-        Ok(Self { contents, segments })
+        Ok(Self {
+            contents,
+            segments,
+            has_file,
+        })
     }
 
     pub fn parsed(&self) -> &Parsed<'_> {
@@ -96,6 +115,9 @@ impl Elf {
 
     /// Takes the pages read so far out of our resident memory. They come back when next read.
     pub fn release_pages(&self) {
+        if !self.has_file {
+            return;
+        }
         // SAFETY: the mapping is a read-only view of a file, so its bytes stay as they are.
         let _ = unsafe { self.mapping().unchecked_advise(UncheckedAdvice::DontNeed) };
     }
@@ -209,6 +231,7 @@ impl Elf {
             rpath: strings(elf::DT_RPATH)
                 .pop()
                 .filter(|_| strings(elf::DT_RUNPATH).is_empty()),
+            runpath: strings(elf::DT_RUNPATH).pop(),
         }
     }
 

@@ -5,11 +5,13 @@
 
 mod calls;
 mod debug_file;
+mod debuginfod;
 mod dwarf;
 mod elf;
 mod inlined;
 mod layout;
 mod marks;
+mod mini_debug_info;
 mod module;
 mod name;
 mod scopes;
@@ -20,6 +22,7 @@ mod table;
 mod tests;
 
 pub use calls::decode;
+pub use debuginfod::{Download, has_debuginfod};
 pub use inlined::{InlinedCopy, InlinedFunction};
 pub use marks::{Mark, MarkKind, Marks};
 pub use module::Module;

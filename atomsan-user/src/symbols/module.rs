@@ -10,11 +10,14 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use object::{Object, ObjectSymbol};
 
 use super::debug_file::Place;
+use super::debuginfod::{self, Download};
 use super::dwarf::{Dwarf, EntryId};
 use super::elf::{Dependencies, Elf, Error, open_regular};
 use super::layout::{self, FieldError, Type};
 use super::table::{self, Export, Function, FunctionKind, Global, Table};
-use super::{InlinedFunction, Marks, Name, calls, inlined, is_library_function, marks};
+use super::{
+    InlinedFunction, Marks, Name, calls, inlined, is_library_function, marks, mini_debug_info,
+};
 use crate::names::Frame;
 
 /// A test runner starts thousands of programs, and each module holds a file open.
@@ -27,11 +30,13 @@ type Identity = (u64, u64, u64, i64, i64);
 
 pub struct Module {
     path: PathBuf,
+    root: Option<PathBuf>,
     file: File,
     identity: Identity,
     binary: Elf,
     debug: Option<Elf>,
     supplement: Option<Elf>,
+    mini_debug_info: OnceLock<Option<Elf>>,
     table: OnceLock<Table>,
     dwarf: OnceLock<Option<Mutex<Dwarf>>>,
     variables: OnceLock<HashMap<u64, EntryId>>,
@@ -98,11 +103,13 @@ impl Module {
         let supplement = place.supplement(debug.as_ref().unwrap_or(&binary));
         Ok(Self {
             path: place.path.into(),
+            root: place.root.map(PathBuf::from),
             file,
             identity,
             binary,
             debug,
             supplement,
+            mini_debug_info: OnceLock::new(),
             table: OnceLock::new(),
             dwarf: OnceLock::new(),
             variables: OnceLock::new(),
@@ -221,7 +228,13 @@ impl Module {
 impl Module {
     fn table(&self) -> &Table {
         self.table
-            .get_or_init(|| self.scan(|| Table::read(&self.binary, self.debug.as_ref())))
+            .get_or_init(|| self.scan(|| Table::read(&self.binary, self.symbol_file())))
+    }
+
+    /// The file that has the symbols which were stripped from this one.
+    fn symbol_file(&self) -> Option<&Elf> {
+        let embedded = || mini_debug_info::read(&self.binary);
+        (self.debug.as_ref()).or_else(|| self.mini_debug_info.get_or_init(embedded).as_ref())
     }
 
     /// Runs something that reads a large part of the files once, and lets go of those pages.
@@ -232,7 +245,7 @@ impl Module {
         found
     }
 
-    /// Whether it names more than what it exports.
+    /// Whether it has its whole symbol table. MiniDebugInfo, which has no variables, does not count.
     pub fn has_symbols(&self) -> bool {
         self.debug.is_some() || self.binary.parsed().symbol_table().is_some()
     }
@@ -240,11 +253,9 @@ impl Module {
     /// Whether any symbol has this text in it. Far quicker than reading them.
     pub fn mentions(&self, text: &str) -> bool {
         // Of a toolchain library, only what it exports is of interest.
-        let private = [Some(&self.binary), self.debug.as_ref()]
-            .into_iter()
-            .flatten()
-            .filter(|_| !self.is_toolchain_library());
-        let mut tables = private
+        let private =
+            (!self.is_toolchain_library()).then(|| [Some(&self.binary), self.symbol_file()]);
+        let mut tables = (private.into_iter().flatten().flatten())
             .map(|file| file.section(".strtab"))
             .chain([self.section(".dynstr")])
             .flatten();
@@ -311,6 +322,27 @@ impl Module {
 impl Module {
     pub fn has_debug_info(&self) -> bool {
         self.debug.as_ref().unwrap_or(&self.binary).has_dwarf()
+    }
+
+    /// Asks debuginfod for the debug information that is missing, which may take long. Returns the
+    /// module that opening this file gives from now on. `self` stays as it is.
+    pub fn fetch_debug_file(self: &Arc<Self>, tell: &dyn Fn(Download)) -> Arc<Self> {
+        let name = self.file_name();
+        let id = self.binary.build_id().filter(|_| !self.has_debug_info());
+        let fetched = id.and_then(|id| debuginfod::fetch(id, &name, tell));
+        let debug = fetched.as_ref().or(self.debug.as_ref());
+        let link = debug.unwrap_or(&self.binary).parsed().gnu_debugaltlink();
+        let link = link.ok().flatten().filter(|_| self.supplement.is_none());
+        let shared = format!("{name} (the part that its package shares)");
+        let supplement = link.and_then(|(_, id)| debuginfod::fetch(id, &shared, tell));
+        if fetched.is_none() && supplement.is_none() {
+            return self.clone();
+        }
+        let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
+        cache.retain(|module| module.identity != self.identity);
+        drop(cache);
+        let reopen = |file| Self::from_file(file, &self.path, self.root.as_deref()).ok();
+        (self.file.try_clone().ok().and_then(reopen)).unwrap_or_else(|| self.clone())
     }
 
     fn with_dwarf<T>(&self, read: impl FnOnce(&Dwarf) -> T) -> Option<T> {
