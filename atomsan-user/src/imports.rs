@@ -59,7 +59,18 @@ pub fn needs_following(module: &Module) -> bool {
     may_match_later(module) || forks(module) || uses(module, CHANGES_OTHERWISE)
 }
 
-/// LeakSanitizer stops its process with ptrace, which fails if we hold it.
+/// LeakSanitizer stops its process with ptrace and a debugger its child, which fails if we hold it.
 pub fn needs_ptrace(module: &Module) -> bool {
-    uses(module, SANITIZES_LEAKS)
+    uses(module, SANITIZES_LEAKS) || is_debugger(module)
+}
+
+/// It goes by the name, since many programs have a crash handler that can call `ptrace`.
+pub fn is_debugger(module: &Module) -> bool {
+    let is_known = |word| ["gdb", "gdbserver", "lldb"].contains(&word);
+    module.file_name().split('-').any(is_known) && starts_programs(module)
+        || module
+            .dependencies()
+            .needed
+            .iter()
+            .any(|it| it.starts_with("liblldb"))
 }

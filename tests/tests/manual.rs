@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
-use atomsan_tests::{Process, binary, repository, require_root};
+use atomsan_tests::{Process, binary, repository, require_root, require_tool};
 use tempfile::TempDir;
 
 /// Runs each line of each `sh` block in turn, in a directory that looks like the checkout.
@@ -62,5 +62,6 @@ fn hunting() {
 
 #[test]
 fn instrumented_programs() {
-    assert_eq!(statuses("docs/instrumented.md"), [0, 66, 66]);
+    require_tool!("gdb");
+    assert_eq!(statuses("docs/instrumented.md"), [0, 66, 66, 0, 66]);
 }

@@ -57,10 +57,28 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     };
     // The program may be about to crash or hang.
     guard.report_progress();
-    if !session.has(flag::ASK_ON_VIOLATION) {
+    let exit_status = if session.has(flag::ASK_ON_VIOLATION) {
+        session.ask(&message)
+    } else {
         session.tell(&message);
-    } else if let Some(status) = session.ask(&message) {
+        None
+    };
+    notify_debugger();
+    if let Some(status) = exit_status {
         sys::exit(i32::from(status));
+    }
+}
+
+// In assembly, so that no optimiser drops the call or merges it with another empty function.
+export!(@define ["__atomsan_on_violation"] ["ret"]);
+
+fn notify_debugger() {
+    #[cfg(not(test))]
+    {
+        unsafe extern "C" {
+            safe fn __atomsan_on_violation();
+        }
+        __atomsan_on_violation();
     }
 }
 

@@ -144,9 +144,12 @@ fn hand_over(socket: &OwnedFd, memfd: BorrowedFd<'_>) -> io::Result<usize> {
 }
 
 /// A child that sends no SIGCHLD and runs no fork handlers, so the program cannot tell.
+/// A debugger is not told either: it would take such a child for a thread, and its `exec` for the
+/// program's.
 fn fork_unseen() -> isize {
-    // SAFETY: with no flags this is `fork`; the children only make system calls and `exec`.
-    unsafe { arch::syscall(libc::SYS_clone, [0; 4]) }
+    let flags = libc::CLONE_UNTRACED as usize;
+    // SAFETY: sharing nothing, this is `fork`; the children only make system calls and `exec`.
+    unsafe { arch::syscall(libc::SYS_clone, [flags, 0, 0, 0]) }
 }
 
 /// Starts the host as a grandchild, which the program's own `wait` calls never see.

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::config::{Config, Pattern, Resolver};
+use crate::imports::is_debugger;
 use crate::report::Reporter;
 use crate::symbols::{AddressSpace, Download, Module, has_debuginfod};
 
@@ -36,9 +37,9 @@ pub(super) fn fetch_for_program(path: &Path, config: &Config, reporter: &Reporte
     let Some(program) = has_debuginfod().then(|| Module::open(path).ok()).flatten() else {
         return;
     };
-    // A shell or a test runner only starts the user's program, which is what `*` is meant for.
+    // A shell, a test runner or a debugger only starts the user's program, which is what `*` is meant for.
     let may_be_meant = || uses_threads(&program) && config.patterns().any(|it| it.text() != "*");
-    if !program.is_installed() || may_be_meant() {
+    if !program.is_installed() || may_be_meant() && !is_debugger(&program) {
         fetch_for(&program, linked_libraries(&program), config, reporter);
     }
 }

@@ -7,11 +7,12 @@ use std::ffi::OsString;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 pub use self::debug_files::fetch_for_process;
 pub use self::series::Series;
 use crate::config::Resolver;
+use crate::imports::is_debugger;
 use crate::options::Options;
 use crate::process::{Child, Launch, Program, signals};
 use crate::runtime::Host;
@@ -96,6 +97,12 @@ impl Runner {
     fn tracer(&self, program: Option<&Module>) -> Result<OptionalTracer> {
         if !self.tracing {
             return Ok(OptionalTracer::NotNeeded);
+        }
+        if program.is_some_and(|it| is_debugger(it) && !it.is_instrumented()) {
+            return Ok(OptionalTracer::Unavailable(anyhow!(
+                "nothing was checked: a program that a debugger starts is checked only if it is \
+                 instrumented\nBuild it with `atomsan cc`, and start it with the debugger's `run`"
+            )));
         }
         let refinement = self.refinement.clone();
         OptionalTracer::new(
