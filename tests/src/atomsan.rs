@@ -37,7 +37,7 @@ fn build() -> PathBuf {
     messages
         .flatten()
         .filter_map(executable)
-        .last()
+        .find(|path| path.ends_with("atomsan"))
         .expect("cargo names the binary")
 }
 

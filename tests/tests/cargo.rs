@@ -53,6 +53,31 @@ fn finds_the_bugs_and_spares_their_twins() {
 }
 
 #[test]
+fn nextest_runs_instrumented_tests() {
+    let Some(package) = package() else { return };
+    // No Debian package has it, so even CI may lack it.
+    if atomsan_tests::which("cargo-nextest").is_none() {
+        return eprintln!("SKIPPED: this test needs cargo-nextest");
+    }
+    let test = |filter| {
+        let line = format!("nextest run --atomic bank::Account::* {filter}");
+        cargo(&package, &line).run()
+    };
+    test("buggy").assert_violation("bank::Account::withdraw");
+    test("fixed").assert_clean();
+}
+
+#[test]
+fn a_glob_brings_no_warning_about_the_standard_library() {
+    let Some(package) = package() else { return };
+    let outcome = cargo(&package, "run --atomic *").run();
+    let warnings = outcome.assert_code(66).report()["warnings"].to_string();
+    for text in ["inlined", "gimli", "std::", "debug information"] {
+        assert!(!warnings.contains(text), "{warnings}");
+    }
+}
+
+#[test]
 fn an_access_with_no_hook_is_named() {
     let Some(package) = package() else { return };
     for profile in ["dev", "release"] {

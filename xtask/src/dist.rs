@@ -69,7 +69,11 @@ fn lay_out(atomsan: &Path, prefix: &Path) -> Result<()> {
                 .current_dir(shell::root()),
         )
     };
-    copy(&[atomsan], "bin")?;
+    for name in ["atomsan", "atomsan-cc", "atomsan-cxx"] {
+        copy(&[&atomsan.with_file_name(name)], "bin")?;
+        shell::run(Command::new("strip").arg(prefix.join("bin").join(name)))?;
+    }
+    std::os::unix::fs::symlink("atomsan-cxx", prefix.join("bin/atomsan-c++"))?;
     copy(&[Path::new("include/atomsan.h")], "include")?;
     let documents = [
         "README.md",
@@ -79,7 +83,6 @@ fn lay_out(atomsan: &Path, prefix: &Path) -> Result<()> {
         "examples",
     ];
     copy(&documents.map(Path::new), "share/doc/atomsan")?;
-    shell::run(Command::new("strip").arg(prefix.join("bin/atomsan")))?;
     shell::run(
         Command::new(atomsan)
             .arg("manual")

@@ -68,9 +68,10 @@ pub fn build_release(package: &str) -> Result<PathBuf> {
 /// Builds a package's binary with a Cargo profile and returns its path.
 pub fn build(package: &str, profile: &str) -> Result<PathBuf> {
     let build = ["build", "--profile", profile, "--package", package];
-    executables(cargo().args(build))?
-        .pop()
-        .context("cargo built no binary")
+    let mut built = executables(cargo().args(build))?;
+    // Of several, the one that is named after the package.
+    built.sort_by_key(|path| path.ends_with(package));
+    built.pop().context("cargo built no binary")
 }
 
 /// Runs a Cargo command that builds, and returns the executables that it names.

@@ -56,23 +56,37 @@ pub fn command(arguments: &[OsString]) -> Result<Vec<OsString>> {
         inherited("RUSTDOCFLAGS").unwrap_or_default(),
         &flags,
     ));
+    let mut config = Vec::new();
     match inherited("RUSTFLAGS") {
         Some(own) => command.extend([setting("RUSTFLAGS", own, &flags)].into_iter().chain(cargo)),
         None => {
             // Cargo adds up the flags of all `target` tables, but then ignores those of `build`.
             let flags = Value::from([build_flags(&cargo), flags].concat());
             command.extend(cargo);
-            command.extend([
+            config.extend([
                 "--config".into(),
                 format!("target.'cfg(all())'.rustflags={flags}"),
             ]);
         }
     }
-    Ok(command
-        .into_iter()
-        .map(OsString::from)
-        .chain(arguments.iter().cloned())
-        .collect())
+    let (before, after) = arguments.split_at(place_for_config(arguments));
+    let mut command: Vec<_> = command.into_iter().map(OsString::from).collect();
+    command.extend_from_slice(before);
+    command.extend(config.into_iter().map(OsString::from));
+    command.extend_from_slice(after);
+    Ok(command)
+}
+
+/// Cargo keeps its `--config` from nextest, which takes the option after its own subcommand.
+fn place_for_config(arguments: &[OsString]) -> usize {
+    let subcommand_from = |start: usize| {
+        let mut rest = arguments.iter().skip(start);
+        let found = rest.position(|word| SUBCOMMANDS.iter().any(|known| word == known));
+        found.map(|index| start + index)
+    };
+    let nextest = subcommand_from(0).filter(|&index| arguments[index] == "nextest");
+    let run = nextest.and_then(|index| subcommand_from(index + 1));
+    run.map_or(0, |index| index + 1)
 }
 
 fn output(command: &[String], arguments: &[&str]) -> Option<String> {

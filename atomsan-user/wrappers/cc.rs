@@ -1,0 +1,7 @@
+//! `atomsan cc` as one executable.
+
+mod forward;
+
+fn main() -> std::process::ExitCode {
+    forward::to("cc")
+}
