@@ -79,10 +79,11 @@ fn the_first_process_of_a_container_ends_too() {
     require_root!();
     require_tool!("unshare");
     let directory = tempfile::tempdir().unwrap();
-    let trace = fifo(directory.path(), "trace.std");
+    let config = fifo(directory.path(), "atomsan.toml");
     let launcher = ["unshare", "--pid", "--fork"];
-    let unshare = Atomsan::through(&launcher, "check").arg(&trace).spawn();
-    let _writer = wait_for_reader(&trace);
+    let unshare = Atomsan::through(&launcher, "check").args(["-", "--config"]);
+    let unshare = unshare.arg(&config).spawn();
+    let _writer = wait_for_reader(&config);
     // SAFETY: the pid is that of a process that this test started.
     unsafe { libc::kill(only_child(&unshare), libc::SIGTERM) };
     unshare.finish().assert_code(128 + libc::SIGTERM);

@@ -13,6 +13,7 @@ use crate::cli::CheckArgs;
 use crate::config::Config;
 use crate::files::Files;
 use crate::names::Names;
+use crate::process::signals;
 use crate::report::{Note, Reporter};
 use crate::sink::{Sink, Stream};
 use crate::trace::{self, Filter, Problem, Progress, Selection, Visitor};
@@ -41,7 +42,12 @@ pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
         is_recording: false,
         is_empty: true,
     };
+    signals::catch();
     let outcome = match trace::read(source, &mut check) {
+        _ if signals::interrupted() => {
+            reporter.incomplete(format!("atomsan was interrupted before the end of {name}"));
+            Ok(())
+        }
         Ok(()) => check.verify(&name),
         Err(error) if matches!(error.problem, Problem::Stopped) => Ok(()),
         Err(error) => Err(anyhow::Error::new(error).context(name)),

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io::{self, IsTerminal, Write};
+use std::sync::OnceLock;
 
 use anstream::ColorChoice;
 use anstyle::{AnsiColor, Style};
@@ -12,6 +13,17 @@ pub const DIM: Style = Style::new().dimmed();
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const CAUTION: Style = AnsiColor::Yellow.on_default().bold();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+
+/// The first failure to write to standard output.
+static STDOUT_FAILURE: OnceLock<io::Error> = OnceLock::new();
+
+/// Fails if output was lost. It waits for the end, so that the report files are still written.
+pub fn check_stdout() -> anyhow::Result<()> {
+    match STDOUT_FAILURE.get() {
+        Some(error) => anyhow::bail!("cannot write to standard output: {error}"),
+        None => Ok(()),
+    }
+}
 
 /// Makes one line of a user's text safe to print: control characters, and those that reorder
 /// text, are written as escapes.
@@ -67,8 +79,13 @@ impl Stream {
             ColorChoice::Never => anstream::adapter::strip_str(styled).to_string(),
             _ => styled.to_owned(),
         };
-        // A closed pipe must not cost the user the report files and the exit status.
-        let _ = stream.write_all(text.as_bytes());
+        let written = stream.write_all(text.as_bytes());
+        // A reader that has closed its pipe, as `head` does, has all that it wants.
+        if let (Self::Stdout, Err(error)) = (self, written.and_then(|()| stream.flush()))
+            && error.kind() != io::ErrorKind::BrokenPipe
+        {
+            let _ = STDOUT_FAILURE.set(error);
+        }
     }
 }
 

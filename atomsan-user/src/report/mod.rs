@@ -20,7 +20,7 @@ mod summary;
 mod suppressions;
 mod text;
 
-pub use console::{print_error, printable};
+pub use console::{check_stdout, print_error, printable};
 
 pub use finding::{Edge, Finding, Site, StackFrame};
 pub use model::{Covered, Note, Report, Verdict};

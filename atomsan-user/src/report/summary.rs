@@ -143,14 +143,6 @@ pub fn qualifications(report: &Report) -> Vec<String> {
             counted(report.known.len() as u64, "known violation")
         ));
     }
-    lines.extend(report.suppressions.iter().map(|rule| match rule.count {
-        0 => format!("unused suppression {} (line {})", rule.rule, rule.line),
-        count => format!(
-            "suppressed {} by {} (line {})",
-            counted(count, "violation"),
-            rule.rule,
-            rule.line
-        ),
-    }));
+    lines.extend(super::suppressions::describe(&report.suppressions));
     lines
 }

@@ -1,5 +1,6 @@
 //! `--suppressions`: `kind:pattern` lines, with ThreadSanitizer's rules for patterns.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -7,6 +8,7 @@ use wildmatch::WildMatch;
 
 use super::finding::{Finding, Site, StackFrame};
 use super::model::Suppressed;
+use super::sentence::{counted, list};
 use crate::files::read_text;
 
 const MAX_MEBIBYTES: u64 = 16;
@@ -57,6 +59,33 @@ pub fn load(path: &Path) -> Result<Vec<Rule>> {
         .filter(|(_, line)| !line.is_empty())
         .map(parse)
         .collect()
+}
+
+/// The summary's lines: what each rule hid, and one line for all those that can never match.
+pub fn describe(rules: &[Suppressed]) -> Vec<String> {
+    let (mut lines, mut foreign) = (Vec::new(), Vec::new());
+    for Suppressed { rule, line, count } in rules {
+        let kind = rule.split(':').next().unwrap_or_default();
+        match count {
+            _ if KINDS.contains(&(kind, Kind::Foreign)) => foreign.push(kind.to_owned()),
+            0 => lines.push(format!("unused suppression {rule} (line {line})")),
+            _ => lines.push(format!(
+                "suppressed {} by {rule} (line {line})",
+                counted(*count, "violation")
+            )),
+        }
+    }
+    if !foreign.is_empty() {
+        let skipped = counted(foreign.len() as u64, "suppression");
+        let kinds = list(
+            BTreeSet::from_iter(foreign).into_iter().collect(),
+            KINDS.len(),
+        );
+        lines.push(format!(
+            "skipped {skipped} of kinds that only ThreadSanitizer has: {kinds}"
+        ));
+    }
+    lines
 }
 
 /// A `#` inside a word is not a comment: `{lambda#1}` is a name.

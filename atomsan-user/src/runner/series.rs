@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::hash::{BuildHasher, RandomState};
 use std::io::stdin;
 use std::process::ExitStatus;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::fs::{SeekFrom, seek, tell};
@@ -14,6 +15,10 @@ use crate::report::Reporter;
 
 /// A seed that the user did not choose stays short enough to type.
 const RANDOM_SEEDS: u64 = 1_000_000;
+
+/// Past this many runs, they are counted aloud only every [`COUNT_INTERVAL`].
+const ALWAYS_COUNTED: u32 = 20;
+const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The runs of one program.
 pub struct Series<'a> {
@@ -60,7 +65,12 @@ impl<'a> Series<'a> {
         reporter: &Reporter,
     ) -> Result<Option<ExitStatus>> {
         let most = options.runs.unwrap_or(1);
+        let mut counted_at = Instant::now();
         loop {
+            if most > 1 && (self.runs < ALWAYS_COUNTED || counted_at.elapsed() >= COUNT_INTERVAL) {
+                reporter.note(format!("run {} of {most}", self.runs + 1));
+                counted_at = Instant::now();
+            }
             let ended = self.run(runner)?;
             let failed =
                 reporter.violations() > 0 || ended.status.is_some_and(|status| !status.success());

@@ -162,7 +162,8 @@ impl Planner<'_> {
                 self.declare(name, pattern, None);
             } else {
                 self.declare(name, pattern, Some(UNINSTRUMENTED));
-                if pattern.is_none_or(|pattern| !pattern.is_glob()) {
+                // libc's is a namesake. If it is the only match, the verdict says so.
+                if pattern.is_none_or(|it| !it.is_glob()) && !self.module.is_toolchain_library() {
                     self.warn_uninstrumented(name, "it is not checked");
                 }
             }
@@ -339,7 +340,9 @@ impl Planner<'_> {
             }
         }
         self.plan.warnings.extend(resolution.inlining_warnings());
-        let mut named = resolution.atomic.iter().filter(|it| it.pattern.is_some());
+        // Nothing inlines `main`, and the one that rustc generates has no debug information.
+        let mut named =
+            (resolution.atomic.iter()).filter(|it| it.pattern.is_some() && it.name != "main");
         let is_blind = |entry| self.sees(entry) && !self.module.shows_inlining_at(entry);
         if let Some(atomic) = named.find(|it| is_blind(it.function.entry())) {
             self.plan.warnings.push(format!(

@@ -159,9 +159,17 @@ impl Dwarf {
         self.unit(id.unit)?.entry(id.offset).ok()
     }
 
-    /// Visits every entry with this tag, without decoding the others.
+    /// Whether the unit is part of Rust's prebuilt standard library or of a crate inside that.
+    /// atomsan's runtime has debug information only in such units.
+    fn is_prebuilt_rust(&self, unit: usize) -> bool {
+        let directory = self.unit(unit).and_then(|unit| unit.comp_dir.clone());
+        directory.is_some_and(|it| it.starts_with(b"/rustc/") || it.starts_with(b"/rust/deps/"))
+    }
+
+    /// Visits every entry with this tag, without decoding the others, except in prebuilt Rust.
     pub fn each(&self, tag: gimli::DwTag, mut visit: impl FnMut(EntryId, &Entry)) {
-        for unit in (0..self.units.len()).filter(|&unit| !self.units[unit].supplementary) {
+        let skipped = |unit: usize| self.units[unit].supplementary || self.is_prebuilt_rust(unit);
+        for unit in (0..self.units.len()).filter(|&unit| !skipped(unit)) {
             self.walk(unit, &[tag], |entry| {
                 visit(
                     EntryId {

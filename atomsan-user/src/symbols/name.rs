@@ -104,22 +104,38 @@ pub fn is_library_function(name: &str) -> bool {
         __GI_ __libc_ __tsan_ __atomsan_ _Unwind_ pthread_ atomsan::Scope:: atomsan_rt:: \
         atomsan_engine:: atomsan_common:: dlmalloc:: smallvec::";
     const NAMES: &str = "_start start_thread clone clone3 __clone __clone3 \
-        execute_native_thread_routine";
+        execute_native_thread_routine rust_eh_personality";
+    // Linked into every Rust program, for the standard library's backtraces.
+    const DEPENDENCIES: &str = "addr2line:: adler:: adler2:: gimli:: miniz_oxide:: object::read:: \
+        memchr::arch:: rustc_demangle:: std_detect::";
+    // In `<<A as B>::f::Local as Drop>::drop`, the type belongs to whoever wrote `f`.
+    if name.starts_with("<<") {
+        return is_library_function(&name[name.len() - name.trim_start_matches('<').len() - 1..]);
+    }
+    let has_prefix = |path: &str| {
+        let mut prefixes = PREFIXES.split(' ').chain(DEPENDENCIES.split(' '));
+        prefixes.any(|prefix| path.starts_with(prefix))
+    };
+    // `core::str::<impl str>::parse` says where it was written.
+    if name.contains("::<impl ") && has_prefix(name) {
+        return true;
+    }
     // A method is the user's if either its type or its trait is.
     spelling::plain_spellings(name)
         .iter()
         .filter(|path| *path == name || !on_bare_type(path, name))
-        .all(|path| {
-            PREFIXES.split(' ').any(|prefix| path.starts_with(prefix))
-                || NAMES.split(' ').any(|known| known == path)
-        })
+        .all(|path| has_prefix(path) || NAMES.split(' ').any(|known| known == path))
 }
 
 /// `<usize as Trait>::f` and `<T as Trait>::f` have a type that is nobody's, so the trait decides.
 fn on_bare_type(path: &str, name: &str) -> bool {
     let owner = path.split_once("::").map_or("", |(owner, _)| owner);
     let in_trait = name.contains(" as ") || name.contains(" for ");
-    in_trait && !name.contains(&format!("{owner}::"))
+    // The `str` in `core::str::` is no crate.
+    let starts_path = |(at, _)| !name[..at].ends_with(':');
+    let is_crate = owner.starts_with(|c: char| c.is_alphabetic() || c == '_')
+        && name.match_indices(&format!("{owner}::")).any(starts_path);
+    in_trait && !is_crate
 }
 
 #[cfg(test)]
@@ -161,12 +177,21 @@ mod tests {
             "__gthread_mutex_lock",
             "<alloc::sync::Arc<T> as core::ops::drop::Drop>::drop",
             "<usize as core::iter::range::Step>::forward",
+            "core::ptr::mut_ptr::<impl *mut T>::add",
+            "<() as core::fmt::Debug>::fmt",
+            "<&str as core::str::pattern::Pattern>::is_suffix_of",
+            "<<std::io::BufWriter<_>>::flush_buf::BufGuard as core::ops::drop::Drop>::drop",
+            "<gimli::common::DebugInfoOffset as core::cmp::PartialOrd>::lt",
         ] {
             assert!(is_library_function(name), "{name}");
         }
         for name in [
             "withdraw",
             "stdio::f",
+            "<[u8] as bank::Sell>::sell",
+            "bank::<impl core::fmt::Debug for bank::Account>::fmt",
+            "object::destroy",
+            "<<bank::Account>::pay::Guard as core::ops::drop::Drop>::drop",
             "<bank::Account as core::ops::drop::Drop>::drop",
         ] {
             assert!(!is_library_function(name), "{name}");

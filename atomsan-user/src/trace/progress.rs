@@ -1,12 +1,22 @@
-//! A progress bar that appears only once a trace has proved long, and only on a terminal.
+//! Reading a trace with a progress bar, which appears only once the trace has proved long and only
+//! on a terminal, and until the user interrupts.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+
+use crate::process::signals;
 
 const DELAY: Duration = Duration::from_millis(400);
+/// How long to wait for an idle pipe before looking for an interrupt again.
+const POLL: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 50_000_000,
+};
 const FOR_FILES: &str = "checking {wide_bar} {bytes}/{total_bytes}, {eta} left";
 const FOR_PIPES: &str = "checking: {bytes} read, {bytes_per_sec}";
 
@@ -37,11 +47,29 @@ impl Progress {
     pub fn bar(&self) -> ProgressBar {
         self.bar.clone()
     }
+
+    fn wait_for_input(&self) -> io::Result<()> {
+        let mut input = [PollFd::new(&self.file, PollFlags::IN)];
+        while matches!(poll(&mut input, Some(&POLL)), Ok(0) | Err(Errno::INTR)) {
+            fail_if_interrupted()?;
+        }
+        Ok(())
+    }
+}
+
+fn fail_if_interrupted() -> io::Result<()> {
+    match signals::interrupted() {
+        true => Err(io::Error::other("interrupted")),
+        false => Ok(()),
+    }
 }
 
 impl Read for Progress {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.wait_for_input()?;
         let len = self.file.read(buffer)?;
+        // The same Ctrl-C may have ended a pipe's writer, and that is not the end of the trace.
+        fail_if_interrupted()?;
         if self
             .hidden_until
             .take_if(|time| *time <= Instant::now())

@@ -3,6 +3,7 @@
 //! It changes no event: the definition of a violation covers ill-formed traces too.
 
 use atomsan_engine::{Event, Location, ObjectId, Op, ThreadId};
+use hashbrown::HashMap;
 
 use super::{Position, Visitor};
 use crate::names::Names;
@@ -16,6 +17,7 @@ pub enum Flaw {
     UnbalancedEnd,
     LeftOpen,
     ReleaseWithoutHolding,
+    TwoHolders,
     RunsBeforeFork,
     RunsAfterJoin,
 }
@@ -37,6 +39,8 @@ struct Thread {
 pub struct WellFormed {
     /// Indexed by [`ThreadId`], which readers number densely.
     threads: Vec<Thread>,
+    /// The holder of each lock that is held, until a lock has had two.
+    holders: HashMap<ObjectId, ThreadId>,
     /// A bit for each [`Flaw`].
     muted: u8,
     position: fn(u64) -> Position,
@@ -46,6 +50,7 @@ impl WellFormed {
     pub fn new(position: fn(u64) -> Position) -> Self {
         Self {
             threads: Vec::new(),
+            holders: HashMap::new(),
             muted: 0,
             position,
         }
@@ -108,6 +113,7 @@ impl WellFormed {
     #[inline(always)]
     fn advance(&mut self, event: Event, at: u64) -> Option<Flaw> {
         let tracks_locks = !self.is_muted(Flaw::ReleaseWithoutHolding);
+        let tracks_holders = !self.is_muted(Flaw::TwoHolders);
         let thread = self.thread(event.thread);
         match event.op {
             Op::Begin(_) => {
@@ -123,12 +129,20 @@ impl WellFormed {
                 if thread.held.len() > MAX_HELD_LOCKS {
                     self.mute(Flaw::ReleaseWithoutHolding);
                 }
+                if tracks_holders
+                    && *self.holders.entry(lock).or_insert(event.thread) != event.thread
+                {
+                    return Some(Flaw::TwoHolders);
+                }
             }
             Op::Release(lock) if tracks_locks => {
                 let Some(index) = thread.held.iter().rposition(|&held| held == lock) else {
                     return Some(Flaw::ReleaseWithoutHolding);
                 };
                 thread.held.swap_remove(index);
+                if tracks_holders && !thread.held.contains(&lock) {
+                    self.holders.remove(&lock);
+                }
             }
             Op::Fork(child) => {
                 let child = self.thread(child);
@@ -184,6 +198,12 @@ impl WellFormed {
                 "{position}: {thread} releases the lock {}, which it does not hold; \
                  such a release still conflicts with other uses of the lock",
                 names.object(lock, event.location).name
+            ),
+            (Flaw::TwoHolders, Op::Acquire(lock)) => format!(
+                "{position}: {thread} acquires the lock {}, which {} holds; \
+                 the events are checked in the order given",
+                names.object(lock, event.location).name,
+                names.thread(self.holders[&lock])
             ),
             (Flaw::RunsBeforeFork, Op::Fork(child)) => format!(
                 "{}: {} runs before its fork at {position}; a fork orders only what follows it",

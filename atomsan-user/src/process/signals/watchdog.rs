@@ -56,7 +56,7 @@ pub(super) fn notify(signal: c_int, from_terminal: bool) {
 }
 
 /// Called by the signal handler. It does not return unless there is a hook, which cannot run in a
-/// handler. Otherwise `check` could take an input that the same Ctrl-C cut short for a whole one.
+/// handler.
 pub(super) fn quit_now(signal: c_int) {
     match BEFORE_QUITTING.get() {
         Some(_) => notify(signal, false),
