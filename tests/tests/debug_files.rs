@@ -145,6 +145,16 @@ fn only_the_library_that_a_pattern_names_is_asked_for() {
 }
 
 #[test]
+fn a_shell_that_starts_the_program_is_not_asked_for() {
+    let program = account().compile();
+    let server = Server::start(Answer::NotFound);
+    let through_shell = atomsan("run", &program, &[&server]).program_args(["sh", "-c"]);
+    let outcome = through_shell.program(&program).run();
+    outcome.assert_violation("withdraw");
+    assert_eq!(server.requests(), [""; 0]);
+}
+
+#[test]
 fn a_wrong_file_is_refused_and_a_missing_one_is_remembered() {
     require_tool!("curl");
     let (program, debug) = stripped(account());

@@ -15,6 +15,8 @@ use crate::symbols::{AddressSpace, Download, Module, has_debuginfod};
 /// How the names of the functions that start threads or take locks begin.
 const THREAD_FUNCTIONS: &str = "pthread_create pthread_mutex_ pthread_rwlock_ pthread_spin_ \
     thrd_create mtx_ _ZNSt6thread";
+/// How the names begin of programs that use threads, but are there to start the user's.
+const RUNNERS: &str = "ctest cmake ninja cargo bazel python perl";
 const LIBRARY_DIRECTORIES: &str =
     "/usr/local/lib:/usr/lib/x86_64-linux-gnu:/lib/x86_64-linux-gnu:/usr/lib64:/lib64:/usr/lib";
 
@@ -28,7 +30,7 @@ pub fn fetch_for_process(pid: u32, config: &Config, reporter: &Reporter) {
     if let Ok(program) = Module::open(format!("/proc/{pid}/exe").as_ref()) {
         let mapped = space.mapped().iter().map(|it| it.module.clone());
         let libraries = mapped.filter(|it| !Arc::ptr_eq(it, &program)).collect();
-        fetch_for(&program, libraries, config, reporter);
+        fetch_for(Some(&program), libraries, config, reporter);
     }
 }
 
@@ -37,17 +39,22 @@ pub(super) fn fetch_for_program(path: &Path, config: &Config, reporter: &Reporte
     let Some(program) = has_debuginfod().then(|| Module::open(path).ok()).flatten() else {
         return;
     };
-    // A shell, a test runner or a debugger only starts the user's program, which is what `*` is meant for.
-    let may_be_meant = || uses_threads(&program) && config.patterns().any(|it| it.text() != "*");
-    if !program.is_installed() || may_be_meant() && !is_debugger(&program) {
-        fetch_for(&program, linked_libraries(&program), config, reporter);
-    }
+    let name = program.file_name();
+    let is_runner = RUNNERS.split(' ').any(|runner| name.starts_with(runner));
+    // `*` is meant for the user's own program, and an installed one may only be starting that.
+    let is_meant = !program.is_installed()
+        || uses_threads(&program)
+            && !(is_runner || is_debugger(&program))
+            && config.patterns().any(|it| it.text() != "*");
+    let libraries = linked_libraries(&program);
+    fetch_for(is_meant.then_some(&program), libraries, config, reporter);
 }
 
-/// Fetches for the program, for the libraries in which the config names something, and then for
-/// stripped libraries that use threads, for as long as a pattern has matched nothing.
+/// Fetches for the program and for the libraries in which the config names something. Then, while a
+/// pattern has matched nothing, it tries the program's stripped libraries that use threads.
+/// `program` is `None` if it is not what the config is about.
 fn fetch_for(
-    program: &Arc<Module>,
+    program: Option<&Arc<Module>>,
     mut libraries: Vec<Arc<Module>>,
     config: &Config,
     reporter: &Reporter,
@@ -65,13 +72,13 @@ fn fetch_for(
         unmatched.retain(|pattern| !matched.contains(pattern));
         (!matched.is_empty(), unmatched.is_empty())
     };
-    let (_, mut all_matched) = is_named(&fetch(program));
+    let mut all_matched = program.is_some_and(|it| is_named(&fetch(it)).1);
     libraries.retain(|library| !library.is_toolchain_library());
     let mut others = Vec::new();
     for library in libraries {
         if is_named(&library).0 {
             (_, all_matched) = is_named(&fetch(&library));
-        } else if !library.has_symbols() && uses_threads(&library) {
+        } else if program.is_some() && !library.has_symbols() && uses_threads(&library) {
             others.push(library);
         }
     }
