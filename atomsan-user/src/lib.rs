@@ -20,6 +20,7 @@
 //! | `tracer` | uprobes and watchpoints on an unmodified process |
 //! | `runner` | runs a program under both |
 //! | `infer` | finds which functions are atomic |
+//! | `hunt` | ranks what the tracer finds with no atomic block named |
 //! | `cli` | the command line's grammar |
 //! | `commands` | one module for each subcommand |
 
@@ -29,6 +30,7 @@ pub mod cli;
 pub mod commands;
 mod config;
 mod files;
+mod hunt;
 mod imports;
 mod infer;
 #[doc(hidden)]

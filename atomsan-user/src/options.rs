@@ -28,6 +28,10 @@ pub struct Options {
     /// Which cycles count as violations
     #[arg(long, default_value = "serializability", value_parser = mode_parser(), help_heading = WHAT)]
     pub mode: Mode,
+    /// Also list violations that did not happen but could have
+    #[arg(long, help_heading = WHAT)]
+    pub predict: bool,
+
     /// Stop at the first violation
     #[arg(long, help_heading = WHAT)]
     pub halt_on_first: bool,
@@ -112,6 +116,20 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a time such as 500ms, 30s or 5m".into())
 }
 
+/// A share from 0 to 1, written as a percentage with or without its sign.
+pub fn parse_percentage(text: &str) -> Result<f64, String> {
+    let number = text
+        .strip_suffix('%')
+        .unwrap_or(text)
+        .trim()
+        .parse::<f64>()
+        .ok();
+    let share = number.filter(|number| (0.1..=100.0).contains(number));
+    share
+        .map(|it| it / 100.0)
+        .ok_or_else(|| "expected a percentage from 0.1% to 100%, such as 5%".into())
+}
+
 /// Bytes, with an optional binary unit: `4096`, `64k`, `16MiB`.
 fn parse_size(text: &str) -> Result<u64, String> {
     let digits = text
@@ -142,6 +160,15 @@ mod tests {
         assert_eq!(parse_size("16 MiB"), Ok(16 << 20));
         for bad in ["", "0", "M", "-1", "1.5M", "4x", "99999999999999G"] {
             assert!(parse_size(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_percentage_needs_no_sign() {
+        assert_eq!(parse_percentage("5%"), Ok(0.05));
+        assert_eq!(parse_percentage("100"), Ok(1.0));
+        for bad in ["", "%", "0", "0.05", "-5%", "101%", "nan", "five"] {
+            assert!(parse_percentage(bad).is_err(), "{bad}");
         }
     }
 

@@ -151,6 +151,8 @@ pub mod flag {
     pub const ASK_ON_VIOLATION: u32 = 64;
     /// Send [`super::Message::Exiting`].
     pub const ASK_ON_EXIT: u32 = 128;
+    /// Under [`RECORD`], plain loads and stores are checked but not sent.
+    pub const OMIT_PLAIN_ACCESSES: u32 = 256;
 }
 
 #[repr(C)]

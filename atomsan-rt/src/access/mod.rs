@@ -155,7 +155,8 @@ fn conclude(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
 
 #[inline(never)]
 fn log(guard: &RuntimeGuard<'_>, event: &Event<'_>) {
-    if !guard.roles().ignores(event.target) {
+    let is_omitted = event.is_plain && guard.session().has(flag::OMIT_PLAIN_ACCESSES);
+    if !is_omitted && !guard.roles().ignores(event.target) {
         guard.log(event.kind, event.target, event.len, event.location(guard));
     }
 }

@@ -33,6 +33,9 @@ pub enum Command {
     /// with eBPF, which needs root and sees its locks.
     Run(RunArgs),
     /// Check a process that is already running
+    ///
+    /// With no atomic block named, it hunts: it finds the functions that release a lock and take
+    /// one again, checks those, and ranks them.
     Attach(AttachArgs),
     /// Check a trace file or a recording
     Check(CheckArgs),
@@ -75,6 +78,18 @@ pub struct AttachArgs {
     /// Detach after this long, such as 30s or 5m [default: until Ctrl-C or the process exits]
     #[arg(short, long, value_parser = options::parse_duration)]
     pub duration: Option<Duration>,
+    /// The share of the process's time that tracing may cost [default: 5% for a hunt, else 100%]
+    #[arg(long, value_name = "PERCENT", value_parser = options::parse_percentage)]
+    pub budget: Option<f64>,
+
+    /// Save what a hunt found as a config file
+    #[arg(short, long, value_name = "FILE")]
+    pub write: Option<PathBuf>,
+
+    /// Let --write replace a file that exists
+    #[arg(long, requires = "write")]
+    pub force: bool,
+
     /// Follow the process with ptrace, so that a library is probed before its first call
     ///
     /// The process then waits for atomsan at each signal, new thread and library load.

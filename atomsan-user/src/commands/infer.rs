@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::process::{ExitCode, ExitStatus};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::cli::InferArgs;
-use crate::config::Config;
-use crate::files::{Destination, Files, is_same_file};
+use crate::config::{Config, ConfigFile};
+use crate::files::Files;
 use crate::infer::{self, Inference};
 use crate::process::Program;
 use crate::report::{Reporter, counted, list};
@@ -19,24 +19,23 @@ pub fn execute(args: InferArgs) -> Result<ExitCode> {
     let options = &args.options;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let mut files = options.check_files(Files::of_command(&args.program))?;
-    if let Some(path) = &args.write {
-        // What is written carries the starting config over, so with --force it may update that.
-        if !(options.config.as_ref()).is_some_and(|config| is_same_file(config, path)) {
-            files.output("--write", path)?;
-        }
-        destination(path, args.force)?;
-    }
+    let check = |path| ConfigFile::check(path, args.force, options, &mut files);
+    let written = args.write.as_deref().map(check).transpose()?;
     let reporter = Reporter::new(options)?;
     let mut inference = Inference::new(config, &args.program, options, &reporter)?;
-    let ran = inference.refine().and_then(|()| inference.rank_by_data());
+    let ran = inference
+        .refine()
+        .and_then(|()| inference.rank_by_data())
+        .and_then(|()| inference.predict());
     for finding in inference.findings.ranked() {
         reporter.add(finding);
     }
-    reporter.conclude(ran.and_then(|()| conclude(&args, &inference, &reporter)))
+    reporter.conclude(ran.and_then(|()| conclude(&args, written, &inference, &reporter)))
 }
 
 fn conclude(
     args: &InferArgs,
+    written: Option<ConfigFile>,
     inference: &Inference,
     reporter: &Reporter,
 ) -> Result<Option<ExitStatus>> {
@@ -67,31 +66,13 @@ fn conclude(
         "{} stayed atomic through {runs}.",
         counted(atomic, "function")
     ));
-    if let Some(path) = &args.write {
-        let text = infer::render(findings, inference.config());
-        destination(path, args.force)?
-            .write(text.as_bytes())
-            .with_context(|| cannot_write(path))?;
-        reporter.note(format!("Wrote {}.", path.display()));
+    if let Some(file) = written {
+        reporter.note(file.write(&infer::render(findings, inference.config()))?);
         if atomic == 0 {
             reporter.warn("the config has nothing to check until a function is moved to `atomic`");
         }
     }
     Ok(inference.failure)
-}
-
-fn destination(path: &Path, force: bool) -> Result<Destination> {
-    let destination = Destination::check(path).with_context(|| cannot_write(path))?;
-    ensure!(
-        force || destination.is_stream() || path.symlink_metadata().is_err(),
-        "{} exists. Name another file, or add --force to replace it",
-        path.display()
-    );
-    Ok(destination)
-}
-
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write the config {}", path.display())
 }
 
 /// An inlined copy has no frame of its own, so it is judged only as a part of its caller.

@@ -7,6 +7,7 @@ mod resolution;
 mod resolver;
 mod search;
 mod suggest;
+mod write;
 
 use std::path::{Path, PathBuf};
 
@@ -16,6 +17,7 @@ pub use pattern::{Origin, Pattern, PatternKind};
 pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
 pub use resolver::Resolver;
 pub use suggest::{no_match, refuse_unmatched};
+pub use write::{ConfigFile, pattern_list, quoted};
 
 use crate::symbols::Name;
 

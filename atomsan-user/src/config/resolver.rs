@@ -71,11 +71,17 @@ impl Resolver {
         self.seen().atomic_blocks
     }
 
-    /// Fails if a pattern has matched nothing so far, or if there is nothing atomic to check.
-    pub fn verify(&self) -> Result<(), Error> {
+    /// Fails if a pattern has matched nothing so far.
+    pub fn verify_patterns(&self) -> Result<(), Error> {
         let unmatched = self.unmatched();
         let seen = self.seen();
-        refuse_unmatched(&unmatched, |pattern| seen.explain(pattern))?;
+        refuse_unmatched(&unmatched, |pattern| seen.explain(pattern))
+    }
+
+    /// [`Self::verify_patterns`], and fails too if there is nothing atomic to check.
+    pub fn verify(&self) -> Result<(), Error> {
+        self.verify_patterns()?;
+        let seen = self.seen();
         match &seen.inlined {
             _ if seen.atomic_blocks => Ok(()),
             Some((pattern, warning)) => Err(Error::Invalid {

@@ -22,7 +22,8 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
         true => !(toolchain && pattern.is_glob()),
         false => pattern.may_match_in(module),
     };
-    let relevant = |pattern: &&Pattern| !toolchain || may_match(pattern);
+    let is_offset = |pattern: &Pattern| module.function_by_offset_name(pattern.text()).is_some();
+    let relevant = |pattern: &&Pattern| !toolchain || may_match(pattern) || is_offset(pattern);
     let mut search = Search {
         atomic: Index::new(config.atomic.iter().filter(relevant)),
         not_atomic: Index::new(config.not_atomic.iter().filter(relevant)),
@@ -35,6 +36,7 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
     if config.patterns().any(may_match) {
         search.functions();
     }
+    search.offsets();
     search.header();
     search.inlined();
     search.found.watches = search.variables(&config.watch);
@@ -152,6 +154,17 @@ impl<'a> Search<'a> {
             if !(runtime && is_runtime_function(function)) {
                 self.function(function);
             }
+        }
+    }
+
+    /// A pattern such as `libfoo.so+0x1a2b` needs no symbol.
+    fn offsets(&mut self) {
+        let (config, module) = (self.config, self.module);
+        for function in config
+            .patterns()
+            .filter_map(|it| module.function_by_offset_name(it.text()))
+        {
+            self.function(&function);
         }
     }
 

@@ -40,6 +40,7 @@ pub struct Inference<'a> {
     reporter: &'a Reporter,
     series: Series<'a>,
     history: History,
+    predicts: bool,
     /// Whether any process was instrumented.
     sees_memory: bool,
     pub findings: Findings,
@@ -65,12 +66,14 @@ impl<'a> Inference<'a> {
                 output: Vec::new(),
                 baseline: None,
                 suppressions: None,
+                predict: false,
                 ..options.clone()
             },
             reporter,
             series: Series::new(program, options),
             history: History::default(),
             sees_memory: false,
+            predicts: options.predict,
             findings: Findings::default(),
             failure: None,
             interrupted: false,
@@ -159,6 +162,31 @@ impl<'a> Inference<'a> {
                 self.runs()
             ));
         }
+        Ok(())
+    }
+
+    /// If the user asked for it, runs once more to see which of the functions that stayed atomic
+    /// could have been interrupted.
+    pub fn predict(&mut self) -> Result<()> {
+        if !self.predicts || self.interrupted || self.findings.atomic().next().is_none() {
+            return Ok(());
+        }
+        let reporter = Reporter::quiet(&self.options)?;
+        let sink = Sink::new(reporter.clone(), &self.options)?.for_guesses(reporter.clone());
+        let resolver = Resolver::new(self.config_without(self.findings.dropped())?);
+        let mut runner = Runner::new(resolver, &self.options, sink)?;
+        runner.narrow(Refinement::default());
+        self.interrupted = self.series.run(&mut runner)?.interrupted;
+        let mut report = reporter.report();
+        self.reporter.absorb(&report);
+        for finding in std::mem::take(&mut report.possible) {
+            self.reporter.add_possible(finding);
+        }
+        self.findings.add(report, &BTreeSet::new());
+        self.reporter.note(format!(
+            "run {}: looked for possible violations",
+            self.runs()
+        ));
         Ok(())
     }
 

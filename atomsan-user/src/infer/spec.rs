@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::Findings;
-use crate::config::{AccessKind, Config, Pattern, Waits};
+use crate::config::{Config, Pattern, quoted};
 use crate::report::printable;
 
 const HEADER: &str = "\
@@ -31,8 +31,7 @@ impl Display for Spec<'_> {
         writeln!(f, "]\n\nnot_atomic = [")?;
         self.not_atomic(f)?;
         writeln!(f, "]")?;
-        self.settings(f)?;
-        self.tables(f)
+        f.write_str(&self.start.other_keys())
     }
 }
 
@@ -83,72 +82,6 @@ impl Spec<'_> {
             .iter()
             .any(|region| region.begin.matches_text(name))
     }
-
-    fn settings(&self, f: &mut Formatter) -> fmt::Result {
-        list(f, "watch", &self.start.watch)?;
-        if self.start.waits == Waits::Report {
-            writeln!(f, "waits = \"report\"")?;
-        }
-        if !self.start.lock_conflicts {
-            writeln!(f, "lock_conflicts = false")?;
-        }
-        Ok(())
-    }
-
-    fn tables(&self, f: &mut Formatter) -> fmt::Result {
-        let Config {
-            regions,
-            locks,
-            accesses,
-            ignore,
-            ..
-        } = self.start;
-        for region in regions {
-            let [begin, end] = [&region.begin, &region.end].map(|pattern| quoted(pattern.text()));
-            writeln!(f, "\n[[region]]\nbegin = {begin}\nend = {end}")?;
-        }
-        for lock in locks {
-            let [acquire, release] =
-                [&lock.acquire, &lock.release].map(|pattern| quoted(pattern.text()));
-            writeln!(
-                f,
-                "\n[[lock]]\nacquire = {acquire}\nrelease = {release}\nobject = \"arg{}\"",
-                lock.argument
-            )?;
-        }
-        for access in accesses {
-            let (function, argument) = (quoted(access.function.text()), access.argument);
-            let kind = if access.kind == AccessKind::Read {
-                "read"
-            } else {
-                "write"
-            };
-            writeln!(
-                f,
-                "\n[[access]]\nfunction = {function}\nkind = \"{kind}\"\nobject = \"arg{argument}\""
-            )?;
-        }
-        if !ignore.objects.is_empty() || !ignore.functions.is_empty() {
-            writeln!(f, "\n[ignore]")?;
-        }
-        list(f, "objects", &ignore.objects)?;
-        list(f, "functions", &ignore.functions)
-    }
-}
-
-fn list(f: &mut Formatter, key: &str, patterns: &[Pattern]) -> fmt::Result {
-    let items: Vec<_> = patterns
-        .iter()
-        .map(|pattern| quoted(pattern.text()))
-        .collect();
-    if items.is_empty() {
-        return Ok(());
-    }
-    writeln!(f, "{key} = [{}]", items.join(", "))
-}
-
-fn quoted(text: &str) -> String {
-    toml::Value::from(text).to_string()
 }
 
 #[cfg(test)]

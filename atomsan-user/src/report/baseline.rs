@@ -28,10 +28,14 @@ struct Earlier {
     violations: Vec<Finding>,
     #[serde(default)]
     known: Vec<Finding>,
+    #[serde(default)]
+    possible: Vec<Finding>,
 }
 
 impl Baseline {
-    pub fn load(path: &Path) -> Result<Self> {
+    /// Returns what excuses a violation, and what excuses a possible one. A violation that was only
+    /// possible before is new.
+    pub fn load(path: &Path) -> Result<(Self, Self)> {
         let read = || Self::parse(&read_text(path, MAX_MEBIBYTES)?);
         read().map_err(|error| {
             anyhow!(
@@ -41,16 +45,24 @@ impl Baseline {
         })
     }
 
-    fn parse(json: &str) -> Result<Self> {
+    fn parse(json: &str) -> Result<(Self, Self)> {
         const NOT_A_REPORT: &str = "it is not a JSON report of atomsan";
         let Header { version } = serde_json::from_str(json).context(NOT_A_REPORT)?;
         ensure!(
             version == FORMAT_VERSION,
             "its format is version {version}, and this atomsan reads {FORMAT_VERSION}"
         );
-        let Earlier { violations, known } = serde_json::from_str(json).context(NOT_A_REPORT)?;
+        let earlier: Earlier = serde_json::from_str(json).context(NOT_A_REPORT)?;
+        let seen = || earlier.violations.iter().chain(&earlier.known);
+        Ok((
+            Self::of(seen())?,
+            Self::of(seen().chain(&earlier.possible))?,
+        ))
+    }
+
+    fn of<'a>(findings: impl Iterator<Item = &'a Finding>) -> Result<Self> {
         let mut scopes = HashMap::<_, Vec<_>>::new();
-        for finding in violations.iter().chain(&known) {
+        for finding in findings {
             ensure!(
                 !finding.cycle.is_empty(),
                 "one of its violations has no cycle"

@@ -21,10 +21,24 @@ pub struct Finding {
     /// The same for this bug in another run, even when its lines have moved.
     #[serde(default)]
     pub fingerprint: String,
-    /// What `infer` makes of it.
+    /// What `infer` or a hunt makes of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub assessment: Option<String>,
+    /// Set for a violation that did not happen but could have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub missed_by: Option<Miss>,
+    /// Whether the baseline has this possible violation too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub known: bool,
     pub cycle: Vec<Edge>,
+}
+
+/// How much earlier or later the other thread would have had to come. Nearer compares as less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Miss {
+    /// Known only under the tracer.
+    pub nanoseconds: Option<u64>,
+    pub events: u64,
 }
 
 /// Two conflicting events; `from` happened first.
@@ -89,7 +103,7 @@ pub struct StackFrame {
 
 impl Finding {
     /// Names everything on the cycle. The summary and fingerprint are left empty.
-    pub(super) fn new(violation: &Violation, names: &mut dyn Names) -> Self {
+    pub fn new(violation: &Violation, names: &mut dyn Names) -> Self {
         let edge = |edge: &atomsan_engine::Edge| Edge {
             from: Site::new(&edge.from, names),
             to: Site::new(&edge.to, names),
@@ -103,6 +117,8 @@ impl Finding {
             summary: String::new(),
             fingerprint: String::new(),
             assessment: None,
+            missed_by: None,
+            known: false,
             cycle,
         }
     }
@@ -127,6 +143,11 @@ impl Finding {
     /// The event that closed the cycle.
     pub fn closing(&self) -> &Site {
         &self.cycle[self.cycle.len() - 1].to
+    }
+
+    /// Whether it lets go of a lock and takes the same one again, the usual shape of check-then-act.
+    pub fn retakes_lock(&self) -> bool {
+        self.closing().op.is_acquire() && self.opening().object == self.closing().object
     }
 
     /// The closing transaction, which is the blamed one if any is.

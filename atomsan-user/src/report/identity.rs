@@ -3,6 +3,8 @@
 //! A bug is a transaction and the two places in it between which another thread got in. Which
 //! threads took part, at which addresses, and what the intruder was doing, are accidents of a run.
 
+use std::collections::HashMap;
+
 use super::finding::{Finding, Site, StackFrame};
 
 /// Identifies a bug within one build of a program.
@@ -89,8 +91,18 @@ impl Signature {
         }
     }
 
+    /// `earlier` counts the fingerprints given so far, by their hash.
+    pub fn fingerprint(&self, earlier: &mut HashMap<u64, u32>) -> String {
+        let hash = self.hash();
+        let occurrence = earlier
+            .entry(hash)
+            .and_modify(|count| *count += 1)
+            .or_insert(1);
+        format!("{hash:016x}:{occurrence}")
+    }
+
     /// FNV-1a, which unlike the standard library's hashers is the same in every release.
-    pub fn hash(&self) -> u64 {
+    fn hash(&self) -> u64 {
         let scope = self
             .scope
             .iter()

@@ -11,6 +11,7 @@ mod html;
 mod identity;
 mod model;
 mod output;
+mod possible;
 mod reporter;
 mod results;
 mod sarif;
@@ -22,11 +23,11 @@ mod text;
 
 pub use console::{check_stdout, print_error, printable};
 
-pub use finding::{Edge, Finding, Site, StackFrame};
+pub use finding::{Edge, Finding, Miss, Site, StackFrame};
 pub use model::{Covered, Note, Report, Verdict};
 pub use reporter::Reporter;
 pub use results::Handle;
-pub use sentence::{counted, list};
+pub use sentence::{counted, grouped, list};
 
 /// A violation was found. ThreadSanitizer uses the same status.
 pub const EXIT_VIOLATION: u8 = 66;

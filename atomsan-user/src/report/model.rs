@@ -20,6 +20,8 @@ pub struct Report {
     pub violations: Vec<Finding>,
     /// Violations that the baseline has too. They do not count towards the verdict.
     pub known: Vec<Finding>,
+    /// Violations that did not happen but could have, likeliest first.
+    pub possible: Vec<Finding>,
     /// Violations seen after the limit on distinct ones was reached.
     pub omitted: u64,
     pub suppressions: Vec<Suppressed>,
@@ -30,6 +32,9 @@ pub struct Report {
     /// Whether `known` comes from a baseline.
     #[serde(skip)]
     pub has_baseline: bool,
+    /// Whether the user asked for `possible`, which only then fails the command.
+    #[serde(skip)]
+    pub predicts: bool,
     /// The entry of `incomplete` that says that the attached process died.
     #[serde(skip)]
     pub death: Option<String>,
@@ -73,11 +78,17 @@ impl Report {
         )
     }
 
+    /// The possible violations that the baseline does not have.
+    pub fn new_possible(&self) -> impl Iterator<Item = &Finding> {
+        self.possible.iter().filter(|finding| !finding.known)
+    }
+
     /// `program` is how the program under test ended, if atomsan started it and let it end.
     pub fn exit_status(&self, program: Option<ExitStatus>) -> u8 {
         let failure = program.and_then(|status| status.code().or(status.signal().map(|n| 128 + n)));
         match (self.verdict, failure) {
             (Verdict::Violation, _) => EXIT_VIOLATION,
+            _ if self.predicts && self.new_possible().next().is_some() => EXIT_VIOLATION,
             (_, Some(code @ 1..)) => code as u8,
             (Verdict::Incomplete, _) => EXIT_INCOMPLETE,
             (Verdict::Serializable, _) => 0,

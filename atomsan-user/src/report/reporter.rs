@@ -18,6 +18,8 @@ use crate::options::Options;
 
 /// More would bury the first ones, which matter most.
 const MAX_PRINTED: usize = 100;
+/// The same, for a list that is ranked.
+const MAX_PRINTED_RANKED: usize = 5;
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
@@ -93,6 +95,22 @@ impl Reporter {
 
     /// [`Self::violation`] for one that has its names already, and its own count.
     pub fn add(&self, finding: Finding) -> Handle {
+        self.add_printing(finding, MAX_PRINTED)
+    }
+
+    /// Adds violations that are in order of importance. Only the first few are printed whole.
+    pub fn add_ranked(&self, findings: Vec<Finding>) {
+        for finding in findings {
+            self.add_printing(finding, MAX_PRINTED_RANKED);
+        }
+    }
+
+    /// Takes a violation that did not happen but could have. These are printed at the end.
+    pub fn add_possible(&self, finding: Finding) {
+        lock(&self.0.results).add_possible(finding);
+    }
+
+    fn add_printing(&self, finding: Finding, most: usize) -> Handle {
         let mut results = lock(&self.0.results);
         let before = results.violations.len();
         let handle = results.add(finding);
@@ -101,16 +119,16 @@ impl Reporter {
             if outputs.save_is_due(number) {
                 outputs.save(|| results.report());
             }
-            self.announce(number, finding);
+            self.announce(number, finding, most);
             self.0.halt.store(self.0.halt_on_first, Relaxed);
         }
         handle
     }
 
-    fn announce(&self, number: usize, finding: &Finding) {
-        if number <= MAX_PRINTED {
+    fn announce(&self, number: usize, finding: &Finding, most: usize) {
+        if number <= most {
             self.print(&Text { number, finding }.to_string());
-        } else if number == MAX_PRINTED + 1 {
+        } else if number == most + 1 {
             self.print(
                 "Further violations are only counted here. --output report.html has them all.\n\n",
             );
@@ -185,11 +203,12 @@ impl Reporter {
         covered.overlapped += overlapped;
     }
 
-    /// Takes over all of another reporter's results but its violations and what never ran.
+    /// Takes over all of another reporter's results but its findings and what never ran.
     pub fn absorb(&self, report: &Report) {
         self.add_events(report.events);
         self.add_lost(report.lost_events);
         report.warnings.iter().for_each(|text| self.warn(text));
+        lock(&self.0.results).add_suppressed(&report.suppressions);
         report
             .incomplete
             .iter()
@@ -202,6 +221,10 @@ impl Reporter {
     /// Shows or replaces the live status line, on a terminal only.
     pub fn status(&self, line: impl AsRef<str>) {
         lock(&self.0.console).status(line.as_ref());
+    }
+
+    pub fn clear_status(&self) {
+        lock(&self.0.console).set_bar(None);
     }
 
     /// Keeps reports from being drawn over by `bar`, and clears it at the end.
@@ -218,7 +241,7 @@ impl Reporter {
     ///
     /// `program` is how the program ended, if atomsan started it and did not stop it.
     fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
-        lock(&self.0.console).set_bar(None);
+        self.clear_status();
         // A replay draws this conclusion for itself.
         if let Some(warning) = summary::unchecked(&self.report()) {
             self.warn_unpublished(warning);
@@ -226,6 +249,9 @@ impl Reporter {
         let report = self.report();
         // A program that was halted did not fail by itself.
         let program = program.filter(|_| !self.should_halt());
+        for (number, finding) in (1..=MAX_PRINTED_RANKED).zip(report.new_possible()) {
+            self.print(&Text { number, finding }.to_string());
+        }
         self.print(&summary::render(&report, program));
         lock(&self.0.outputs).finish(&report)?;
         Ok(report.exit_status(program).into())
@@ -241,7 +267,7 @@ impl Reporter {
                 self.finish(None).and(Err(error))
             }
             Err(error) => {
-                lock(&self.0.console).set_bar(None);
+                self.clear_status();
                 self.print(&summary::death(&self.report()));
                 Err(error)
             }

@@ -7,7 +7,8 @@ use anyhow::Result;
 use super::baseline::Baseline;
 use super::finding::Finding;
 use super::identity::{Key, Signature};
-use super::model::{Covered, FORMAT_VERSION, Report, Verdict};
+use super::model::{Covered, FORMAT_VERSION, Report, Suppressed, Verdict};
+use super::possible::Possible;
 use super::sentence;
 use super::source::Sources;
 use super::suppressions::{self, Rule};
@@ -38,6 +39,9 @@ pub struct Results {
     pub coverage: BTreeMap<String, Covered>,
     pub violations: Vec<Finding>,
     known: Vec<Finding>,
+    possible: Possible,
+    /// Whether the user asked for predictions.
+    predicts: bool,
     omitted: u64,
     rules: Vec<Rule>,
     baseline: Option<Baseline>,
@@ -54,14 +58,17 @@ impl Results {
             .as_deref()
             .map(suppressions::load)
             .transpose()?;
-        let baseline = options
+        let baselines = options
             .baseline
             .as_deref()
             .map(Baseline::load)
             .transpose()?;
+        let (baseline, with_possible) = baselines.unzip();
         Ok(Self {
             rules: rules.unwrap_or_default(),
             baseline,
+            possible: Possible::new(with_possible),
+            predicts: options.predict,
             ..Self::default()
         })
     }
@@ -78,6 +85,20 @@ impl Results {
         Handle(entry)
     }
 
+    /// Counts what the same rules hid from another reporter.
+    pub fn add_suppressed(&mut self, hidden: &[Suppressed]) {
+        for (rule, hidden) in self.rules.iter_mut().zip(hidden) {
+            rule.hidden.count = rule.hidden.count.saturating_add(hidden.count);
+        }
+    }
+
+    pub fn add_possible(&mut self, finding: Finding) {
+        match self.rules.iter().position(|rule| rule.matches(&finding)) {
+            Some(rule) => self.repeat(Handle(Entry::Suppressed(rule)), 1),
+            None => self.possible.add(finding, &mut self.sources),
+        }
+    }
+
     fn entry(&mut self, mut finding: Finding) -> Entry {
         let key = Key::of(&finding);
         if let Some(&entry) = self.seen.get(&key) {
@@ -89,13 +110,7 @@ impl Results {
         finding.add_source(&mut self.sources);
         finding.summary = sentence::summary(&finding);
         let signature = Signature::of(&finding);
-        let hash = signature.hash();
-        let occurrence = self
-            .hashes
-            .entry(hash)
-            .and_modify(|count| *count += 1)
-            .or_insert(1);
-        finding.fingerprint = format!("{hash:016x}:{occurrence}");
+        finding.fingerprint = signature.fingerprint(&mut self.hashes);
         let entry = if self
             .baseline
             .as_mut()
@@ -136,6 +151,8 @@ impl Results {
             lost_events: self.lost_events,
             violations: self.violations.clone(),
             known: self.known.clone(),
+            possible: self.possible.ranked(|key| self.seen.contains_key(key)),
+            predicts: self.predicts,
             omitted: self.omitted,
             suppressions: self.rules.iter().map(|rule| rule.hidden.clone()).collect(),
             coverage: self.coverage_with_violations(),

@@ -9,6 +9,8 @@ use super::{sentence, summary};
 const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
 const RULE: &str = "atomicity-violation";
+const POSSIBLE_RULE: &str = "possible-atomicity-violation";
+const ADVICE: &str = "Hold one lock from the first event of the transaction to its last, or check again after taking the lock anew.";
 const SOURCE_ROOT: &str = "%SRCROOT%";
 
 pub fn log(report: &Report) -> Value {
@@ -21,6 +23,12 @@ pub fn log(report: &Report) -> Value {
         .known
         .iter()
         .map(|finding| result(finding, state("unchanged")));
+    let possible = report.possible.iter().map(|finding| {
+        result(
+            finding,
+            state(if finding.known { "unchanged" } else { "new" }),
+        )
+    });
     let notes = report
         .warnings
         .iter()
@@ -40,7 +48,7 @@ pub fn log(report: &Report) -> Value {
             "tool": {"driver": driver()},
             "invocations": [{"executionSuccessful": true, "toolExecutionNotifications": notes}],
             "originalUriBaseIds": root,
-            "results": new.chain(known).collect::<Vec<_>>(),
+            "results": new.chain(known).chain(possible).collect::<Vec<_>>(),
             "properties": {"verdict": report.verdict, "events": report.events, "lostEvents": report.lost_events},
         }],
     }))
@@ -55,8 +63,15 @@ fn driver() -> Value {
             "name": "AtomicityViolation",
             "shortDescription": {"text": "Code that should run as one step was interleaved with another thread."},
             "fullDescription": {"text": "Conflicting events link transactions in a cycle, so running them one at a time could not have given this execution."},
-            "help": {"text": "Hold one lock from the first event of the transaction to its last, or check again after taking the lock anew."},
+            "help": {"text": ADVICE},
             "defaultConfiguration": {"level": "error"},
+        }, {
+            "id": POSSIBLE_RULE,
+            "name": "PossibleAtomicityViolation",
+            "shortDescription": {"text": "Code that should run as one step could be interleaved with another thread."},
+            "fullDescription": {"text": "A transaction releases a lock and takes one again, and no lock, fork or join keeps another thread's critical section out of the gap."},
+            "help": {"text": ADVICE},
+            "defaultConfiguration": {"level": "warning"},
         }],
     })
 }
@@ -64,10 +79,14 @@ fn driver() -> Value {
 fn result(finding: &Finding, baseline_state: Option<&str>) -> Value {
     let closing = finding.closing();
     let fingerprints = json!({"atomsan/v1": finding.fingerprint});
+    let (rule, index, level) = match finding.missed_by {
+        None => (RULE, 0, "error"),
+        Some(_) => (POSSIBLE_RULE, 1, "warning"),
+    };
     json!({
-        "ruleId": RULE,
-        "ruleIndex": 0,
-        "level": if baseline_state == Some("unchanged") { "note" } else { "error" },
+        "ruleId": rule,
+        "ruleIndex": index,
+        "level": if baseline_state == Some("unchanged") { "note" } else { level },
         "message": message(&finding.summary),
         "locations": [location(closing.transaction_frame().or(closing.headline()), None)],
         "codeFlows": [{"threadFlows": thread_flows(finding)}],

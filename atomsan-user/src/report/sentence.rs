@@ -4,7 +4,7 @@ use std::path::Path;
 
 use atomsan_engine::Kind;
 
-use super::finding::{Finding, Site, StackFrame};
+use super::finding::{Finding, Miss, Site, StackFrame};
 use crate::names::UNNAMED;
 
 /// How many names a sentence lists before it counts the rest.
@@ -85,16 +85,40 @@ pub fn summary(finding: &Finding) -> String {
             let relocked = closing.op.is_acquire();
             let again = opening.object == closing.object && (relocked || opening.op == closing.op);
             let again = if again { " again" } else { "" };
-            format!("{thread} {first}, then {others} {between} before {thread} {then}{again}")
+            let could = if finding.missed_by.is_some() {
+                " could have"
+            } else {
+                ""
+            };
+            format!(
+                "{thread} {first}, then {others}{could} {between} before {thread} {then}{again}"
+            )
         }
         _ => {
             let (first, then) = (deed(opening, None), deed(closing, None));
             format!("{thread} {first}, then {others} got in before {thread} {then}")
         }
     };
-    match finding.name() {
-        UNNAMED => format!("A transaction of {thread} is not atomic: {detail}."),
-        name => format!("`{name}` is not atomic: {detail}."),
+    let subject = match finding.name() {
+        UNNAMED => format!("A transaction of {thread}"),
+        name => format!("`{name}`"),
+    };
+    match finding.missed_by {
+        Some(miss) => format!(
+            "{subject} could be interrupted: {detail}. It missed by {}.",
+            distance(miss)
+        ),
+        None => format!("{subject} is not atomic: {detail}."),
+    }
+}
+
+/// `12 ms`, or `7 events` where there is no clock.
+pub fn distance(miss: Miss) -> String {
+    match miss.nanoseconds {
+        None => counted(miss.events, "event"),
+        Some(time @ ..1_000_000) => format!("{} µs", time.div_ceil(1_000)),
+        Some(time @ ..10_000_000_000) => format!("{} ms", grouped(time / 1_000_000)),
+        Some(time) => format!("{} s", grouped(time / 1_000_000_000)),
     }
 }
 

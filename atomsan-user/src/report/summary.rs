@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::process::ExitStatus;
 
 use super::console::{BAD, CAUTION, GOOD, printable};
+use super::finding::Finding;
 use super::model::{Report, Verdict};
 use super::sentence::{self, counted, grouped};
 
@@ -13,7 +14,7 @@ const MAX_NEVER_RAN: usize = 10;
 pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
     let style = match report.verdict {
         Verdict::Violation => BAD,
-        Verdict::Serializable if !checked_nothing(report) => GOOD,
+        Verdict::Serializable if !checked_nothing(report) && possible(report) == 0 => GOOD,
         _ => CAUTION,
     };
     let failure = program
@@ -21,6 +22,7 @@ pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
         .map(|status| format!("the program ended with {status}"));
     let details = titles(report)
         .into_iter()
+        .chain(possible_titles(report))
         .chain(qualifications(report))
         .filter(|line| report.death.as_ref().is_none_or(|it| !line.ends_with(it)))
         .chain(failure);
@@ -49,13 +51,22 @@ pub fn verdict(report: &Report) -> String {
         "violation"
     };
     let hidden = !report.known.is_empty() || report.suppressions.iter().any(|rule| rule.count > 0);
-    match report.verdict {
+    let observed = match report.verdict {
         Verdict::Violation => counted(report.violations.len() as u64, noun),
         Verdict::Incomplete => format!("incomplete, with no {noun}s"),
         Verdict::Serializable if checked_nothing(report) => "nothing checked".into(),
+        Verdict::Serializable if possible(report) > 0 => format!("no {noun}s seen"),
         Verdict::Serializable if hidden => format!("no {noun}s to report"),
         Verdict::Serializable => format!("serializable, no {noun}s"),
+    };
+    match possible(report) {
+        0 => observed,
+        count => format!("{observed}, {} possible", grouped(count)),
     }
+}
+
+fn possible(report: &Report) -> u64 {
+    report.new_possible().count() as u64
 }
 
 /// `in 1,200 events and 300 transactions`.
@@ -96,10 +107,34 @@ pub fn unchecked(report: &Report) -> Option<String> {
     }
 }
 
-/// The most frequent violations, under the numbers they were printed with.
+/// Sorts the most frequent first, and keeps the order of a list that has been ranked.
+pub fn prominence(finding: &Finding) -> Option<Reverse<u64>> {
+    let is_ranked = finding.assessment.is_some() || finding.missed_by.is_some();
+    (!is_ranked).then_some(Reverse(finding.count))
+}
+
+fn possible_titles(report: &Report) -> Vec<String> {
+    let line = |(number, finding): (usize, &Finding)| {
+        let miss = finding
+            .missed_by
+            .map(sentence::distance)
+            .unwrap_or_default();
+        format!(
+            "possible {number}. {}, missed by {miss}",
+            sentence::title(finding)
+        )
+    };
+    let more = possible(report).saturating_sub(MAX_TITLES as u64);
+    let lines = (1..=MAX_TITLES).zip(report.new_possible()).map(line);
+    lines
+        .chain((more > 0).then(|| format!("and {} more possible", grouped(more))))
+        .collect()
+}
+
+/// The most prominent violations, under the numbers they were printed with.
 fn titles(report: &Report) -> Vec<String> {
     let mut numbered: Vec<_> = (1..).zip(&report.violations).collect();
-    numbered.sort_by_key(|(_, finding)| Reverse(finding.count));
+    numbered.sort_by_key(|(_, finding)| prominence(finding));
     let more = numbered.split_off(numbered.len().min(MAX_TITLES)).len() as u64;
     numbered.sort_by_key(|&(number, _)| number);
     let lines = numbered.iter().map(|(number, finding)| {
@@ -141,6 +176,13 @@ pub fn qualifications(report: &Report) -> Vec<String> {
         lines.push(format!(
             "{} in the baseline: {titles}",
             counted(report.known.len() as u64, "known violation")
+        ));
+    }
+    let known = report.possible.len() as u64 - possible(report);
+    if known > 0 {
+        lines.push(format!(
+            "{} in the baseline",
+            counted(known, "possible violation")
         ));
     }
     lines.extend(super::suppressions::describe(&report.suppressions));

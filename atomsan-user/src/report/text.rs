@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use anstyle::{AnsiColor, Style};
 
-use super::console::{BAD, BOLD, DIM, printable};
+use super::console::{BAD, BOLD, CAUTION, DIM, printable};
 use super::finding::{Finding, Site, StackFrame};
 use super::sentence::{self, origin, place};
 
@@ -22,9 +22,13 @@ pub struct Text<'a> {
 impl Display for Text<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         let summary = printable(&self.finding.summary);
+        let (style, kind) = match self.finding.missed_by {
+            Some(_) => (CAUTION, "possible"),
+            None => (BAD, "violation"),
+        };
         writeln!(
             f,
-            "\n{BAD}violation {}:{BAD:#} {BOLD}{summary}{BOLD:#}\n",
+            "\n{style}{kind} {}:{style:#} {BOLD}{summary}{BOLD:#}\n",
             self.number
         )?;
         let (steps, arrows) = (self.finding.steps(), self.finding.arrows());

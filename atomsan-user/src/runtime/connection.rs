@@ -359,7 +359,9 @@ impl<'a> Connection<'a> {
     /// Hands the reporter this process's totals, once.
     pub fn finish(&mut self) {
         self.count_events();
-        self.stream = None;
+        if let Some(stream) = self.stream.take() {
+            stream.finish_checked();
+        }
         for (id, handle) in self.violations.drain() {
             let repeats = self.memory.repeats.get(id as usize);
             self.context

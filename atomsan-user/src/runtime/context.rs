@@ -111,6 +111,7 @@ impl Context {
             (flag::LOCK_CONFLICTS, policy.lock_conflicts),
             (flag::SPLIT_AT_WAITS, policy.splits_at_waits),
             (flag::RECORD, sink.wants_events()),
+            (flag::OMIT_PLAIN_ACCESSES, !sink.wants_accesses()),
             (flag::PROVOKE, options.provoke),
         ];
         let flags = flags

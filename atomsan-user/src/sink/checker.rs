@@ -31,12 +31,10 @@ impl Checker {
         }
     }
 
-    /// Calls `before_report` if the event closes a cycle that has not been reported yet.
+    /// Returns the violation that the event closes, for [`Self::report`].
     #[inline(always)]
-    pub fn event(&mut self, event: Event, names: &mut impl Names, before_report: impl FnOnce()) {
-        if let Some(violation) = self.engine.process(event) {
-            self.report(violation, names, before_report);
-        }
+    pub fn event(&mut self, event: Event) -> Option<Violation> {
+        self.engine.process(event)
     }
 
     pub fn gap(&mut self) {
@@ -66,9 +64,10 @@ impl Checker {
         }
     }
 
+    /// Calls `before_report` unless the violation has been reported before.
     #[cold]
     #[inline(never)]
-    fn report(
+    pub fn report(
         &mut self,
         violation: Violation,
         names: &mut dyn Names,

@@ -2,6 +2,7 @@
 //! [`Stream`] for a process, and every analysis reads that stream.
 
 mod checker;
+mod predict;
 
 use std::process::{ExitCode, ExitStatus};
 
@@ -9,6 +10,8 @@ use anyhow::Result;
 use atomsan_engine::{Engine, Event, Violation};
 
 use self::checker::Checker;
+pub use self::predict::Blame;
+use self::predict::Predictor;
 use crate::names::Names;
 use crate::options::Options;
 use crate::report::{Handle, Reporter};
@@ -44,6 +47,7 @@ impl Analysis for Recorder {
 pub struct Sink {
     reporter: Reporter,
     recording: Option<Recording>,
+    prediction: Option<Blame>,
 }
 
 impl Sink {
@@ -59,7 +63,18 @@ impl Sink {
         Ok(Self {
             reporter,
             recording,
+            prediction: options.predict.then_some(Blame::Outermost),
         })
+    }
+
+    /// A sink for scopes that are only guesses, with the same recording. It predicts, and it blames
+    /// the innermost scope around each gap. Its findings go to `reporter`, to be ranked.
+    pub fn for_guesses(&self, reporter: Reporter) -> Self {
+        Self {
+            reporter,
+            recording: self.recording.clone(),
+            prediction: Some(Blame::Innermost),
+        }
     }
 
     pub fn reporter(&self) -> &Reporter {
@@ -68,6 +83,11 @@ impl Sink {
 
     /// Whether a process that checks itself must send its events too.
     pub fn wants_events(&self) -> bool {
+        self.wants_accesses() || self.prediction.is_some()
+    }
+
+    /// Whether those events must include its plain loads and stores.
+    pub fn wants_accesses(&self) -> bool {
         self.recording.is_some()
     }
 
@@ -85,6 +105,7 @@ impl Sink {
         Stream {
             reporter: self.reporter.clone(),
             checker: None,
+            predictor: self.prediction.map(Predictor::new),
             analyses: recorder
                 .map(|it| Box::new(it) as Box<dyn Analysis>)
                 .collect(),
@@ -107,6 +128,7 @@ pub struct Stream {
     reporter: Reporter,
     /// Kept apart from the other analyses, so that it is inlined into the loop of each source.
     checker: Option<Checker>,
+    predictor: Option<Predictor>,
     analyses: Vec<Box<dyn Analysis>>,
 }
 
@@ -116,8 +138,24 @@ impl Stream {
         for analysis in &mut self.analyses {
             analysis.event(event, names);
         }
-        if let Some(checker) = &mut self.checker {
-            checker.event(event, names, || flush(&mut self.analyses));
+        if let Some(predictor) = &mut self.predictor {
+            predictor.event(event, names);
+        }
+        if let Some(checker) = &mut self.checker
+            && let Some(mut violation) = checker.event(event)
+        {
+            if let Some(predictor) = &self.predictor {
+                predictor.assign_blame(&mut violation);
+            }
+            checker.report(violation, names, || flush(&mut self.analyses));
+        }
+    }
+
+    /// Says when the next events happened, for a source that has a clock.
+    #[inline]
+    pub fn set_time(&mut self, nanoseconds: u64) {
+        if let Some(predictor) = &mut self.predictor {
+            predictor.time = nanoseconds;
         }
     }
 
@@ -131,6 +169,7 @@ impl Stream {
     pub fn gap(&mut self, lost: u64) {
         self.reporter.add_lost(lost);
         self.checker.iter_mut().for_each(Checker::gap);
+        self.predictor.iter_mut().for_each(Predictor::gap);
         self.analyses.iter_mut().for_each(|it| it.gap(lost));
     }
 
@@ -144,10 +183,18 @@ impl Stream {
         self.checker.iter_mut().for_each(Checker::publish);
     }
 
-    /// Hands the reporter this process's totals.
-    pub fn finish(self, names: &mut dyn Names) {
-        if let Some(checker) = self.checker {
+    /// Hands the reporter this process's totals and predictions.
+    pub fn finish(mut self, names: &mut dyn Names) {
+        if let Some(checker) = self.checker.take() {
             checker.finish(names);
+        }
+        self.finish_checked();
+    }
+
+    /// [`Self::finish`] for a process that has totals of its own.
+    pub fn finish_checked(self) {
+        if let Some(predictor) = self.predictor {
+            predictor.finish(&self.reporter);
         }
     }
 }

@@ -20,6 +20,7 @@ mod spelling;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unnamed;
 
 pub use calls::decode;
 pub use debuginfod::{Download, has_debuginfod};

@@ -36,7 +36,7 @@ impl Attachment {
         let probes = probes.into_iter().map(|(vaddr, cookie)| {
             sample = loaded.address(vaddr);
             context.breakpoints.add(module, vaddr);
-            Some(kernel::Probe {
+            Some(kernel::Uprobe {
                 file_offset: module.file_offset(vaddr)?,
                 cookie: cookie.pack(),
             })

@@ -6,8 +6,9 @@ use hashbrown::HashMap;
 use ringbuf::HeapCons;
 use ringbuf::traits::{Consumer as _, Observer};
 
+use super::hunt::Hunt;
 use super::image::{ImageId, Message};
-use super::interpret::{Counts, Interpreter};
+use super::interpret::{Counts, Finder, Interpreter};
 use super::refine::Refinement;
 use crate::config::Resolver;
 use crate::sink::Sink;
@@ -20,6 +21,7 @@ pub struct Consumer {
     resolver: Resolver,
     sink: Sink,
     refinement: Option<Refinement>,
+    hunt: Option<Hunt>,
     processes: HashMap<ImageId, Interpreter>,
     /// How many of the lost records have been accounted for.
     lost: u64,
@@ -29,11 +31,17 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    pub fn new(resolver: Resolver, sink: Sink, refinement: Option<Refinement>) -> Self {
+    pub fn new(
+        resolver: Resolver,
+        sink: Sink,
+        refinement: Option<Refinement>,
+        hunt: Option<Hunt>,
+    ) -> Self {
         Self {
             resolver,
             sink,
             refinement,
+            hunt,
             processes: HashMap::new(),
             lost: 0,
             total: Counts::default(),
@@ -82,6 +90,9 @@ impl Consumer {
                         self.resolver.config(),
                         self.sink.open(),
                         self.refinement.clone(),
+                        self.hunt
+                            .clone()
+                            .map(|hunt| Finder::new(hunt, self.resolver.clone())),
                     )
                 };
                 self.processes

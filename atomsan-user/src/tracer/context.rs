@@ -9,15 +9,18 @@ use atomsan_common::probe::MAX_SITES;
 
 use super::blind_spots;
 use super::breakpoints::Breakpoints;
+use super::hunt::Hunt;
 use super::image::{Hooks, Message};
 use super::kernel::{Closer, Kernel};
 use super::plan::Plan;
 use super::refine::Refinement;
 use crate::config::{Atomic, Resolution, Resolver};
-use crate::report::Reporter;
+use crate::report::{Reporter, grouped};
 use crate::symbols::{Function, Module};
 
 const MAX_REASONS: usize = 4;
+/// The user hears of this many probes before they are placed.
+const MANY_PROBES: usize = 1000;
 
 pub struct Context {
     pub kernel: Kernel,
@@ -25,6 +28,7 @@ pub struct Context {
     pub resolver: Resolver,
     pub reporter: Reporter,
     pub refinement: Option<Refinement>,
+    pub hunt: Option<Hunt>,
     /// Tells the pipeline of new and ended images. Dropping it ends the pipeline.
     pub image_changes: Option<Sender<Message>>,
     pub modules: Vec<CachedModule>,
@@ -86,8 +90,22 @@ impl Context {
             "{} would need more than {MAX_SITES} probes; name fewer atomic functions",
             module.file_name()
         );
+        if plan.probes.len() >= MANY_PROBES && self.refinement.is_none() {
+            self.reporter.note(format!(
+                "placing {} probes on {} functions of {}, each of which slows every call; name fewer to spare the process",
+                grouped(plan.probes.len() as u64),
+                grouped(plan.labels.len() as u64),
+                module.file_name()
+            ));
+        }
         self.announce(&plan);
         Ok(self.modules[index].plan.insert(Arc::new(plan)).clone())
+    }
+
+    /// Drops what is known of a module, so that it gets a new plan.
+    pub fn forget(&mut self, module: &Arc<Module>) {
+        self.modules
+            .retain(|it| it.module.as_ptr() != Arc::as_ptr(module));
     }
 
     fn index(&mut self, module: &Arc<Module>) -> usize {
@@ -108,7 +126,9 @@ impl Context {
             };
             Arc::make_mut(&mut resolution).atomic.retain(wanted);
         }
-        if leave_out_go(module, &mut resolution) {
+        if leave_out_go(module, &mut resolution)
+            || self.hunt.is_some() && blind_spots::has_go(module)
+        {
             self.reporter.incomplete(blind_spots::go_code(module));
             self.skip(blind_spots::go_code(module));
         }
@@ -123,6 +143,11 @@ impl Context {
             .iter()
             .chain(&resolution.warnings)
             .for_each(|warning| self.reporter.warn(warning));
+        if let Some(hunt) = &self.hunt {
+            Arc::make_mut(&mut resolution)
+                .atomic
+                .extend(hunt.atomic_functions(module));
+        }
         self.modules.push(CachedModule {
             module: Arc::downgrade(module),
             resolution,

@@ -188,7 +188,6 @@ impl Drain {
             return Some(false);
         }
         if gate.bias != Some(bias) {
-            self.take_image_changes();
             let gate = self.gates.get_mut(&header.gate)?;
             let (image, _) = self.images.get(&gate.image)?;
             if !image.space.modules().iter().any(|it| it.bias == bias) {
@@ -198,6 +197,20 @@ impl Drain {
             gate.bias = Some(bias);
         }
         Some(true)
+    }
+
+    fn count(&self, header: &Header) {
+        let probe = self
+            .gates
+            .get(&header.gate)
+            .and_then(|it| it.plan.probes.get(header.site as usize));
+        let counter = match header.kind {
+            kind::SITE if probe.is_some_and(|it| it.is_stepped) => &self.hooks.stepped_hits,
+            kind::WATCH => &self.hooks.stepped_hits,
+            kind::RECHECK => return,
+            _ => &self.hooks.emulated_hits,
+        };
+        counter.fetch_add(1, Relaxed);
     }
 
     fn record(&mut self, record: &[u8]) -> Option<()> {
@@ -212,9 +225,9 @@ impl Drain {
             }
             return None;
         }
-        if !self.gates.contains_key(&header.gate) {
-            self.take_image_changes();
-        }
+        // A change must take effect before any record that was written after it.
+        self.take_image_changes();
+        self.count(&header);
         if header.kind == kind::SITE && !self.is_event(&header, memory)? {
             return None;
         }

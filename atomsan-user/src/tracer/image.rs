@@ -40,7 +40,7 @@ pub struct Usage {
     pub moved: AtomicBool,
 }
 
-/// The hits of hooks: probes that tell the supervisor something, and are no events.
+/// What the drain tells the supervisor: the hits of hooks, which are no events, and how many others.
 #[derive(Debug, Default)]
 pub struct Hooks {
     /// Two for each load or unload of libraries that the process was not stopped for.
@@ -48,6 +48,9 @@ pub struct Hooks {
     /// The gate of the hook on `_exit`, which only an attached process has, or 0.
     pub exit_gate: AtomicU32,
     pub called_exit: AtomicBool,
+    pub emulated_hits: AtomicU64,
+    /// Watchpoints count among these, since they cost about as much.
+    pub stepped_hits: AtomicU64,
 }
 
 /// A record whose stack has been unwound.

@@ -9,9 +9,11 @@
 mod attachment;
 mod blind_spots;
 mod breakpoints;
+mod budget;
 mod consumer;
 mod context;
 mod drain;
+mod hunt;
 mod image;
 mod interpret;
 pub mod kernel;
@@ -35,6 +37,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context as _, Result, bail};
 
+pub use hunt::Hunt;
 pub use optional::OptionalTracer;
 pub use refine::Refinement;
 
@@ -45,6 +48,7 @@ use crate::process::{Observer, PtraceMonitor};
 use crate::report::Reporter;
 use crate::sink::Sink;
 use crate::symbols::Module;
+use budget::Budget;
 use consumer::Consumer;
 use context::Context;
 use image::Hooks;
@@ -70,6 +74,7 @@ pub struct Tracer {
     attached: Option<i32>,
     /// Follows that process, if the user asked for ptrace.
     monitor: Option<PtraceMonitor>,
+    budget: Option<Budget>,
     resolver: Resolver,
     reporter: Reporter,
     provoke: bool,
@@ -97,12 +102,32 @@ impl Tracer {
         sink: Sink,
         refinement: Option<Refinement>,
     ) -> Result<Self> {
+        Self::load(resolver, options, sink, refinement, None)
+    }
+
+    /// [`Self::start`] for a config with no atomic block. The tracer checks what `hunt` finds.
+    pub fn start_hunt(
+        resolver: Resolver,
+        options: &Options,
+        sink: Sink,
+        hunt: Hunt,
+    ) -> Result<Self> {
+        Self::load(resolver, options, sink, None, Some(hunt))
+    }
+
+    fn load(
+        resolver: Resolver,
+        options: &Options,
+        sink: Sink,
+        refinement: Option<Refinement>,
+        hunt: Option<Hunt>,
+    ) -> Result<Self> {
         // Each watchpoint takes a descriptor in each thread, and on older kernels so does each probe.
         crate::process::allow_many_files();
         let (kernel, output) = Kernel::load(options.buffer_size)?;
         let (image_changes, receiver) = std::sync::mpsc::channel();
         let reporter = sink.reporter().clone();
-        let consumer = Consumer::new(resolver.clone(), sink, refinement.clone());
+        let consumer = Consumer::new(resolver.clone(), sink, refinement.clone(), hunt.clone());
         let hooks = Arc::<Hooks>::default();
         let context = Context {
             kernel,
@@ -110,6 +135,7 @@ impl Tracer {
             resolver: resolver.clone(),
             reporter: reporter.clone(),
             refinement,
+            hunt,
             image_changes: Some(image_changes),
             modules: Vec::new(),
             missed_frees: false,
@@ -122,6 +148,7 @@ impl Tracer {
             pipeline: Some(Pipeline::start(output, receiver, consumer, hooks)?),
             attached: None,
             monitor: None,
+            budget: None,
             resolver,
             reporter,
             provoke: options.provoke,
@@ -134,6 +161,16 @@ impl Tracer {
         supervisor.descendants = true;
         supervisor.fail_early = supervisor.context.refinement.is_none();
         Box::new(self.supervisor.clone())
+    }
+
+    /// Has [`Self::poll`] say what tracing costs process `pid`, and keep that to `share` of its time.
+    pub fn set_budget(&mut self, pid: i32, share: f64) -> Result<()> {
+        self.budget = Some(Budget::new(
+            share,
+            pid,
+            &mut self.supervisor.lock().context,
+        )?);
+        Ok(())
     }
 
     /// Probes a running process, and it alone. With `ptrace`, it is stopped at each library load.
@@ -155,7 +192,13 @@ impl Tracer {
         let probes = plans.map(|(_, plan)| plan.probes.len()).sum();
         if probes == 0 && !waiting {
             supervisor.context.refuse_if_skipped()?;
+            let image = supervisor.tracee(pid).map(|it| it.image());
+            let unseen = image.and_then(|it| blind_spots::unseen_locks(it, self.resolver.config()));
+            if let Some(reason) = unseen.filter(|_| supervisor.context.hunt.is_some()) {
+                bail!("there is nothing to hunt with: {reason}");
+            }
         }
+        self.budget.iter_mut().for_each(Budget::start);
         self.report_children();
         Ok(Attached {
             threads: threads::live_threads(pid).len(),
@@ -170,7 +213,11 @@ impl Tracer {
         for loaded in &modules {
             supervisor.context.resolve(&loaded.module);
         }
-        let Err(unmatched) = self.resolver.verify() else {
+        let verified = match supervisor.context.hunt {
+            Some(_) => self.resolver.verify_patterns(),
+            None => self.resolver.verify(),
+        };
+        let Err(unmatched) = verified else {
             return Ok(false);
         };
         if supervisor.executable(pid).is_none()
@@ -205,6 +252,18 @@ impl Tracer {
         let mut supervisor = self.supervisor.lock();
         self.pipeline.as_ref().is_some_and(|pipeline| {
             supervisor.poll(false);
+            if let Some(Err(error)) = self.budget.as_mut().map(|it| it.poll(&mut supervisor)) {
+                supervisor.failure.get_or_insert(error);
+            }
+            if !supervisor.is_paused()
+                && supervisor
+                    .context
+                    .hunt
+                    .as_ref()
+                    .is_some_and(Hunt::is_round_over)
+            {
+                supervisor.resume();
+            }
             supervisor.failure.is_none() && !pipeline.has_failed()
         })
     }
@@ -236,6 +295,7 @@ impl Tracer {
             return Ok(finished);
         }
         supervisor.report_gaps();
+        self.budget.iter().for_each(|it| it.report(&self.reporter));
         let config = self.resolver.config();
         if running && supervisor.descendants && !self.reporter.should_halt() {
             self.reporter.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");
@@ -249,7 +309,10 @@ impl Tracer {
                 may_confuse_locks && self.reporter.violations() > 0,
                 NO_FREES,
             ),
-            (counts.transactions > 0 && !counts.touched, NO_LOCKS),
+            (
+                counts.transactions > 0 && !counts.touched && supervisor.context.hunt.is_none(),
+                NO_LOCKS,
+            ),
             (!supervisor.context.kernel.sees_thread_pointers, NO_JOINS),
             (self.provoke, NO_PROVOKING),
         ];

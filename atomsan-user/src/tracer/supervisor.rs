@@ -9,6 +9,7 @@ use atomsan_common::probe::gate;
 
 use super::blind_spots::{self, CHILD_UNCHECKED, LIBRARY_UNSEEN, PROBED_LATE, PROBES_LOST};
 use super::context::Context;
+use super::hunt::Hunt;
 use super::image::{ImageId, Message, Usage};
 use super::kernel::Anchor;
 use super::threads;
@@ -35,6 +36,8 @@ pub struct Supervisor {
     module_changes: u64,
     /// Whether ptrace follows the tracees, so that a library load can wait for its probes.
     following: bool,
+    /// Whether the probes are off, to keep to a budget.
+    is_paused: bool,
     /// Whether children are checked too, as under `run`.
     pub descendants: bool,
     /// Whether the first program must be stopped if a pattern can never match.
@@ -53,6 +56,7 @@ impl Supervisor {
             loader_hits: 0,
             module_changes: 0,
             following: false,
+            is_paused: false,
             descendants: false,
             fail_early: false,
             failure: None,
@@ -108,7 +112,9 @@ impl Supervisor {
             return Ok(false);
         }
         tracee.read_modules()?;
-        tracee.probe(&mut self.context, anchor)?;
+        if !self.is_paused {
+            tracee.probe(&mut self.context, anchor)?;
+        }
         if !self.descendants {
             tracee.hook_exit(&mut self.context, anchor)?;
         }
@@ -118,6 +124,44 @@ impl Supervisor {
             self.context.reporter.warn(warning);
         }
         Ok(true)
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.is_paused
+    }
+
+    /// Takes the probes off until [`Self::resume`].
+    pub fn pause(&mut self) -> Result<()> {
+        self.is_paused = true;
+        let mut tracees = self.tracees.values_mut();
+        tracees.try_for_each(|tracee| tracee.pause(&mut self.context))
+    }
+
+    /// Puts back the probes that are off, and those of a hunt's next round.
+    pub fn resume(&mut self) {
+        let changed = self
+            .context
+            .hunt
+            .as_ref()
+            .map(Hunt::next_round)
+            .unwrap_or_default();
+        changed
+            .iter()
+            .for_each(|module| self.context.forget(module));
+        if !std::mem::take(&mut self.is_paused) && changed.is_empty() {
+            return;
+        }
+        let pids: Vec<_> = self.tracees.keys().copied().collect();
+        for pid in pids {
+            self.guarded(pid, |this, anchor| {
+                if let Some(tracee) = this.tracees.get_mut(&pid) {
+                    let is_stale =
+                        |module: &Arc<Module>| changed.iter().any(|it| Arc::ptr_eq(it, module));
+                    tracee.remove_stale(&mut this.context, is_stale)?;
+                }
+                this.update(anchor).map(|_| Follow::Continue)
+            });
+        }
     }
 
     fn retire(&mut self, pid: i32) -> Result<()> {

@@ -170,7 +170,7 @@ impl Tracee {
         candidates.max_by_key(exported).map(hook).transpose()
     }
 
-    /// Probes whatever is new. A process with no atomic block in it is left alone.
+    /// Probes whatever is new. Outside a hunt, a process with no atomic block in it is left alone.
     pub fn probe(&mut self, context: &mut Context, anchor: Anchor) -> Result<()> {
         let mut modules = self.image.space.modules().to_vec();
         modules.retain(|loaded| !loaded.module.is_instrumented());
@@ -178,7 +178,7 @@ impl Tracee {
         let with_blocks = modules
             .iter()
             .filter(|it| context.resolve(&it.module).has_atomic_blocks());
-        let has_blocks = with_blocks.count() > 0;
+        let has_blocks = with_blocks.count() > 0 || context.hunt.is_some();
         self.report_if_stripped(context, has_blocks);
         if !has_blocks {
             return Ok(());
@@ -392,6 +392,50 @@ impl Tracee {
     pub fn has_lost_probes(&mut self, links: Links, live: Anchor) -> bool {
         let lost = self.attachments.iter().any(|it| it.is_lost(links, live));
         std::mem::replace(&mut self.seemed_lost, lost) && lost
+    }
+
+    /// Removes all but the hooks, for as long as the budget requires. The hits so far still count.
+    pub fn pause(&mut self, context: &mut Context) -> Result<()> {
+        let open = self.attachments.iter().filter(|it| !it.silenced);
+        context.kernel.close_together(open.map(|it| it.gate))?;
+        let free = self.free.take().map(|(probe, _)| probe);
+        for attachment in self.attachments.drain(..).chain(free) {
+            attachment.remove_promptly(context);
+        }
+        context.closer.close(std::mem::take(&mut self.watchpoints));
+        self.image.watches.clear();
+        Ok(())
+    }
+
+    /// Removes the probes of the modules that `is_stale` picks, so that they can get new ones. The
+    /// pipeline hears first, or it would see transactions that never end.
+    pub fn remove_stale(
+        &mut self,
+        context: &mut Context,
+        is_stale: impl Fn(&Arc<Module>) -> bool,
+    ) -> Result<()> {
+        let stale: Vec<_> = self
+            .attachments
+            .extract_if(.., |it| is_stale(&it.module))
+            .collect();
+        let is_placed = |gate: u32| self.attachments.iter().any(|it| it.gate == gate);
+        // Watchpoints report through the first gate.
+        if self.image.gates.first().is_some_and(|it| !is_placed(it.0)) {
+            context.closer.close(std::mem::take(&mut self.watchpoints));
+            self.image.watches.clear();
+        }
+        self.image.gates.retain(|it| is_placed(it.0));
+        self.image.restarts += 1;
+        context.notify(Message::Changed(Arc::new(self.image.clone())));
+        let free = self.free.take_if(|it| !is_placed(it.0.gate)).map(|it| it.0);
+        for attachment in stale.iter().filter(|it| !it.silenced) {
+            context.kernel.set_gate(attachment.gate, gate::CLOSED)?;
+        }
+        stale
+            .into_iter()
+            .chain(free)
+            .for_each(|it| it.remove_promptly(context));
+        Ok(())
     }
 
     /// Removes every probe, so that they can be placed again.

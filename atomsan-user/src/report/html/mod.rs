@@ -80,7 +80,9 @@ impl Page<'_> {
     fn header(&self, f: &mut Formatter, verdict: &str) -> fmt::Result {
         let tone = match self.0.verdict {
             Verdict::Violation => "bad",
-            Verdict::Serializable if self.0.transactions().0 > 0 => "good",
+            Verdict::Serializable if self.0.transactions().0 > 0 && self.0.possible.is_empty() => {
+                "good"
+            }
             _ => "caution",
         };
         let extent = summary::extent(self.0);
@@ -104,7 +106,7 @@ impl Page<'_> {
 
     fn violations(&self, f: &mut Formatter) -> fmt::Result {
         writeln!(f, r#"<section id="violations" aria-label="Violations">"#)?;
-        if self.0.violations.is_empty() {
+        if self.0.violations.is_empty() && self.0.possible.is_empty() {
             writeln!(
                 f,
                 r#"<p class="quiet">None. Coverage shows what was checked.</p>"#
@@ -113,10 +115,11 @@ impl Page<'_> {
         let (mut sources, mut number) = (Sources::default(), 0);
         for (heading, findings) in [
             ("", &self.0.violations),
+            ("<h2>Possible, but not seen</h2>", &self.0.possible),
             ("<h2>Known from the baseline</h2>", &self.0.known),
         ] {
             let mut findings: Vec<_> = findings.iter().collect();
-            findings.sort_by_key(|finding| Reverse(finding.count));
+            findings.sort_by_key(|finding| summary::prominence(finding));
             f.write_str(if findings.is_empty() { "" } else { heading })?;
             for finding in findings {
                 number += 1;

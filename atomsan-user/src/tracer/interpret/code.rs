@@ -45,7 +45,8 @@ impl Code {
             .is_some_and(|function| self.function(b) == Some(function))
     }
 
-    fn function(&mut self, address: u64) -> Option<u64> {
+    /// The entry of the function around `address`.
+    pub fn function(&mut self, address: u64) -> Option<u64> {
         *self.functions.entry(address).or_insert_with(|| {
             let loaded = self.space.module_at(address)?;
             let (module, vaddr) = (&loaded.module, loaded.vaddr(address));
@@ -144,7 +145,7 @@ impl Code {
         }
     }
 
-    fn imports_of(&mut self, module: &Arc<Module>) -> &Imports {
+    pub fn imports_of(&mut self, module: &Arc<Module>) -> &Imports {
         self.imports
             .entry(Arc::as_ptr(module).addr())
             .or_insert_with(|| Imports::of(module))

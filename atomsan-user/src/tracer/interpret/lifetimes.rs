@@ -29,6 +29,7 @@ impl ProcessState {
     pub fn forget(&mut self, thread: ThreadId, object: u64, location: Location) {
         self.touched.0.remove(&object);
         self.holders.forget(object);
+        self.naming.forget(object);
         let first = ObjectId(object);
         self.emit(thread, Op::Forget { first, len: 1 }, location);
     }

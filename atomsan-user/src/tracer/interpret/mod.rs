@@ -1,6 +1,7 @@
 //! From the probe hits of one process to the engine's events.
 
 mod calls;
+mod candidates;
 mod code;
 mod frames;
 mod lifetimes;
@@ -26,6 +27,7 @@ use super::stack::{Call, StackId};
 
 use crate::config::Config;
 use crate::sink::Stream;
+pub use candidates::Finder;
 use code::Code;
 use lifetimes::Touched;
 use locks::Holders;
@@ -82,6 +84,7 @@ struct ProcessState {
     threads_seen: u32,
     policy: Policy,
     refinement: Option<Refinement>,
+    finder: Option<Finder>,
     counts: Counts,
 }
 
@@ -105,7 +108,12 @@ impl ProcessState {
 }
 
 impl Interpreter {
-    pub fn new(config: &Config, stream: Stream, refinement: Option<Refinement>) -> Self {
+    pub fn new(
+        config: &Config,
+        stream: Stream,
+        refinement: Option<Refinement>,
+        finder: Option<Finder>,
+    ) -> Self {
         Self {
             gates: Vec::new(),
             threads: HashMap::new(),
@@ -120,6 +128,7 @@ impl Interpreter {
                 threads_seen: 0,
                 policy: config.policy(),
                 refinement,
+                finder,
                 counts: Counts::default(),
             },
         }
@@ -127,7 +136,7 @@ impl Interpreter {
 
     pub fn change(&mut self, image: Arc<Image>) {
         if image.restarts != self.shared.image.restarts {
-            self.gap(0);
+            self.restart();
         }
         let naming = &mut self.shared.naming;
         naming.code = Code::new(image.space.clone());
@@ -147,6 +156,7 @@ impl Interpreter {
 
     pub fn hit(&mut self, hit: &Hit) {
         let header = &hit.header;
+        self.shared.stream.set_time(header.time);
         match header.kind {
             kind::EXIT => self.exit(header.thread),
             kind::FREE => self.free(hit),
@@ -170,6 +180,7 @@ impl Interpreter {
             shared.handles.insert(thread.handle, thread.id);
         }
         shared.counts.hits += 1;
+        thread.was_seen = true;
         let mut current = CurrentThread {
             thread: &mut thread,
             others: &mut self.threads,
@@ -191,6 +202,19 @@ impl Interpreter {
 
     fn exit(&mut self, key: u64) {
         thread::exit(key, &mut self.threads, &mut self.shared);
+    }
+
+    /// The probes were off. A thread that exited meanwhile would stay for ever, so those that have
+    /// done nothing since the restart before this one are ended. One that lives on gets a new name.
+    fn restart(&mut self) {
+        let threads = self
+            .threads
+            .extract_if(|_, it| it.as_ref().is_some_and(|it| !it.was_seen));
+        let idle: Vec<_> = threads.filter_map(|(_, thread)| thread).collect();
+        self.gap(0);
+        for thread in idle {
+            self.shared.emit(thread.id, Op::Exit, Location::default());
+        }
     }
 
     /// Forgets all that the missing events may have changed.

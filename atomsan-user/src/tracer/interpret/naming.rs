@@ -5,7 +5,8 @@ use hashbrown::HashMap;
 
 use super::code::Code;
 use crate::names::{Frame, Names, Object};
-use crate::symbols::is_library_function;
+use crate::report::StackFrame;
+use crate::symbols::{AddressSpace, is_library_function};
 use crate::tracer::image::Hit;
 use crate::tracer::stack::{Call, FrameLookup, StackId, find_frame};
 
@@ -21,6 +22,42 @@ const STARTERS: [&str; 6] = [
     "__clone",
     "execute_native_thread",
 ];
+
+/// Past this many, the places where locks were first taken are learnt afresh.
+const MAX_LOCKS: usize = 1 << 18;
+
+/// Whose code a frame is in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Owner {
+    Program,
+    /// The standard library's code that is compiled into the program.
+    Wrapper,
+    Runtime,
+}
+
+impl Owner {
+    fn of(call: &Call, space: &AddressSpace) -> Self {
+        if space
+            .module_at(call.pc)
+            .is_some_and(|it| it.module.is_toolchain_library())
+        {
+            return Self::Runtime;
+        }
+        let frames = space.call_frames(call.pc);
+        let all = |test: fn(&str) -> bool| {
+            frames
+                .iter()
+                .all(|it| it.function.as_deref().is_some_and(test))
+        };
+        if all(|name| STARTERS.iter().any(|it| name.starts_with(it))) {
+            Self::Runtime
+        } else if all(is_library_function) {
+            Self::Wrapper
+        } else {
+            Self::Program
+        }
+    }
+}
 
 /// Which part of a stack's first frame to show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +88,9 @@ pub struct Naming {
     /// The upper half of a [`Location`] counts these from 1.
     witnesses: Vec<u64>,
     witness_ids: HashMap<u64, u64>,
+    /// Where each lock was first seen taken, and its number once it has needed one.
+    first_taken: HashMap<u64, (Location, Option<u64>)>,
+    locks_named: u64,
 }
 
 impl Default for Naming {
@@ -63,6 +103,8 @@ impl Default for Naming {
             thread_starts: HashMap::new(),
             witnesses: Vec::new(),
             witness_ids: HashMap::new(),
+            first_taken: HashMap::new(),
+            locks_named: 0,
         }
     }
 }
@@ -101,25 +143,75 @@ impl Naming {
 
     /// Whether nothing of the program's own is above the stack's first frame, as for `main`.
     pub fn starts_thread(&mut self, stack: StackId) -> bool {
-        let space = self.code.space();
-        let is_library = |call: &Call| {
-            let toolchain = space
-                .module_at(call.pc)
-                .is_some_and(|it| it.module.is_toolchain_library());
-            let library = |name: &str| {
-                is_library_function(name) || STARTERS.iter().any(|it| name.starts_with(it))
-            };
-            toolchain
-                || space
-                    .call_frames(call.pc)
-                    .iter()
-                    .all(|it| it.function.as_deref().is_some_and(library))
-        };
         let callers = self.stacks[stack as usize].get(1..).unwrap_or_default();
+        let is_library = |call: &Call| Owner::of(call, self.code.space()) != Owner::Program;
         *self
             .thread_starts
             .entry(stack)
             .or_insert_with(|| callers.iter().all(is_library))
+    }
+
+    /// Whether the first of `callers` that is no standard wrapper is the C or C++ runtime.
+    pub fn is_started_by_runtime(&self, callers: &[Call]) -> bool {
+        let mut owners = callers
+            .iter()
+            .map(|call| Owner::of(call, self.code.space()));
+        owners.find(|it| *it != Owner::Wrapper) == Some(Owner::Runtime)
+    }
+
+    #[inline]
+    pub fn note_acquire(&mut self, lock: u64, location: Location) {
+        if self.first_taken.len() == MAX_LOCKS {
+            self.first_taken.clear();
+        }
+        self.first_taken.entry(lock).or_insert((location, None));
+    }
+
+    pub fn forget(&mut self, lock: u64) {
+        self.first_taken.remove(&lock);
+    }
+
+    /// `lock#2 from open_account (bank.c:31)`, after the place where it was first seen taken.
+    fn unnamed_lock(&mut self, lock: u64) -> Option<String> {
+        let (location, number) = self.first_taken.get_mut(&lock)?;
+        let (location, number) = (
+            *location,
+            *number.get_or_insert_with(|| {
+                self.locks_named += 1;
+                self.locks_named
+            }),
+        );
+        let stack: Vec<_> = self
+            .stack(location)
+            .into_iter()
+            .map(StackFrame::from)
+            .collect();
+        let frame = StackFrame::own(&stack).first()?;
+        let place = frame.function.as_ref().or(frame.address.as_ref())?;
+        Some(
+            match (
+                frame.file.as_ref().and_then(|it| it.rsplit('/').next()),
+                frame.line,
+            ) {
+                (Some(file), Some(line)) => format!("lock#{number} from {place} ({file}:{line})"),
+                _ => format!("lock#{number} from {place}"),
+            },
+        )
+    }
+
+    /// The frames of the call that returns to `address`. A transaction with no symbol gets its name.
+    fn call_frames(&mut self, address: u64) -> Vec<Frame> {
+        let space = self.code.space();
+        let mut frames = space.call_frames(address);
+        if let Some(frame) = frames.last_mut().filter(|it| it.function.is_none()) {
+            let function = space
+                .module_at(address - 1)
+                .and_then(|it| it.module.unnamed_function(it.vaddr(address - 1)));
+            frame.function = function
+                .map(|it| it.name().into())
+                .filter(|it| self.label_ids.contains_key(it));
+        }
+        frames
     }
 
     /// A function that ends by jumping to another leaves no frame, but its caller's code names it.
@@ -155,7 +247,13 @@ impl Names for Naming {
     }
 
     fn object(&mut self, object: ObjectId, _: Location) -> Object {
-        self.code.space().object(object.0)
+        let mut named = self.code.space().object(object.0);
+        if !named.stable
+            && let Some(name) = self.unnamed_lock(object.0)
+        {
+            named.name = name;
+        }
+        named
     }
 
     fn transaction(&mut self, label: Label) -> String {
@@ -179,7 +277,7 @@ impl Names for Naming {
                 self.vanished_caller(callee, caller.pc, witness.take())
                     .unwrap_or_default(),
             );
-            frames.extend(self.code.space().call_frames(caller.pc));
+            frames.extend(self.call_frames(caller.pc));
         }
         if view == View::Caller {
             frames.drain(..frames.iter().take_while(|frame| is_wrapper(frame)).count());

@@ -37,6 +37,7 @@ impl CurrentThread<'_> {
             self.close_ended(hit);
         }
         for step in &probe.steps {
+            self.look_for_candidates(hit, step);
             self.step(step, hit, probe, labels);
         }
         if first.asks_for_lock() {

@@ -6,6 +6,7 @@ use hashbrown::HashMap;
 
 use super::ProcessState;
 
+use super::candidates::LockCall;
 use super::frames::ProbedFrames;
 use super::locks::Request;
 use crate::tracer::image::Hit;
@@ -33,6 +34,10 @@ pub(super) struct Thread {
     /// The stack and stack pointer of its latest attempt on a lock.
     pub last_lock: (StackId, u64),
     pub previous: Option<Hit>,
+    /// Its latest releases, latest first. Kept only in a hunt.
+    pub released: Vec<LockCall>,
+    /// Whether it has had a hit since events were last missed.
+    pub was_seen: bool,
     /// The locks that it has asked for inside an allocator, latest first.
     pub allocator_locks: Vec<u64>,
 }
@@ -52,6 +57,8 @@ impl Thread {
             released_early: None,
             last_lock: (0, 0),
             previous: None,
+            released: Vec::new(),
+            was_seen: false,
             allocator_locks: Vec::new(),
         }
     }
@@ -122,6 +129,9 @@ impl CurrentThread<'_> {
             .any(|range| range.contains(&object))
         {
             self.process.remember(object);
+            if Kind::of(&op).is_acquire() {
+                self.process.naming.note_acquire(object, location);
+            }
             self.process.counts.touched |= self.thread.depth > 0;
             self.emit(op, location);
         }

@@ -20,9 +20,13 @@ const MAX_THREADS: usize = 64;
 /// How many descriptors to gather for one background process.
 const BATCH: usize = 512;
 
+type Pending = (OwnedFd, Arc<()>);
+
 pub struct Closer {
-    sender: Option<Sender<OwnedFd>>,
-    queue: Arc<Mutex<Receiver<OwnedFd>>>,
+    sender: Option<Sender<Pending>>,
+    queue: Arc<Mutex<Receiver<Pending>>>,
+    /// Each link that is not closed yet holds a clone.
+    pending: Arc<()>,
     threads: Vec<JoinHandle<()>>,
     deferred: Vec<OwnedFd>,
 }
@@ -33,6 +37,7 @@ impl Default for Closer {
         Self {
             sender: Some(sender),
             queue: Arc::new(Mutex::new(receiver)),
+            pending: Arc::default(),
             threads: Vec::new(),
             deferred: Vec::new(),
         }
@@ -52,9 +57,14 @@ impl Closer {
                     .extend(thread.spawn(move || std::iter::from_fn(next).for_each(drop)));
             }
             if let Some(sender) = &self.sender {
-                let _ = sender.send(link);
+                let _ = sender.send((link, self.pending.clone()));
             }
         }
+    }
+
+    /// Whether all that [`Self::close`] was given is gone.
+    pub fn is_idle(&self) -> bool {
+        Arc::strong_count(&self.pending) == 1
     }
 
     /// For single probes, which the kernel removes at about ten a second. That may outlast atomsan.

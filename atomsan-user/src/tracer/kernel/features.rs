@@ -12,7 +12,7 @@ use aya_obj::generated::bpf_insn;
 use procfs::process::Process;
 use rustix::process::{Pid, WaitOptions, waitpid};
 
-use super::{Probe, sys};
+use super::{Uprobe, sys};
 
 // The few eBPF instructions that the trials need.
 const CALL: u8 = 0x85;
@@ -25,7 +25,7 @@ const MAP_VALUE: u8 = 2;
 const GET_ATTACH_COOKIE: i32 = 174;
 
 /// A probe that is never placed, because each trial gives a directory as its file.
-const NOWHERE: Probe = Probe {
+const NOWHERE: Uprobe = Uprobe {
     file_offset: 0,
     cookie: 0,
 };
@@ -77,7 +77,7 @@ fn reports_thread_group_only() -> Result<bool> {
         instruction(0, 0, 0, 0),
         instruction(STORE_IMMEDIATE, 1, 0, 1),
     ])?;
-    let probe = Probe {
+    let probe = Uprobe {
         file_offset: own_file_offset(probed as *const () as u64)?,
         cookie: 0,
     };

@@ -54,7 +54,7 @@ pub struct Anchor {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Probe {
+pub struct Uprobe {
     pub file_offset: u64,
     pub cookie: u64,
 }
@@ -141,7 +141,7 @@ impl Kernel {
     }
 
     /// Places probes in one process.
-    pub fn attach(&self, file: &File, probes: &[Probe], anchor: Anchor) -> io::Result<Placed> {
+    pub fn attach(&self, file: &File, probes: &[Uprobe], anchor: Anchor) -> io::Result<Placed> {
         // This reaches a file that was deleted, replaced, or is in another mount namespace.
         let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
         let main_lives = anchor.tid == anchor.pid;
@@ -218,6 +218,15 @@ impl Kernel {
     /// Silences every probe at once, so that no event is seen without those that led to it.
     pub fn stop(&mut self) -> Result<()> {
         Ok(self.control.set(control::STOPPED, 1, 0)?)
+    }
+
+    /// Closes `gates` at one instant, as [`Self::stop`] does, while the others stay open.
+    pub fn close_together(&mut self, gates: impl IntoIterator<Item = u32>) -> Result<()> {
+        self.stop()?;
+        gates
+            .into_iter()
+            .try_for_each(|it| self.set_gate(it, gate::CLOSED))?;
+        Ok(self.control.set(control::STOPPED, 0, 0)?)
     }
 
     pub fn lost(&self) -> Result<u64> {

@@ -12,7 +12,7 @@ use aya_obj::generated::{
     HW_BREAKPOINT_RW, PERF_FLAG_FD_CLOEXEC, bpf_attr, bpf_insn, perf_event_attr,
 };
 
-use super::Probe;
+use super::Uprobe;
 
 /// Loads a program for `uprobe_multi` links. A kernel without them ignores the attach type.
 pub fn load_multi_program(code: &[bpf_insn], license: &CStr) -> io::Result<OwnedFd> {
@@ -50,7 +50,7 @@ struct MultiLink {
 pub fn multi_link(
     program: &OwnedFd,
     path: &CStr,
-    probes: &[Probe],
+    probes: &[Uprobe],
     pid: i32,
 ) -> io::Result<OwnedFd> {
     let (offsets, cookies): (Vec<_>, Vec<_>) = probes
@@ -94,7 +94,7 @@ pub fn event_link(program: BorrowedFd, event: &OwnedFd, cookie: u64) -> io::Resu
     unsafe { bpf(BPF_LINK_CREATE, &link) }
 }
 
-pub fn uprobe_event(path: &CStr, probe: &Probe, tid: i32) -> io::Result<OwnedFd> {
+pub fn uprobe_event(path: &CStr, probe: &Uprobe, tid: i32) -> io::Result<OwnedFd> {
     let source = std::fs::read_to_string("/sys/bus/event_source/devices/uprobe/type")?;
     let mut event = event(source.trim().parse().map_err(io::Error::other)?);
     event.__bindgen_anon_3.uprobe_path = path.as_ptr() as u64;

@@ -28,6 +28,8 @@ pub struct Probe {
     pub steps: Vec<Step>,
     /// Whether the return address is at the record's stack pointer. It is not at a mark.
     pub frameless: bool,
+    /// Whether the kernel single-steps its instruction, which costs far more than emulating it.
+    pub is_stepped: bool,
     depth: u8,
     operand: Option<Operand>,
     mangled: bool,
@@ -139,6 +141,19 @@ impl Plan {
     }
 }
 
+/// Whether every start and end of a call of `function` can be seen.
+pub fn can_probe(module: &Module, imports: &Imports, function: &Function) -> bool {
+    let pieces: Vec<_> = function.pieces().cloned().collect();
+    is_entry(module, function)
+        && x86::cheap_entry(module, &pieces, &[], BeforeProbe::Reads).is_some()
+        && x86::exits(module, imports, &pieces, &[]).is_some()
+}
+
+/// Without symbols, the cold piece of a function looks like a function, but starts inside a frame.
+fn is_entry(module: &Module, function: &Function) -> bool {
+    x86::Rule::at(module, function.entry()).is_none_or(x86::Rule::is_frameless)
+}
+
 /// `probed` are the entries of the library functions that get probes.
 fn c_library(module: &Module, probed: &[u64]) -> Option<CLibrary> {
     probed.first()?;
@@ -210,7 +225,9 @@ impl Builder<'_> {
         }
         for (function, needs) in functions.into_values() {
             let pieces: Vec<_> = function.pieces().cloned().collect();
-            let Some(probe) = self.function(&pieces, needs, before, true) else {
+            let probed = is_entry(self.module, function)
+                .then(|| self.function(&pieces, needs, before, true));
+            let Some(probe) = probed.flatten() else {
                 self.plan.unprobed.push(function.name().into());
                 continue;
             };
@@ -299,6 +316,7 @@ impl Builder<'_> {
                 vaddr,
                 steps: Vec::new(),
                 frameless: true,
+                is_stepped: x86::is_stepped_at(self.module, vaddr),
                 depth,
                 operand: None,
                 mangled: false,

@@ -6,6 +6,7 @@ mod calls;
 mod cfi;
 mod entry;
 mod exits;
+mod flow;
 
 use std::ops::Range;
 
@@ -17,6 +18,7 @@ pub use calls::{BranchTarget, Imports, Reference, call_before, references};
 pub use cfi::{Registers, Rule};
 pub use entry::{BeforeProbe, Entry, cheap_entry};
 pub use exits::{Exit, exits};
+pub use flow::comes_before;
 
 use crate::symbols::Module;
 
@@ -133,6 +135,14 @@ fn branch_target(instruction: &Instruction) -> Option<u64> {
 
 fn can_probe(instruction: &Instruction) -> bool {
     allow_list::execution(instruction).is_some()
+}
+
+/// Whether a probe at `vaddr` costs a second trap.
+pub fn is_stepped_at(module: &Module, vaddr: u64) -> bool {
+    let execution = decode_from(module, vaddr)
+        .next()
+        .and_then(|it| allow_list::execution(&it));
+    execution == Some(allow_list::Execution::Stepped)
 }
 
 /// Whether the kernel is known to run the instruction at `vaddr` correctly under a probe.

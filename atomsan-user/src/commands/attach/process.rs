@@ -1,97 +1,35 @@
-//! `atomsan attach`: checks a process that is already running, and leaves it running.
+//! The process that `attach` was given: whether it can be checked, and how it ended.
 
 use std::cell::{Cell, OnceCell};
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ExitCode, ExitStatus};
+use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use procfs::process::{Process, StatFlags};
 
-use crate::cli::AttachArgs;
-use crate::config::{Config, Resolver};
-use crate::files::Files;
 use crate::process::{ExitWatch, signals};
 use crate::report::Reporter;
-use crate::runtime;
-use crate::sink::Sink;
-use crate::tracer::{Attached, Tracer, kernel, threads};
+use crate::tracer::{kernel, threads};
 
 /// How often to look for a reason to detach.
 const POLL: Duration = Duration::from_millis(25);
 const TRAPPED: &str = ". If it copied its code, as for huge pages, it copied a probe's breakpoint \
     too, and that killed it; `attach --ptrace` and `run` prevent this";
 
-pub fn execute(args: AttachArgs) -> Result<ExitCode> {
-    let options = &args.options;
-    options.check_files(Files::of_process(args.pid as u32))?;
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let target = RunningProcess::find(args.pid)?;
-    let resolver = Resolver::new(config);
-    let sink = Sink::new(Reporter::new(options)?, options)?;
-    crate::runner::fetch_for_process(args.pid as u32, resolver.config(), sink.reporter());
-    let outcome = check(&target, &args, &resolver, &sink);
-    target.report_end(sink.reporter());
-    sink.conclude(outcome.and_then(|()| Ok(resolver.verify()?)).map(|()| None))
-}
-
-/// Wakes the process's own runtime if it has one, and traces it otherwise.
-fn check(
-    target: &RunningProcess,
-    args: &AttachArgs,
-    resolver: &Resolver,
-    sink: &Sink,
-) -> Result<()> {
-    let reporter = sink.reporter();
-    let woken = runtime::attach(
-        args.pid as u32,
-        resolver.clone(),
-        &args.options,
-        sink.clone(),
-    )?;
-    let Some(attached) = woken else {
-        return trace(target, args, resolver, sink);
-    };
-    signals::catch();
-    reporter.note(format!(
-        "attached to {target}: it is instrumented, so every memory access is checked"
-    ));
-    target.wait(args.duration, reporter, || !attached.ended());
-    attached.detach()
-}
-
-fn trace(
-    target: &RunningProcess,
-    args: &AttachArgs,
-    resolver: &Resolver,
-    sink: &Sink,
-) -> Result<()> {
-    let reporter = sink.reporter();
-    let mut tracer = Tracer::start(resolver.clone(), &args.options, sink.clone(), None)?;
-    let Attached { threads, probes } = tracer.attach(args.pid, args.ptrace)?;
-    signals::catch();
-    let plural = if threads == 1 { "" } else { "s" };
-    reporter.note(format!(
-        "attached to {target}: {threads} thread{plural}, {probes} probes"
-    ));
-    target.wait(args.duration, reporter, || tracer.poll());
-    target.called_exit.set(tracer.finish(0)?.called_exit);
-    Ok(())
-}
-
 /// An open `/proc` directory, which never comes to mean another process as a pid can.
-struct RunningProcess {
+pub struct RunningProcess {
     process: Process,
     name: String,
     exit: ExitWatch,
     /// Set once it has ended, to how it did if the kernel tells.
     status: OnceCell<Option<ExitStatus>>,
     /// Whether it called `_exit`, if a probe was there to see.
-    called_exit: Cell<Option<bool>>,
+    pub called_exit: Cell<Option<bool>>,
 }
 
 impl RunningProcess {
-    fn find(pid: i32) -> Result<Self> {
+    pub fn find(pid: i32) -> Result<Self> {
         kernel::check_proc()?;
         let found = Process::new(pid).and_then(|it| Ok((it.stat()?, it.status()?.tgid, it)));
         let Ok((stat, leader, process)) = found else {
@@ -124,7 +62,7 @@ impl RunningProcess {
     }
 
     /// Returns when the process ends, `going` is false, or the user has had enough.
-    fn wait(
+    pub fn wait(
         &self,
         duration: Option<Duration>,
         reporter: &Reporter,
@@ -143,7 +81,7 @@ impl RunningProcess {
     }
 
     /// The user must hear of a death at once, since it may be atomsan's doing.
-    fn report_end(&self, reporter: &Reporter) {
+    pub fn report_end(&self, reporter: &Reporter) {
         let died = |how: &str| {
             reporter.target_died(format!("{self} died while atomsan was attached, {how}"));
         };
