@@ -148,6 +148,10 @@ impl Config {
         }
     }
 
+    pub fn names_nothing_atomic(&self) -> bool {
+        self.atomic.is_empty() && self.regions.is_empty()
+    }
+
     /// Whether a transaction that a trace calls `name` is checked. With no `atomic`, all are.
     pub fn selects(&self, name: &str) -> bool {
         let name = Name::from_source(name);

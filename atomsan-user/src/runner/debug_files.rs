@@ -30,7 +30,9 @@ pub fn fetch_for_process(pid: u32, config: &Config, reporter: &Reporter) {
     if let Ok(program) = Module::open(format!("/proc/{pid}/exe").as_ref()) {
         let mapped = space.mapped().iter().map(|it| it.module.clone());
         let libraries = mapped.filter(|it| !Arc::ptr_eq(it, &program)).collect();
-        fetch_for(Some(&program), libraries, config, reporter);
+        // A hunt may find its candidates in any library.
+        let wants_all = config.names_nothing_atomic();
+        fetch_for(Some(&program), libraries, config, wants_all, reporter);
     }
 }
 
@@ -47,16 +49,23 @@ pub(super) fn fetch_for_program(path: &Path, config: &Config, reporter: &Reporte
             && !(is_runner || is_debugger(&program))
             && config.patterns().any(|it| it.text() != "*");
     let libraries = linked_libraries(&program);
-    fetch_for(is_meant.then_some(&program), libraries, config, reporter);
+    fetch_for(
+        is_meant.then_some(&program),
+        libraries,
+        config,
+        false,
+        reporter,
+    );
 }
 
 /// Fetches for the program and for the libraries in which the config names something. Then, while a
-/// pattern has matched nothing, it tries the program's stripped libraries that use threads.
+/// pattern has matched nothing or with `wants_all`, it tries the stripped libraries that use threads.
 /// `program` is `None` if it is not what the config is about.
 fn fetch_for(
     program: Option<&Arc<Module>>,
     mut libraries: Vec<Arc<Module>>,
     config: &Config,
+    wants_all: bool,
     reporter: &Reporter,
 ) {
     let fetch = |module: &Arc<Module>| {
@@ -83,7 +92,7 @@ fn fetch_for(
         }
     }
     for library in others {
-        all_matched = all_matched || is_named(&fetch(&library)).1;
+        all_matched = all_matched && !wants_all || is_named(&fetch(&library)).1;
     }
 }
 

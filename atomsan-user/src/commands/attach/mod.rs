@@ -17,7 +17,7 @@ use crate::report::{Reporter, counted};
 use crate::sink::Sink;
 use crate::symbols::{AddressSpace, Loaded};
 use crate::tracer::{Attached, Hunt, Tracer};
-use crate::{hunt, runtime};
+use crate::{hunt, runner, runtime};
 
 const NO_HUNT: &str = "--write saves what a hunt finds, but there is no hunt in an instrumented process or with atomic blocks named; leave out --write";
 
@@ -33,6 +33,11 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
         sink: Sink::new(Reporter::new(options)?, options)?,
         args: &args,
     };
+    runner::fetch_for_process(
+        args.pid as u32,
+        attach.resolver.config(),
+        attach.sink.reporter(),
+    );
     let outcome = if attach.hunts() {
         attach.hunt(written)
     } else if written.is_some() {
@@ -59,8 +64,7 @@ impl Attach<'_> {
         let needs_no_hunt = |it: &Loaded| {
             it.module.is_instrumented() || self.resolver.resolve(&it.module).has_atomic_blocks()
         };
-        config.atomic.is_empty()
-            && config.regions.is_empty()
+        config.names_nothing_atomic()
             && !space
                 .refresh(self.args.pid as u32)
                 .is_ok_and(|modules| modules.iter().any(needs_no_hunt))
