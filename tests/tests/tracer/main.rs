@@ -4,6 +4,7 @@ mod blind_spots;
 mod cases;
 mod commands;
 mod copies;
+mod hunt;
 mod instructions;
 mod memory;
 mod processes;

@@ -35,7 +35,7 @@ enum Benchmark {
     Contention,
     /// The tracer's cost for each lock, and its time to attach (needs root)
     Tracer,
-    /// The throughput that memcached loses to the tracer (needs root)
+    /// What memcached loses to the tracer, and what a hunt finds in it (needs root)
     Memcached,
 }
 

@@ -302,7 +302,7 @@ fn has_violation(trace: &[Event], mode: Mode) -> bool {
     trace.iter().any(|&event| engine.process(event).is_some())
 }
 
-/// Prints the share of misses that docs/hunting.md publishes. `PREDICTION_SEEDS` sets the sample.
+/// Prints the share of misses that docs/predicting.md publishes. `PREDICTION_SEEDS` sets the sample.
 #[test]
 fn every_prediction_has_a_reordering_that_the_oracle_rejects() {
     let seeds = std::env::var("PREDICTION_SEEDS").map_or(400, |it| it.parse().unwrap());

@@ -32,16 +32,16 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    /// Returns once the probes are live.
-    pub fn new(atomsan: &Path, target: &Running, atomic: &str, report: &Path) -> Result<Self> {
+    /// Returns once the probes are live. With no `atomic` pattern, atomsan hunts.
+    pub fn new(
+        atomsan: &Path,
+        target: &Running,
+        atomic: Option<&str>,
+        report: &Path,
+    ) -> Result<Self> {
         let mut command = Command::new(atomsan);
-        command.args([
-            "attach",
-            "--pid",
-            &target.0.id().to_string(),
-            "--atomic",
-            atomic,
-        ]);
+        command.args(["attach", "--pid", &target.0.id().to_string()]);
+        command.args(atomic.into_iter().flat_map(|pattern| ["--atomic", pattern]));
         let mut atomsan =
             Running::start(command.arg("--output").arg(report).stderr(Stdio::piped()))?;
         let mut stderr = BufReader::new(atomsan.0.stderr.take().context("no pipe")?);
@@ -62,7 +62,7 @@ impl Attachment {
         self.stderr.read_to_string(&mut said)?;
         let status = self.atomsan.0.wait()?;
         ensure!(
-            matches!(status.code(), Some(0 | 67)),
+            matches!(status.code(), Some(0 | 66 | 67)),
             "atomsan ended with {status}:\n{said}"
         );
         Ok(())

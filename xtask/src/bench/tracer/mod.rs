@@ -116,7 +116,7 @@ impl Bench {
         let (mut attach, mut detach) = (Vec::new(), Vec::new());
         for _ in 0..self.runs {
             let start = Instant::now();
-            let attachment = Attachment::new(&self.atomsan, &target, "many_*", &self.report)?;
+            let attachment = Attachment::new(&self.atomsan, &target, Some("many_*"), &self.report)?;
             attach.push(start.elapsed().as_secs_f64());
             let start = Instant::now();
             attachment.detach()?;
