@@ -1,6 +1,6 @@
 //! The SARIF report.
 
-use atomsan_tests::{Atomsan, Sample};
+use atomsan_tests::{Atomsan, Build, Sample, repository};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -72,4 +72,44 @@ fn known_violations_are_unchanged() {
 fn a_clean_run_has_an_empty_list_of_results() {
     let run = run_of(Atomsan::new("check").file("t.std", "T1|begin|1\nT1|end|2\n"));
     assert_eq!(run["results"], json!([]));
+}
+
+fn main_location(run: &Value) -> &Value {
+    &run["results"][0]["locations"][0]["physicalLocation"]
+}
+
+#[test]
+fn paths_are_normalised() {
+    let directory = TempDir::new().unwrap();
+    let path = |name: &str| directory.path().join(name);
+    std::fs::create_dir_all(path("project/build")).unwrap();
+    std::os::unix::fs::symlink(path("project/build"), path("build")).unwrap();
+    std::os::unix::fs::symlink(path("project"), path("link")).unwrap();
+    let source = repository("tests/programs/building/account.c");
+    std::fs::copy(source, path("project/account.c")).unwrap();
+    for route in ["project/build/./..", "build/..", "link"] {
+        let build = Build::new(path(route).join("account.c")).instrumented();
+        let headers = repository("tests/programs/building");
+        let program = build.flag("-I").flag(headers).compile();
+        let atomsan = Atomsan::new("run").args(["--atomic", "withdraw"]);
+        let run = run_of(atomsan.current_dir(path("project")).program(&program));
+        assert_eq!(main_location(&run)["artifactLocation"]["uri"], "account.c");
+        assert!(!run.to_string().contains("../"), "{run}");
+    }
+}
+
+#[test]
+fn a_result_without_debug_information_still_has_a_file_and_a_line() {
+    let build = Build::new("building/account.c").flag("-g0");
+    let program = build.instrumented().compile();
+    let compiled = Atomsan::new("run").args(["--atomic", "withdraw"]);
+    let events = "A|begin|1\nA|r(x)|2\nB|w(x)|3\nA|w(x)|4\nA|end|5\n";
+    for (atomsan, file) in [
+        (compiled.program(&program), "account"),
+        (Atomsan::new("check").file("t.std", events), "unknown"),
+    ] {
+        let run = run_of(atomsan);
+        assert_eq!(main_location(&run)["artifactLocation"]["uri"], file);
+        assert_eq!(main_location(&run)["region"]["startLine"], 1);
+    }
 }

@@ -3,6 +3,7 @@
 //! A [`Reporter`] turns the engine's violations into [`Finding`]s, prints each new one, and ends
 //! with a [`Report`]. Every output format is a view of that report.
 
+mod artifact;
 mod baseline;
 mod console;
 

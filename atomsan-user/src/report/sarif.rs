@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::finding::{Finding, Site, StackFrame};
 use super::model::Report;
-use super::{sentence, summary};
+use super::{artifact, sentence, summary};
 
 const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
@@ -77,7 +77,6 @@ fn driver() -> Value {
 }
 
 fn result(finding: &Finding, baseline_state: Option<&str>) -> Value {
-    let closing = finding.closing();
     let fingerprints = json!({"atomsan/v1": finding.fingerprint});
     let (rule, index, level) = match finding.missed_by {
         None => (RULE, 0, "error"),
@@ -88,7 +87,7 @@ fn result(finding: &Finding, baseline_state: Option<&str>) -> Value {
         "ruleIndex": index,
         "level": if baseline_state == Some("unchanged") { "note" } else { level },
         "message": message(&finding.summary),
-        "locations": [location(closing.transaction_frame().or(closing.headline()), None)],
+        "locations": [location(Some(&artifact::main_frame(finding)), None)],
         "codeFlows": [{"threadFlows": thread_flows(finding)}],
         "fingerprints": fingerprints,
         "partialFingerprints": fingerprints,
@@ -131,12 +130,12 @@ fn location(frame: Option<&StackFrame>, text: Option<&str>) -> Value {
 }
 
 fn physical_location(frame: &StackFrame) -> Option<Value> {
-    let path = sentence::relative(frame.file.as_ref()?);
+    let path = artifact::normalised(frame.file.as_ref()?);
     let base = (!path.starts_with('/')).then_some(SOURCE_ROOT);
     let snippet = frame.source.as_ref().map(|text| json!({"text": text}));
     let line = frame.line.filter(|&line| line > 0);
     Some(json!({
-        "artifactLocation": {"uri": uri(path), "uriBaseId": base},
+        "artifactLocation": {"uri": uri(&path), "uriBaseId": base},
         "region": line.map(|line| json!({"startLine": line, "snippet": snippet})),
     }))
 }
