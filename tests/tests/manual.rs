@@ -61,6 +61,12 @@ fn hunting() {
 }
 
 #[test]
+fn predicting() {
+    require_root!();
+    assert_eq!(statuses("docs/predicting.md"), [0, 66]);
+}
+
+#[test]
 fn instrumented_programs() {
     require_tool!("gdb");
     assert_eq!(statuses("docs/instrumented.md"), [0, 66, 66, 0, 66]);

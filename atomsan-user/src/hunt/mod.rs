@@ -168,7 +168,8 @@ fn assessed(finding: &Finding) -> Finding {
     };
     let evidence = match finding.missed_by {
         Some(_) => "could be interrupted".into(),
-        None => format!("was interrupted {}", counted(finding.count, "time")),
+        None if finding.count == 1 => "was interrupted once".into(),
+None => format!("was interrupted {}", counted(finding.count, "time")),
     };
     Finding {
         assessment: Some(format!("{shape}, and {evidence}")),
