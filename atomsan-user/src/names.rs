@@ -34,6 +34,11 @@ pub trait Names {
     fn thread(&mut self, thread: ThreadId) -> String;
     /// `location` is where the object was touched, for sources whose addresses get reused.
     fn object(&mut self, object: ObjectId, location: Location) -> Object;
+    /// Whether the object is known to last as long as the process. Cheap enough to ask of many.
+    fn is_global(&mut self, _: ObjectId) -> bool {
+        false
+    }
+
     fn transaction(&mut self, label: Label) -> String;
     /// Innermost frame first; empty when the location is unknown.
     fn stack(&mut self, location: Location) -> Vec<Frame>;

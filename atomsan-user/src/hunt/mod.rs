@@ -48,17 +48,14 @@ impl Outcome {
             .into_iter()
             .map(assessed)
             .partition(|it| it.missed_by.is_none());
-        let ran = |name: &String| {
-            report
-                .coverage
-                .iter()
-                .any(|it| it.transaction == *name && it.runs > 0)
-        };
-        let (atomic, unchecked) = hunt
-            .candidates()
-            .into_iter()
-            .filter(|it| !is_listed(it))
-            .partition(ran);
+        let (mut atomic, mut unchecked) = (Vec::new(), Vec::new());
+        for (name, ran) in hunt.candidates().into_iter().filter(|it| !is_listed(&it.0)) {
+            if ran {
+                atomic.push(name)
+            } else {
+                unchecked.push(name)
+            }
+        }
         Self {
             observed,
             possible,
@@ -169,7 +166,7 @@ fn assessed(finding: &Finding) -> Finding {
     let evidence = match finding.missed_by {
         Some(_) => "could be interrupted".into(),
         None if finding.count == 1 => "was interrupted once".into(),
-None => format!("was interrupted {}", counted(finding.count, "time")),
+        None => format!("was interrupted {}", counted(finding.count, "time")),
     };
     Finding {
         assessment: Some(format!("{shape}, and {evidence}")),

@@ -3,6 +3,7 @@
 
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use atomsan_common::probe::MAX_SITES;
@@ -34,6 +35,8 @@ pub struct Context {
     pub modules: Vec<CachedModule>,
     /// Whether the probe on `free` came off in any process.
     pub missed_frees: bool,
+    /// How long the latest probes were in before their gates opened.
+    pub time_placing: Duration,
     pub breakpoints: Breakpoints,
     pub hooks: Arc<Hooks>,
     /// Why functions that a pattern matched, or was meant to match, were left without probes.

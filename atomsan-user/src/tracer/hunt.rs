@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use crate::config::Atomic;
 use crate::symbols::{Function, Module};
 
-/// More at once would use up the budget on the probes of a few hot functions.
-const MAX_PROBED: usize = 16;
+const MAX_PROBED: usize = 32;
+/// What each round adds to the runs that the best kind of candidate is allowed, when the budget is
+/// short. A hot function shows its gap at once, and its probes would starve the rare ones.
+const RUNS_PER_ROUND: u64 = 128;
 const MAX_CANDIDATES: usize = 1024;
 /// Each new choice drops the open transactions, so choices get rarer.
 const FIRST_ROUND: Duration = Duration::from_millis(200);
@@ -29,6 +31,9 @@ struct Candidate {
     function: Function,
     promise: Promise,
     rounds: u32,
+    /// How often it has run under its probes, and how often it may before it must rest.
+    runs: u64,
+    allowed_runs: u64,
     is_probed: bool,
 }
 
@@ -53,14 +58,14 @@ impl Hunt {
         self.state().saw_locks
     }
 
-    /// The names of all candidates, the most promising first.
-    pub fn candidates(&self) -> Vec<String> {
+    /// The name of each candidate and whether it ran under its probes, the most promising first.
+    pub fn candidates(&self) -> Vec<(String, bool)> {
         let state = self.state();
         let mut candidates: Vec<_> = state.candidates.iter().collect();
         candidates.sort_by_key(|it| it.promise);
         candidates
             .iter()
-            .map(|it| it.function.name().into())
+            .map(|it| (it.function.name().into(), it.runs > 0))
             .collect()
     }
 
@@ -81,10 +86,20 @@ impl Hunt {
                 function: function.clone(),
                 promise,
                 rounds: 0,
+                runs: 0,
+                allowed_runs: 0,
                 is_probed: false,
             }),
             None => {}
         }
+    }
+
+    pub(super) fn add_runs(&self, name: &str, runs: u64) {
+        let candidates = &mut self.state().candidates;
+        candidates
+            .iter_mut()
+            .filter(|it| it.function.name() == name)
+            .for_each(|it| it.runs += runs);
     }
 
     pub(super) fn is_round_over(&self) -> bool {
@@ -94,18 +109,22 @@ impl Hunt {
     }
 
     /// Chooses the candidates of the next round, and returns the modules in which they changed.
-    pub(super) fn next_round(&self) -> Vec<Arc<Module>> {
+    pub(super) fn next_round(&self, is_budget_short: bool) -> Vec<Arc<Module>> {
         let state = &mut *self.state();
         let length = state
             .round
             .map_or(FIRST_ROUND, |(_, length)| LONGEST_ROUND.min(2 * length));
         state.round = Some((Instant::now(), length));
+        for candidate in &mut state.candidates {
+            candidate.allowed_runs += RUNS_PER_ROUND / candidate.promise as u64;
+        }
+        let rests = |it: &Candidate| is_budget_short && it.runs > it.allowed_runs;
         state
             .candidates
-            .sort_by_key(|it| (it.rounds + 1) * it.promise as u32);
+            .sort_by_key(|it| (rests(it), (it.rounds + 1) * it.promise as u32));
         let mut changed: Vec<Arc<Module>> = Vec::new();
         for (rank, candidate) in state.candidates.iter_mut().enumerate() {
-            let is_probed = rank < MAX_PROBED;
+            let is_probed = rank < MAX_PROBED && !rests(candidate);
             candidate.rounds += u32::from(is_probed);
             if std::mem::replace(&mut candidate.is_probed, is_probed) != is_probed
                 && !changed.iter().any(|it| Arc::ptr_eq(it, &candidate.module))

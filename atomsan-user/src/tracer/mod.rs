@@ -139,6 +139,7 @@ impl Tracer {
             image_changes: Some(image_changes),
             modules: Vec::new(),
             missed_frees: false,
+            time_placing: std::time::Duration::ZERO,
             breakpoints: breakpoints::Breakpoints::default(),
             hooks: hooks.clone(),
             skipped: Vec::new(),

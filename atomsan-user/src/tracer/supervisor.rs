@@ -9,7 +9,7 @@ use atomsan_common::probe::gate;
 
 use super::blind_spots::{self, CHILD_UNCHECKED, LIBRARY_UNSEEN, PROBED_LATE, PROBES_LOST};
 use super::context::Context;
-use super::hunt::Hunt;
+
 use super::image::{ImageId, Message, Usage};
 use super::kernel::Anchor;
 use super::threads;
@@ -139,11 +139,9 @@ impl Supervisor {
 
     /// Puts back the probes that are off, and those of a hunt's next round.
     pub fn resume(&mut self) {
-        let changed = self
-            .context
-            .hunt
-            .as_ref()
-            .map(Hunt::next_round)
+        let hunt = self.context.hunt.as_ref();
+        let changed = hunt
+            .map(|it| it.next_round(self.is_paused))
             .unwrap_or_default();
         changed
             .iter()

@@ -190,8 +190,11 @@ impl Tracee {
         self.image.private.clear();
         self.image.allocator = Allocator::default();
         let placed = self.attachments.len();
-        for loaded in &modules {
-            let plan = context.plan(&loaded.module)?;
+        // Planning can be slow, and a probe costs the process time from the moment it is placed.
+        let plans = modules.iter().map(|it| context.plan(&it.module));
+        let plans = plans.collect::<Result<Vec<_>>>()?;
+        let start = Instant::now();
+        for (loaded, plan) in modules.iter().zip(plans) {
             self.add_module(context, loaded, plan, anchor)?;
         }
         self.verify_probes(context, anchor, placed)?;
@@ -200,6 +203,7 @@ impl Tracee {
         for attachment in self.attachments.iter().filter(|it| !it.silenced) {
             context.kernel.set_gate(attachment.gate, gate::OPEN)?;
         }
+        context.time_placing = start.elapsed();
         let unwatched: Vec<_> = self
             .image
             .watches

@@ -13,6 +13,7 @@ mod predictions;
 #[cfg(test)]
 mod tests;
 mod thread;
+mod threads;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,13 +25,12 @@ use self::fit::{Gap, Sample, Sections, Step, fit};
 use self::past::{Hold, Past};
 use self::predictions::Predictions;
 use self::thread::Thread;
+use self::threads::Threads;
 use crate::names::Names;
 use crate::report::Reporter;
 
 const MAX_LOCKS: usize = 1 << 14;
 const MAX_FLAGS: usize = 1 << 14;
-/// How many threads that have exited are remembered, in case they are joined.
-const MAX_EXITED: usize = 1 << 12;
 
 /// Which of the nested scopes around a gap is at fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +47,8 @@ struct Lock {
     holders: Vec<Hold>,
     /// Set once it is used as no lock can be. It is then a semaphore, and only orders.
     is_signal: bool,
+    /// Whether a thread has been seen to take it and then release it.
+    was_held: bool,
     /// What comes before every later acquire.
     order: Option<Past>,
     /// The gaps that end by taking it.
@@ -62,8 +64,8 @@ pub struct Predictor {
     now: u64,
     /// When that was in nanoseconds, or 0 if the source has no clock.
     pub time: u64,
-    threads: HashMap<ThreadId, Thread>,
-    exited: HashMap<ThreadId, Past>,
+    has_missed_events: bool,
+    threads: Threads,
     locks: BTreeMap<ObjectId, Box<Lock>>,
     /// What came before the writes of each single byte that was written with no lock held.
     flags: HashMap<ObjectId, Past>,
@@ -76,8 +78,8 @@ impl Predictor {
             blame,
             now: 0,
             time: 0,
-            threads: HashMap::new(),
-            exited: HashMap::new(),
+            has_missed_events: false,
+            threads: Threads::default(),
             locks: BTreeMap::new(),
             flags: HashMap::new(),
             predictions: Predictions::default(),
@@ -85,23 +87,28 @@ impl Predictor {
     }
 
     pub fn event(&mut self, event: Event, names: &mut dyn Names) {
+        if std::mem::take(&mut self.has_missed_events) {
+            // Any other lock may have been freed meanwhile, and its address used again.
+            self.locks.retain(|&lock, _| names.is_global(lock));
+            self.locks
+                .values_mut()
+                .for_each(|lock| lock.holders.clear());
+        }
         self.now += 1;
         let (id, now) = (event.thread, self.now);
         match event.op {
-            Op::Begin(label) => self.thread(id).begin(Transaction { label, begin: now }),
-            Op::End => self.thread(id).end(),
-            Op::Split => self.thread(id).split(),
+            Op::Begin(label) => self
+                .threads
+                .get(id)
+                .begin(Transaction { label, begin: now }),
+            Op::End => self.threads.get(id).end(),
+            Op::Split => self.threads.get(id).split(),
             Op::Acquire(lock) | Op::AcquireShared(lock) => self.acquire(event, lock, names),
             Op::Release(lock) | Op::ReleaseShared(lock) => self.release(event, lock, names),
-            Op::Fork(child) => {
-                let past = self.thread(id).hand_on(id, now);
-                self.threads.entry(child).or_default().follow(child, &past);
-            }
+            Op::Fork(child) => self.threads.fork(id, child, now),
             Op::Join(child) => {
                 self.exit(child);
-                let past = self.exited.get(&child).cloned();
-                self.thread(id)
-                    .follow(id, &past.unwrap_or(Past::everything_until(now)));
+                self.threads.join(id, child, now);
             }
             Op::Exit => self.exit(id),
             Op::Forget { first, len } => {
@@ -120,18 +127,17 @@ impl Predictor {
         }
     }
 
-    /// Events are missing here. They may have ordered anything before against anything after.
+    /// Events are missing here.
     pub fn gap(&mut self) {
-        self.threads.clear();
-        self.exited.clear();
-        self.locks.clear();
+        self.threads.miss_events(self.now);
         self.flags.clear();
+        self.has_missed_events = true;
     }
 
     /// Moves the blame for a violation that the latest event closed, as [`Blame`] says.
     pub fn assign_blame(&self, violation: &mut Violation) {
         let opening = *violation.opening();
-        let thread = self.threads.get(&opening.thread);
+        let thread = self.threads.running.get(&opening.thread);
         if let (Blame::Innermost, true, Some(thread), Some(event)) =
             (self.blame, violation.blamed, thread, opening.event)
             && let Some(scope) = thread.scope_around(event)
@@ -153,14 +159,8 @@ impl Predictor {
         }
     }
 
-    fn thread(&mut self, id: ThreadId) -> &mut Thread {
-        self.threads
-            .entry(id)
-            .or_insert_with(Thread::already_running)
-    }
-
     fn exit(&mut self, id: ThreadId) {
-        let Some(mut thread) = self.threads.remove(&id) else {
+        let Some(mut thread) = self.threads.running.remove(&id) else {
             return;
         };
         for held in std::mem::take(&mut thread.held) {
@@ -168,17 +168,15 @@ impl Predictor {
                 lock.holders.retain(|it| it.thread != id);
             }
         }
-        if self.exited.len() == MAX_EXITED {
-            self.exited.clear();
-        }
-        self.exited.insert(id, thread.hand_on(id, self.now));
+        self.threads.remember_exit(id, thread.hand_on(id, self.now));
     }
 
     /// A barrier's arrival is a write of one byte and its departure a read. So is a flag's use.
     fn raise_flag(&mut self, id: ThreadId, flag: ObjectId) {
         let now = self.now;
-        let thread = self.thread(id);
+        let thread = self.threads.get(id);
         if thread.held.is_empty() {
+            thread.signals = true;
             let past = thread.hand_on(id, now);
             if self.flags.len() == MAX_FLAGS {
                 self.flags.clear();
@@ -189,10 +187,8 @@ impl Predictor {
 
     fn read_flag(&mut self, id: ThreadId, flag: ObjectId) {
         if let Some(past) = self.flags.get(&flag) {
-            let thread = self
-                .threads
-                .entry(id)
-                .or_insert_with(Thread::already_running);
+            let thread = self.threads.get(id);
+            thread.signals = true;
             thread.follow(id, past);
         }
     }
@@ -203,6 +199,7 @@ impl Predictor {
             self.locks
                 .retain(|_, lock| lock.order.is_some() || !lock.holders.is_empty());
             if self.locks.len() > MAX_LOCKS / 2 {
+                self.locks.clear();
                 self.gap();
             }
         }
@@ -228,14 +225,12 @@ impl Predictor {
             lock.is_signal = true;
             for holder in lock.holders.drain(..) {
                 self.threads
+                    .running
                     .entry(holder.thread)
                     .and_modify(|it| it.drop_hold(object));
             }
         }
-        let thread = self
-            .threads
-            .entry(id)
-            .or_insert_with(Thread::already_running);
+        let thread = self.threads.get(id);
         let site = Site {
             event: None,
             thread: id,
@@ -265,7 +260,7 @@ impl Predictor {
             thread.follow(event.thread, order);
         }
         if lock.is_signal {
-            return;
+            return thread.signals = true;
         }
         lock.holders.push(step.hold);
         let mut gaps = thread.acquire(step);
@@ -277,11 +272,11 @@ impl Predictor {
             return;
         };
         for gap in gaps {
-            for fit in lock
+            let others = lock
                 .sections
                 .iter()
-                .filter_map(|sections| fit(&gap, sections))
-            {
+                .filter(|it| self.threads.still_counts(&it.steps[0]));
+            for fit in others.filter_map(|sections| fit(&gap, sections)) {
                 self.predictions.add(fit, names);
             }
             lock.gaps.insert(
@@ -294,6 +289,7 @@ impl Predictor {
 
     fn release(&mut self, event: Event, object: ObjectId, names: &mut dyn Names) {
         let (thread, lock, step) = self.step(event, object);
+        let may_be_signal = lock.is_signal || !lock.was_held;
         let mut hand_on = |thread: &mut Thread| {
             lock.order
                 .get_or_insert_default()
@@ -301,7 +297,11 @@ impl Predictor {
         };
         let Some(index) = thread.held.iter().position(|it| it.hold.lock == object) else {
             thread.release_unheld(object);
-            return hand_on(thread);
+            if may_be_signal {
+                thread.signals = true;
+                hand_on(thread);
+            }
+            return;
         };
         thread.held[index].depth -= 1;
         if thread.held[index].depth > 0 {
@@ -316,6 +316,7 @@ impl Predictor {
             hand_on(thread);
         }
         lock.holders.retain(|it| it.thread != event.thread);
+        lock.was_held = true;
         if let Some(sections) = sections {
             self.offer(Arc::new(sections), names);
         }
@@ -332,7 +333,11 @@ impl Predictor {
             let Some(lock) = self.locks.get_mut(&acquire.hold.lock) else {
                 continue;
             };
-            for fit in lock.gaps.iter().filter_map(|gap| fit(gap, &sections)) {
+            let gaps = lock
+                .gaps
+                .iter()
+                .filter(|it| self.threads.still_counts(&it.acquire));
+            for fit in gaps.filter_map(|gap| fit(gap, &sections)) {
                 self.predictions.add(fit, names);
             }
             let place = [last_section[0].site.location, acquire.site.location];

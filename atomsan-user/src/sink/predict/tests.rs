@@ -20,6 +20,10 @@ impl Names for Numbers {
         }
     }
 
+    fn is_global(&mut self, object: ObjectId) -> bool {
+        object.0 != u64::from(b'h' - b'0')
+    }
+
     fn transaction(&mut self, label: Label) -> String {
         label.0.to_string()
     }
@@ -143,6 +147,38 @@ fn the_miss_is_how_far_the_other_thread_would_have_to_move() {
 }
 
 #[test]
+fn across_missing_events_only_global_locks_and_threads_that_run_on_are_matched() {
+    for (why, before, after, expected) in [
+        ("both run on", "1+c 1-c 2+a 2-a", "2+c 2-c GAP", 1),
+        ("it may have been joined", "1+c 1-c 2+a 2-a", "GAP", 0),
+        ("it may have been forked", "2+a 2-a", "2+c 2-c GAP", 0),
+        (
+            "it may have signalled",
+            "1+c 1-c 2wb 2+a 2-a",
+            "2+c 2-c GAP",
+            0,
+        ),
+        (
+            "it may have been freed",
+            "1+c 1-c 2+h 2-h",
+            "2+c 2-c 1( 1+h 1-h 1+h 1-h 1)",
+            0,
+        ),
+    ] {
+        let mut predictor = predictor_after(&trace(before), Blame::Outermost);
+        predictor.gap();
+        for event in trace(&after.replace("GAP", GAP)) {
+            predictor.event(event, &mut Numbers);
+        }
+        assert_eq!(
+            predictor.predictions.into_findings().len(),
+            expected,
+            "{why}"
+        );
+    }
+}
+
+#[test]
 fn guesses_blame_the_innermost_scope_around_the_gap() {
     let events = trace("1(1 1(2 1(3 1+a 1-a 1) 1(4 1+a 1-a 1) 1) 1) 2+a 2-a");
     for (blame, expected) in [(Blame::Outermost, "1"), (Blame::Innermost, "2")] {
@@ -176,8 +212,10 @@ fn endless_threads_and_locks_take_bounded_memory() {
             );
         }
     }
-    assert!(predictor.locks.len() <= MAX_LOCKS && predictor.exited.len() <= MAX_EXITED);
-    assert_eq!(predictor.threads.len(), 1);
+    assert!(
+        predictor.locks.len() <= MAX_LOCKS && predictor.threads.exited.len() <= threads::MAX_EXITED
+    );
+    assert_eq!(predictor.threads.running.len(), 1);
 }
 
 /// Three threads that take a few locks, mostly in transactions. Some are forked or joined.

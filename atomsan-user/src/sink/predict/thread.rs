@@ -35,6 +35,12 @@ struct OpenGap {
 pub struct Thread {
     pub past: Arc<Past>,
     pub held: Vec<Held>,
+    /// Its steps up to this event belong to an earlier state that has been dropped.
+    pub known_after: u64,
+    /// Whether it has done nothing since events went missing.
+    pub is_absent: bool,
+    /// Whether it has used a semaphore, a barrier or a flag since then.
+    pub signals: bool,
     /// Outermost first. Those past [`MAX_SCOPES`] are only counted.
     scopes: Vec<Transaction>,
     deeper_scopes: u64,
@@ -47,11 +53,24 @@ pub struct Thread {
 }
 
 impl Thread {
-    pub fn already_running() -> Self {
+    pub fn already_running(known_after: u64) -> Self {
+        let past = Arc::new(Past::everything_until(known_after));
         Self {
+            past,
+            known_after,
             unseen_holds: Some(Vec::new()),
             ..Self::default()
         }
+    }
+
+    /// Keeps only its past.
+    pub fn miss_events(&mut self) {
+        let past = std::mem::take(&mut self.past);
+        *self = Self {
+            past,
+            is_absent: true,
+            ..Self::already_running(self.known_after)
+        };
     }
 
     pub fn begin(&mut self, scope: Transaction) {

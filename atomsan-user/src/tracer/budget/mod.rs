@@ -96,8 +96,8 @@ impl Budget {
         } else if self.account.is_full() {
             supervisor.resume();
             self.opened = self.read(&supervisor.context)?;
-            let placing = self.opened.elapsed - reading.elapsed;
-            self.unseen += placing;
+            self.unseen += self.opened.elapsed - reading.elapsed;
+            let placing = supervisor.context.time_placing;
             self.account.earn(0.0, self.rate * placing.as_secs_f64());
         }
         Ok(())

@@ -4,11 +4,13 @@
 //! Two calls from one place look like one call, so a candidate is a guess. Probing it settles that.
 
 use atomsan_common::model::Meaning;
+use atomsan_engine::Label;
 use hashbrown::HashMap;
 
 use super::naming::Naming;
 use super::thread::CurrentThread;
 use crate::config::Resolver;
+use crate::names::Names;
 use crate::symbols::{Function, Loaded, is_library_function};
 use crate::tracer::hunt::{Hunt, Promise};
 use crate::tracer::image::Hit;
@@ -43,6 +45,8 @@ pub struct Finder {
     tried: HashMap<(StackId, StackId, u64), Promise>,
     /// By entry: each function that was found, if it is worth probing and can be.
     functions: HashMap<u64, Option<(Loaded, Function)>>,
+    /// The calls of each candidate that the hunt has not heard of yet.
+    runs: HashMap<Label, u64>,
 }
 
 impl CurrentThread<'_> {
@@ -83,6 +87,17 @@ impl Finder {
             users: HashMap::new(),
             tried: HashMap::new(),
             functions: HashMap::new(),
+            runs: HashMap::new(),
+        }
+    }
+
+    pub(super) fn count_run(&mut self, label: Label) {
+        *self.runs.entry(label).or_default() += 1;
+    }
+
+    pub(super) fn publish(&mut self, naming: &mut Naming) {
+        for (label, runs) in self.runs.drain() {
+            self.hunt.add_runs(&naming.transaction(label), runs);
         }
     }
 

@@ -230,6 +230,9 @@ impl Interpreter {
     /// Updates the reporter's count, and returns what was seen since the last call.
     pub fn publish(&mut self) -> Counts {
         self.shared.stream.publish();
+        if let Some(finder) = &mut self.shared.finder {
+            finder.publish(&mut self.shared.naming);
+        }
         std::mem::take(&mut self.shared.counts)
     }
 
@@ -248,13 +251,8 @@ impl Interpreter {
                 .grant_last_requests();
             }
         }
-        let ProcessState {
-            stream,
-            mut naming,
-            counts,
-            ..
-        } = self.shared;
-        stream.finish(&mut naming);
+        let counts = self.publish();
+        self.shared.stream.finish(&mut self.shared.naming);
         counts
     }
 }

@@ -256,6 +256,10 @@ impl Names for Naming {
         named
     }
 
+    fn is_global(&mut self, object: ObjectId) -> bool {
+        self.code.space().module_at(object.0).is_some()
+    }
+
     fn transaction(&mut self, label: Label) -> String {
         self.labels[label.0 as usize].clone()
     }

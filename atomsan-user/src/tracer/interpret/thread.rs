@@ -93,6 +93,9 @@ impl CurrentThread<'_> {
         if self.thread.depth == 0 {
             self.process.counts.transactions += 1;
         }
+        if let Some(finder) = &mut self.process.finder {
+            finder.count_run(label);
+        }
         self.thread.depth += 1;
         self.emit(Op::Begin(label), location);
     }
