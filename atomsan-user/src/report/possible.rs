@@ -59,7 +59,9 @@ impl Possible {
     pub fn ranked(&self, is_observed: impl Fn(&Key) -> bool) -> Vec<Finding> {
         let unseen = self.findings.iter().filter(|it| !is_observed(&Key::of(it)));
         let mut ranked: Vec<_> = unseen.cloned().collect();
-        ranked.sort_by_key(|it| (it.known, !it.retakes_lock(), it.missed_by));
+        // Those with an assessment came in order.
+        let miss = |it: &Finding| it.missed_by.filter(|_| it.assessment.is_none());
+        ranked.sort_by_key(|it| (it.known, !it.retakes_lock(), miss(it)));
         ranked
     }
 }

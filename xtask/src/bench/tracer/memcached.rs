@@ -27,13 +27,14 @@ const HUNT: Duration = Duration::from_secs(30);
 const PLANTED: &str = "charge_quota";
 
 /// The package is stripped, so an atomic function is a library's. All its locks are traced.
-const SPECIFICATIONS: [(&str, Option<&str>, Duration); 3] = [
-    ("the default hunt, 30 s", None, HUNT),
-    ("every lock, 10 s", Some("event_add"), SHORT),
+const SPECIFICATIONS: [(&str, Option<&str>, Duration, u32); 3] = [
+    ("the default hunt, 5 times 30 s", None, HUNT, 5),
+    ("every lock, 10 s", Some("event_add"), SHORT, 1),
     (
         "every lock, and a transaction for each reply, 60 s",
         Some("sendmsg"),
         MINUTE,
+        1,
     ),
 ];
 
@@ -42,6 +43,17 @@ struct Load {
     requests_a_second: f64,
     /// The 99th percentile, in microseconds.
     slow_latency: f64,
+}
+
+impl Load {
+    fn mean(loads: &[Self]) -> Self {
+        let mean =
+            |part: fn(&Self) -> f64| loads.iter().map(part).sum::<f64>() / loads.len() as f64;
+        Self {
+            requests_a_second: mean(|it| it.requests_a_second),
+            slow_latency: mean(|it| it.slow_latency),
+        }
+    }
 }
 
 pub fn run() -> Result<Results> {
@@ -58,7 +70,7 @@ pub fn run() -> Result<Results> {
     })
 }
 
-/// The machine's speed drifts, so each row is compared with untraced runs just before and after it.
+/// The machine's speed drifts, so each row is compared with the untraced runs around its own.
 fn cost(atomsan: &Path, report: &Path) -> Result<Table> {
     let (server, address) = start_server(None)?;
     let mut table = Table::new(
@@ -72,30 +84,42 @@ fn cost(atomsan: &Path, report: &Path) -> Result<Table> {
             "events lost",
         ],
     );
-    let mut before = load(address, SHORT)?;
+    let (mut untraced, mut rows) = (vec![load(address, SHORT)?], Vec::new());
+    for (name, atomic, duration, rounds) in SPECIFICATIONS {
+        let (first, mut traced, mut events, mut lost) = (untraced.len() - 1, Vec::new(), 0.0, 0.0);
+        for _ in 0..rounds {
+            let attachment = Attachment::new(atomsan, &server, atomic, report)?;
+            traced.push(load(address, duration)?);
+            attachment.detach()?;
+            let report = read_report(report)?;
+            events += number(&report["events"])?;
+            lost += number(&report["lost_events"])?;
+            untraced.push(load(address, SHORT)?);
+        }
+        let (traced, alone) = (Load::mean(&traced), Load::mean(&untraced[first..]));
+        rows.push([
+            name.into(),
+            count(traced.requests_a_second),
+            format!(
+                "{:.0}%",
+                100.0 * (1.0 - traced.requests_a_second / alone.requests_a_second)
+            ),
+            format!("{:.0}", traced.slow_latency),
+            count(events),
+            count(lost),
+        ]);
+    }
+    let alone = Load::mean(&untraced);
     table.row([
-        "nothing, 10 s",
-        &count(before.requests_a_second),
+        "nothing",
+        &count(alone.requests_a_second),
         "",
-        &format!("{:.0}", before.slow_latency),
+        &format!("{:.0}", alone.slow_latency),
         "",
         "",
     ]);
-    for (name, atomic, duration) in SPECIFICATIONS {
-        let attachment = Attachment::new(atomsan, &server, atomic, report)?;
-        let traced = load(address, duration)?;
-        attachment.detach()?;
-        let (report, after) = (read_report(report)?, load(address, SHORT)?);
-        let alone = f64::midpoint(before.requests_a_second, after.requests_a_second);
-        table.row([
-            name.into(),
-            count(traced.requests_a_second),
-            format!("{:.0}%", 100.0 * (1.0 - traced.requests_a_second / alone)),
-            format!("{:.0}", traced.slow_latency),
-            count(number(&report["events"])?),
-            count(number(&report["lost_events"])?),
-        ]);
-        before = after;
+    for row in rows {
+        table.row(row);
     }
     Ok(table)
 }
