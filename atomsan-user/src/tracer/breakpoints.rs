@@ -33,7 +33,7 @@ impl Breakpoints {
         }
     }
 
-    fn of(&self, module: &Arc<Module>) -> Option<&BTreeSet<u64>> {
+    pub fn of(&self, module: &Arc<Module>) -> Option<&BTreeSet<u64>> {
         let known = self
             .0
             .iter()

@@ -283,6 +283,7 @@ impl Tracer {
             .transpose()?
             .unwrap_or_default();
         supervisor.failure.take().map_or(Ok(()), Err)?;
+        self.budget.iter().for_each(|it| it.report(&self.reporter));
         let hooks = &supervisor.context.hooks;
         let finished = Finished {
             probed,
@@ -296,7 +297,7 @@ impl Tracer {
             return Ok(finished);
         }
         supervisor.report_gaps();
-        self.budget.iter().for_each(|it| it.report(&self.reporter));
+
         let config = self.resolver.config();
         if running && supervisor.descendants && !self.reporter.should_halt() {
             self.reporter.incomplete("a checked process outlived the program; make the program wait for it, or use `atomsan attach`");

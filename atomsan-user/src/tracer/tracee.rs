@@ -289,12 +289,11 @@ impl Tracee {
         thorough: bool,
     ) -> Result<()> {
         let space = &self.image.space;
-        if thorough
-            || self
-                .attachments
-                .iter()
-                .any(|it| space.is_remapped(&it.module))
-        {
+        // The probes of a window that has ended may have been copied before they came off.
+        let is_replaced = |it: &Loaded| {
+            context.breakpoints.of(&it.module).is_some() && space.is_remapped(&it.module)
+        };
+        if thorough || space.modules().iter().any(is_replaced) {
             self.read_modules()?;
             self.copy_checks = COPY_CHECKS;
         }

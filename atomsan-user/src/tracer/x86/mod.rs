@@ -20,7 +20,7 @@ pub use entry::{BeforeProbe, Entry, cheap_entry};
 pub use exits::{Exit, exits};
 pub use flow::comes_before;
 
-use crate::symbols::Module;
+use crate::symbols::{Module, decode};
 
 /// What a probe writes over the first byte of its instruction.
 pub const BREAKPOINT: u8 = 0xcc;
@@ -110,10 +110,6 @@ pub fn code_range(module: &Module, vaddr: u64) -> Option<Range<u64>> {
 fn decode_from(module: &Module, vaddr: u64) -> impl Iterator<Item = Instruction> {
     let bytes = module.bytes_from(vaddr).unwrap_or_default();
     Decoder::with_ip(64, bytes, vaddr, DecoderOptions::NONE).into_iter()
-}
-
-fn decode(module: &Module, range: Range<u64>) -> impl Iterator<Item = Instruction> {
-    decode_from(module, range.start).take_while(move |it| it.ip() < range.end)
 }
 
 /// The instruction that ends at `vaddr`. x86 cannot be decoded backwards.
