@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use atomsan::names::Names;
-use atomsan::trace::{self, Problem, Visitor, TraceError};
+use atomsan::trace::{self, Problem, TraceError, Visitor};
 use atomsan_engine::{Action, Engine, Event, Mode};
 
 /// A few compressed bytes can rightly stand for minutes of work.
