@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use atomsan_tests::{Atomsan, Outcome, Process, Program, breakpoints, require_root};
+use atomsan_tests::{Atomsan, Outcome, Process, Program, breakpoints, eventually, require_root};
 use serde_json::Value;
 
 use crate::{attach_to, attached, build, line_of, one_round, ready, run};
@@ -58,7 +58,7 @@ fn a_hunt_lists_the_function_with_the_gap_and_not_its_callers() {
             .assert_code(0)
             .assert_says("`increment` could be interrupted")
             .assert_says("of the process's time");
-        assert_eq!(breakpoints(target.pid()), 0);
+        eventually("the removal", || breakpoints(target.pid()) == 0);
         target.finish().assert_code(0);
     }
 }
@@ -158,7 +158,7 @@ fn a_budget_takes_the_probes_off_and_puts_them_back() {
         .finish()
         .assert_incomplete()
         .assert_says("of the time was seen");
-    assert_eq!(breakpoints(target.pid()), 0);
+    eventually("the removal", || breakpoints(target.pid()) == 0);
 
     let unlimited = attach_to(target.pid(), "increment")
         .args(["--duration", "600ms"])

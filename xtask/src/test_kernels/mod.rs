@@ -32,6 +32,7 @@ const TESTS: &[(&str, &str)] = &[
     ("kernels", ""),
     ("tracer", "attaching_inside_a_transaction"),
     ("tracer", "another_process_of_the_same_program"),
+    ("tracer", "every_lock_of_the_c_library_is_seen"),
     // Last, because 6.1 takes minutes to remove their probes, and holds up other tests meanwhile.
     ("tracer", "what_the_kernel_gets_wrong"),
     ("tracer", "every_allowed_instruction"),

@@ -59,6 +59,15 @@ const CONTROL_FLOW: &[Row] = &[
     ),
     ("swapcontext setcontext", Step::Untrack, 0, None),
     ("fork", Step::Fork, 0, None),
+    // Every thread ends through these, of which a static executable may have only the second. Older
+    // kernels report an exit after they have handed on the thread's robust mutexes, which is too
+    // late to show that it had taken them.
+    (
+        "__call_tls_dtors __nptl_deallocate_tsd",
+        Step::Untrack,
+        0,
+        None,
+    ),
 ];
 
 /// Functions of the C library that run the program's code, however deep that goes.
