@@ -28,6 +28,26 @@ pub struct Object {
     pub allocated_at: Vec<Frame>,
 }
 
+/// The process that a finding comes from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    /// Its arguments, quoted as for a shell.
+    pub command: String,
+    /// The test that it was running, under ctest or Cargo.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test: Option<String>,
+}
+
+/// What is known of a thread or a task besides its number.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ThreadDetails {
+    /// The name that the program gave it.
+    pub name: Option<String>,
+    /// Innermost frame first.
+    pub created_at: Vec<Frame>,
+}
+
 /// Turns identifiers into text. Asked only for new violations and new entries of a recording.
 pub trait Names {
     /// `T1`, or the name that a trace gives the thread.
@@ -42,4 +62,17 @@ pub trait Names {
     fn transaction(&mut self, label: Label) -> String;
     /// Innermost frame first; empty when the location is unknown.
     fn stack(&mut self, location: Location) -> Vec<Frame>;
+
+    fn process(&mut self) -> Option<Process> {
+        None
+    }
+
+    fn thread_details(&mut self, _: ThreadId) -> ThreadDetails {
+        ThreadDetails::default()
+    }
+
+    /// Where the task that closed the violation being named was suspended when another got in.
+    fn suspension(&mut self) -> Vec<Frame> {
+        Vec::new()
+    }
 }

@@ -4,8 +4,8 @@ use atomsan_engine::{Action, Kind, Violation};
 use serde::{Deserialize, Serialize};
 
 use super::source::Sources;
-use crate::names::{Frame, Names, Object};
-use crate::symbols::is_library_function;
+use crate::names::{Frame, Names, Object, Process};
+use crate::symbols::is_library_frame;
 
 /// One bug, shown by the first time it was seen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,7 +30,59 @@ pub struct Finding {
     /// Whether the baseline has this possible violation too.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub known: bool,
+    /// How much speaks for its being a bug.
+    #[serde(default)]
+    pub evidence: Evidence,
+    /// Why the evidence is `benign`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// Set if the evidence is `failure`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<Failure>,
+    /// `None` for a trace that does not say.
+    #[serde(default)]
+    pub process: Option<Process>,
+    /// Those threads of the cycle of which more than the number is known.
+    #[serde(default, rename = "threads", skip_serializing_if = "Vec::is_empty")]
+    pub thread_details: Vec<Thread>,
+    /// The await or the switch of fibers at which the other task got in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub suspended_at: Vec<StackFrame>,
     pub cycle: Vec<Edge>,
+}
+
+/// Weakest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Evidence {
+    /// A recognised correct idiom.
+    Benign,
+    /// Only synchronisation was seen to interleave.
+    #[default]
+    Locks,
+    /// The program's own data went stale or was seen half changed.
+    Data,
+    /// The program fails when this interleaving is forced, and passes without it.
+    Failure,
+}
+
+/// How the program failed when the interleaving was forced.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    /// Such as `signal: 6 (SIGABRT)`.
+    pub status: String,
+    /// Innermost frame first. Empty if it is not known.
+    pub stack: Vec<StackFrame>,
+    /// The shell command that forces the interleaving again.
+    pub repeat: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Thread {
+    /// As in [`Site::thread`].
+    pub thread: String,
+    pub name: Option<String>,
+    pub created_at: Vec<StackFrame>,
 }
 
 /// How much earlier or later the other thread would have had to come. Nearer compares as less.
@@ -119,6 +171,12 @@ impl Finding {
             assessment: None,
             missed_by: None,
             known: false,
+            evidence: Evidence::default(),
+            reason: None,
+            failure: None,
+            process: names.process(),
+            thread_details: Thread::all_of(violation, names),
+            suspended_at: frames(names.suspension()),
             cycle,
         }
     }
@@ -128,7 +186,8 @@ impl Finding {
             .cycle
             .iter_mut()
             .flat_map(|edge| [&mut edge.from, &mut edge.to]);
-        for frame in sites.flat_map(|site| site.stack.iter_mut().chain(&mut site.allocated_at)) {
+        let frames = sites.flat_map(|site| site.stack.iter_mut().chain(&mut site.allocated_at));
+        for frame in frames.chain(&mut self.suspended_at) {
             if let (Some(file), Some(line)) = (&frame.file, frame.line) {
                 frame.source = sources.line(file, line).map(|text| text.trim().to_owned());
             }
@@ -196,6 +255,29 @@ impl Finding {
     }
 }
 
+impl Thread {
+    fn all_of(violation: &Violation, names: &mut dyn Names) -> Vec<Self> {
+        let mut ids: Vec<_> = violation.cycle.iter().map(|edge| edge.to.thread).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        let described = ids.into_iter().map(|id| {
+            let details = names.thread_details(id);
+            Self {
+                thread: names.thread(id),
+                name: details.name,
+                created_at: frames(details.created_at),
+            }
+        });
+        described
+            .filter(|it| it.name.is_some() || !it.created_at.is_empty())
+            .collect()
+    }
+}
+
+fn frames(frames: Vec<Frame>) -> Vec<StackFrame> {
+    frames.into_iter().map(StackFrame::from).collect()
+}
+
 impl Site {
     fn new(site: &atomsan_engine::Site, names: &mut dyn Names) -> Self {
         let object = match site.action {
@@ -211,7 +293,7 @@ impl Site {
             }),
             Action::Begin | Action::End | Action::Exit | Action::Other => None,
         };
-        let frames = |frames: Vec<Frame>| frames.into_iter().map(StackFrame::from).collect();
+
         Self {
             event: site.event,
             thread: names.thread(site.thread),
@@ -265,22 +347,11 @@ impl StackFrame {
     }
 
     pub fn is_library(&self) -> bool {
-        const MODULES: [&str; 5] = [
-            "libc.so",
-            "libc-2.",
-            "libstdc++.so",
-            "libc++.so",
-            "libpthread",
-        ];
-        let system = |file: &str| {
-            file.contains("/include/c++/")
-                || file.starts_with("/usr/include/atomsan/")
-                || file.starts_with("/rustc/")
-        };
-        let in_toolchain = |address: &str| MODULES.iter().any(|module| address.starts_with(module));
-        self.file.as_deref().is_some_and(system)
-            || self.function.as_deref().is_some_and(is_library_function)
-            || self.address.as_deref().is_some_and(in_toolchain)
+        is_library_frame(
+            self.function.as_deref(),
+            self.file.as_deref(),
+            self.address.as_deref(),
+        )
     }
 }
 

@@ -24,7 +24,7 @@ mod text;
 
 pub use console::{check_stdout, print_error, printable};
 
-pub use finding::{Edge, Finding, Miss, Site, StackFrame};
+pub use finding::{Edge, Evidence, Failure, Finding, Miss, Site, StackFrame};
 pub use model::{Covered, Note, Report, Verdict};
 pub use reporter::Reporter;
 pub use results::Handle;

@@ -103,6 +103,19 @@ impl Dwarf {
             .is_some_and(|unit| unit.dwo_id.is_none())
     }
 
+    /// The entry of the function, not an inlined one, whose code is at `vaddr`.
+    pub fn function_at(&self, vaddr: u64) -> Option<EntryId> {
+        let lines = self.lines()?;
+        let unit = lines.find_dwarf_and_unit(vaddr).skip_all_loads()?;
+        let unit = self.unit_containing(false, unit.header.offset().0)?;
+        let mut found = lines.find_frames(vaddr).skip_all_loads().ok()?;
+        let outermost = std::iter::from_fn(|| found.next().ok()?).last()?;
+        Some(EntryId {
+            unit,
+            offset: outermost.dw_die_offset?,
+        })
+    }
+
     /// Innermost first. Empty if nothing is known of `vaddr`.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
         let Some(lines) = self.lines() else {

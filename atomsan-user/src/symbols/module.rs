@@ -345,7 +345,7 @@ impl Module {
         (self.file.try_clone().ok().and_then(reopen)).unwrap_or_else(|| self.clone())
     }
 
-    fn with_dwarf<T>(&self, read: impl FnOnce(&Dwarf) -> T) -> Option<T> {
+    pub(super) fn with_dwarf<T>(&self, read: impl FnOnce(&Dwarf) -> T) -> Option<T> {
         let dwarf = self.dwarf.get_or_init(|| {
             let file = Some(self.debug.as_ref().unwrap_or(&self.binary)).filter(|f| f.has_dwarf());
             Dwarf::load(file?, self.supplement.as_ref()).map(Mutex::new)
