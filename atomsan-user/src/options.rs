@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use atomsan_engine::Mode;
-use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum};
 
 use crate::files::{Files, is_same_file};
 
@@ -45,10 +45,16 @@ pub struct Options {
     /// Fix the choices of --provoke
     #[arg(long, value_name = "N", help_heading = SCHEDULE)]
     pub seed: Option<u64>,
+    /// With --provoke, pause only at this site, to repeat a failure
+    #[arg(long, value_name = "SITE", help_heading = SCHEDULE)]
+    pub pause: Option<String>,
     /// Run up to N times, each with a new seed, until a violation is found
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = SCHEDULE)]
     pub runs: Option<u32>,
 
+    /// The weakest evidence that gives exit status 66
+    #[arg(long, value_name = "EVIDENCE", default_value = "any", help_heading = REPORTS)]
+    pub fail_on: FailOn,
     /// Also write the report to a .json, .sarif or .html file (repeatable)
     #[arg(long, value_name = "FILE", help_heading = REPORTS)]
     pub output: Vec<PathBuf>,
@@ -61,6 +67,19 @@ pub struct Options {
     /// A file of kind:pattern lines that name violations to hide
     #[arg(long, value_name = "FILE", help_heading = REPORTS)]
     pub suppressions: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum FailOn {
+    /// the program fails when the interleaving is forced
+    Failure,
+    /// its data went stale or was seen half changed
+    Data,
+    /// only its synchronisation was seen to interleave
+    Locks,
+    /// even a recognised correct idiom
+    #[default]
+    Any,
 }
 
 impl Options {

@@ -123,6 +123,8 @@ pub enum Message<'a> {
         /// A `Forget` has one only if it allocates the range as a heap block.
         location: u32,
     },
+    /// What the scheduler of `--provoke` has to say, in words that only it and its host read.
+    Provoking(&'a [u64]),
 }
 
 impl<'a> Message<'a> {
@@ -130,6 +132,10 @@ impl<'a> Message<'a> {
         match *self {
             Self::ModulesChanged => out.extend([0]),
             Self::Exiting => out.extend([1]),
+            Self::Provoking(words) => {
+                out.extend([pair(4, words.len() as u32)]);
+                out.extend(words.iter().copied());
+            }
             Self::Violation {
                 id,
                 blamed,
@@ -167,6 +173,7 @@ impl<'a> Message<'a> {
         match (halves(*first), rest) {
             ((0, _), []) => Some(Self::ModulesChanged),
             ((1, _), []) => Some(Self::Exiting),
+            ((4, len), words) if words.len() == len as usize => Some(Self::Provoking(words)),
             ((2, _), [which, lengths, rest @ ..]) => {
                 let ((id, blamed), (cycle, stack)) = (halves(*which), halves(*lengths));
                 let (cycle, rest) = rest.split_at_checked(cycle as usize)?;
@@ -235,6 +242,7 @@ mod tests {
         for message in [
             Message::ModulesChanged,
             Message::Exiting,
+            Message::Provoking(&[5, 6]),
             Message::Violation {
                 id: 3,
                 blamed: true,

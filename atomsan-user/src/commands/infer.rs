@@ -27,9 +27,7 @@ pub fn execute(args: InferArgs) -> Result<ExitCode> {
         .refine()
         .and_then(|()| inference.rank_by_data())
         .and_then(|()| inference.predict());
-    for finding in inference.findings.ranked() {
-        reporter.add(finding);
-    }
+    reporter.add_ranked(inference.findings.ranked());
     reporter.conclude(ran.and_then(|()| conclude(&args, written, &inference, &reporter)))
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rank::{BenignCounter, Shape, callees, line};
+use super::rank::{Shape, callees, line};
 use crate::report::{Finding, Report};
 
 #[derive(Default)]
@@ -115,10 +115,6 @@ impl Findings {
                     .is_some_and(|(shape, _)| shape.is_likely_bug())
         };
         !self.dropped.iter().all(|name| settled(name))
-    }
-
-    pub(super) fn benign_counters(&self) -> impl Iterator<Item = BenignCounter> {
-        self.violations.iter().filter_map(BenignCounter::of)
     }
 
     /// The functions that ran and were never at fault.

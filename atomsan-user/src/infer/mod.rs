@@ -15,7 +15,7 @@ use std::process::ExitStatus;
 use anyhow::Result;
 
 pub use self::findings::Findings;
-use self::rank::BenignCounter;
+
 pub use self::spec::render;
 use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
@@ -125,35 +125,19 @@ impl<'a> Inference<'a> {
         Ok(())
     }
 
-    /// Checks the dropped functions again, on data alone. A run shows only the first violation of
-    /// each, so the benign counters that one run finds are ignored in the next.
+    /// Checks the dropped functions again, on data alone, if some have shown nothing but locks.
     pub fn rank_by_data(&mut self) -> Result<()> {
-        let mut ignored = BTreeSet::new();
-        for round in 0..MAX_RANKING_RUNS {
-            let known = ignored.len();
-            ignored.extend(self.findings.benign_counters());
-            let worthwhile = round == 0 || ignored.len() > known || self.options.provoke;
-            if !self.sees_memory
-                || self.interrupted
-                || !worthwhile
-                || !self.findings.needs_more_evidence()
-            {
+        let rounds = if self.options.provoke {
+            MAX_RANKING_RUNS
+        } else {
+            1
+        };
+        for _ in 0..rounds {
+            if !self.sees_memory || self.interrupted || !self.findings.needs_more_evidence() {
                 break;
             }
             let mut config = self.config_without(self.findings.left_out())?;
             config.lock_conflicts = false;
-            for counter in &ignored {
-                match counter {
-                    BenignCounter::Variable(name) => config
-                        .ignore
-                        .objects
-                        .push(pattern(name, PatternKind::Variable)?),
-                    BenignCounter::Function(name) => config
-                        .ignore
-                        .functions
-                        .push(pattern(name, PatternKind::Function)?),
-                }
-            }
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
             self.history.site_statistics.clear();
             self.run(config)?;

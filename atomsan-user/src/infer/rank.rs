@@ -60,34 +60,6 @@ impl Shape {
     }
 }
 
-/// A counter or log whose update opened a harmless cycle, which may hide a harmful one.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum BenignCounter {
-    Variable(String),
-    /// The function that updates a counter on the heap, which has no name of its own.
-    Function(String),
-}
-
-impl BenignCounter {
-    pub fn of(finding: &Finding) -> Option<Self> {
-        let opening = finding.opening();
-        let unrelated = opening.object != finding.closing().object;
-        let helper = opening
-            .headline()?
-            .function
-            .clone()
-            .filter(|name| name != finding.name());
-        match opening.stable_object() {
-            _ if opening.op != Kind::Write => None,
-            Some(name) if unrelated || is_counter_update(opening) => {
-                Some(Self::Variable(name.split(['[', '+']).next()?.into()))
-            }
-            None if is_counter_update(opening) => helper.map(Self::Function),
-            _ => None,
-        }
-    }
-}
-
 /// The user's functions that the closing transaction had called when `site` happened, innermost
 /// first. A stack that stops short of the transaction shows only the innermost.
 pub fn callees<'a>(finding: &Finding, site: &'a Site) -> Vec<&'a str> {

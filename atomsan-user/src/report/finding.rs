@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::source::Sources;
 use crate::names::{Frame, Names, Object, Process};
+use crate::options::FailOn;
 use crate::symbols::is_library_frame;
 
 /// One bug, shown by the first time it was seen.
@@ -64,6 +65,18 @@ pub enum Evidence {
     Data,
     /// The program fails when this interleaving is forced, and passes without it.
     Failure,
+}
+
+impl Evidence {
+    /// Whether it is strong enough to fail the command.
+    pub fn reaches(self, threshold: FailOn) -> bool {
+        self >= match threshold {
+            FailOn::Failure => Self::Failure,
+            FailOn::Data => Self::Data,
+            FailOn::Locks => Self::Locks,
+            FailOn::Any => Self::Benign,
+        }
+    }
 }
 
 /// How the program failed when the interleaving was forced.

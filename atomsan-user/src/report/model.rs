@@ -6,6 +6,7 @@ use std::process::ExitStatus;
 use serde::Serialize;
 
 use super::{EXIT_INCOMPLETE, EXIT_VIOLATION, Finding};
+use crate::options::FailOn;
 
 /// Fields may be added within a version, never changed or removed.
 pub const FORMAT_VERSION: u32 = 1;
@@ -35,6 +36,8 @@ pub struct Report {
     /// Whether the user asked for `possible`, which only then fails the command.
     #[serde(skip)]
     pub predicts: bool,
+    #[serde(skip)]
+    pub fail_on: FailOn,
     /// The entry of `incomplete` that says that the attached process died.
     #[serde(skip)]
     pub death: Option<String>,
@@ -86,12 +89,15 @@ impl Report {
     /// `program` is how the program under test ended, if atomsan started it and let it end.
     pub fn exit_status(&self, program: Option<ExitStatus>) -> u8 {
         let failure = program.and_then(|status| status.code().or(status.signal().map(|n| 128 + n)));
-        match (self.verdict, failure) {
-            (Verdict::Violation, _) => EXIT_VIOLATION,
-            _ if self.predicts && self.new_possible().next().is_some() => EXIT_VIOLATION,
-            (_, Some(code @ 1..)) => code as u8,
-            (Verdict::Incomplete, _) => EXIT_INCOMPLETE,
-            (Verdict::Serializable, _) => 0,
+        let possible = self.new_possible().filter(|_| self.predicts);
+        let mut findings = self.violations.iter().chain(possible);
+        match failure {
+            _ if findings.any(|it| it.evidence.reaches(self.fail_on)) => EXIT_VIOLATION,
+            Some(code @ 1..) => code as u8,
+            _ if self.lost_events > 0 || !self.incomplete.is_empty() => EXIT_INCOMPLETE,
+            // The evidence of those that were left out is not known.
+            _ if self.omitted > 0 => EXIT_INCOMPLETE,
+            _ => 0,
         }
     }
 }

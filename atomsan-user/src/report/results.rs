@@ -12,7 +12,7 @@ use super::possible::Possible;
 use super::sentence;
 use super::source::Sources;
 use super::suppressions::{self, Rule};
-use crate::options::Options;
+use crate::options::{FailOn, Options};
 
 /// Bounds memory on a trace in which every event has a location of its own.
 const MAX_DISTINCT: usize = 10_000;
@@ -42,6 +42,7 @@ pub struct Results {
     possible: Possible,
     /// Whether the user asked for predictions.
     predicts: bool,
+    fail_on: FailOn,
     omitted: u64,
     rules: Vec<Rule>,
     baseline: Option<Baseline>,
@@ -69,6 +70,7 @@ impl Results {
             baseline,
             possible: Possible::new(with_possible),
             predicts: options.predict,
+            fail_on: options.fail_on,
             ..Self::default()
         })
     }
@@ -153,6 +155,7 @@ impl Results {
             known: self.known.clone(),
             possible: self.possible.ranked(|key| self.seen.contains_key(key)),
             predicts: self.predicts,
+            fail_on: self.fail_on,
             omitted: self.omitted,
             suppressions: self.rules.iter().map(|rule| rule.hidden.clone()).collect(),
             coverage: self.coverage_with_violations(),

@@ -18,6 +18,7 @@ use super::context::Context;
 use super::layout::Layout;
 use super::memory::Memory;
 use super::names::{CLOSING, Heap, ProcessNames};
+use super::provoking::Provoking;
 use super::totals::Totals;
 use super::{libtsan, translate};
 use crate::imports;
@@ -64,6 +65,7 @@ pub(super) struct Connection<'a> {
     /// Open from the start of the session until the totals are in.
     stream: Option<Stream>,
     heap: Heap,
+    provoking: Provoking,
     counted_events: u64,
     counted_losses: u64,
 }
@@ -86,6 +88,7 @@ impl<'a> Connection<'a> {
             violations: HashMap::new(),
             stream: None,
             heap: Heap::default(),
+            provoking: Provoking::default(),
             counted_events: 0,
             counted_losses: 0,
         };
@@ -135,6 +138,7 @@ impl<'a> Connection<'a> {
 
     /// Switches checking on. `patience` is how long the process may be kept waiting for us.
     pub fn start(&mut self, extra_flags: u32, patience: Option<Duration>) {
+        self.provoking.start(self.context, &self.memory);
         let state = self.context.state();
         let settings = &self.memory.settings;
         settings.flags.store(state.flags | extra_flags, Relaxed);
@@ -289,6 +293,16 @@ impl<'a> Connection<'a> {
                     });
                 }
             }
+            Message::Provoking(words) => {
+                let mut names = ProcessNames {
+                    context: self.context,
+                    space: &self.space,
+                    locations: &self.memory.locations,
+                    heap: &self.heap,
+                    closing_stack: &[],
+                };
+                self.provoking.take(words, &mut names);
+            }
             Message::Exiting => {}
         }
     }
@@ -324,6 +338,7 @@ impl<'a> Connection<'a> {
         if let Some(label) = innermost_dropped {
             translate::blame(&mut violation, label);
         }
+        self.provoking.violation(&violation);
         if let Some(last) = violation
             .cycle
             .last_mut()

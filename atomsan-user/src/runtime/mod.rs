@@ -18,7 +18,7 @@ mod memory;
 mod names;
 mod options;
 mod plan;
-
+mod provoking;
 mod scratch;
 mod socket;
 mod totals;
