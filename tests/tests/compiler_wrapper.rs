@@ -47,6 +47,18 @@ fn one_command_builds_a_program_that_is_checked() {
 }
 
 #[test]
+fn no_optimisation_level_inlines_a_function_that_did_not_ask_for_it() {
+    for compiler in Compiler::all() {
+        for level in ["-O1", "-O3", "-Os"] {
+            let build = Build::new("building/small_function.c").compiler(compiler);
+            build_and_check(&build.flag(level).instrumented())
+                .assert_violation("withdraw")
+                .assert_silent_on("inlined");
+        }
+    }
+}
+
+#[test]
 fn compressed_and_split_debug_information_give_lines() {
     for compiler in Compiler::all() {
         for flag in ["-gz", "-gsplit-dwarf"] {

@@ -13,9 +13,7 @@ fn corpus() -> Vec<(Build, String)> {
             .lines()
             .find_map(|line| line.strip_prefix("// atomic: "))?;
         Some((
-            Build::new(path)
-                .instrumented()
-                .flags(["-O2", "-fno-inline"]),
+            Build::new(path).instrumented().flag("-O2"),
             function.to_owned(),
         ))
     };

@@ -19,6 +19,10 @@ const GCC_FLAGS: &[&str] = &[
     // A function that is merged with its twin, or cut in two, cannot be atomic by itself.
     "-fno-ipa-icf",
     "-fno-partial-inlining",
+    // Nor can one that is inlined, so only those declared `inline` are. No -O level undoes these.
+    "-fno-inline-functions",
+    "-fno-inline-small-functions",
+    "-fno-inline-functions-called-once",
     // As at -O2. The runtime needs room to overwrite the empty markers of a `[[region]]`.
     "-falign-functions=16",
     // This pass runs after the hooks are placed, and turns `memcmp` and `strcmp` into plain loads.
@@ -37,6 +41,15 @@ const CLANG_FLAGS: &[&str] = &[
     "-mllvm",
     "-vectorize-slp=false",
     "-mprefer-vector-width=128",
+    // An inlined function cannot be atomic by itself, so only those declared `inline` are.
+    "-finline-hint-functions",
+    // Two calls that are merged into one lose the inlined frames that say whose code each is.
+    "-mllvm",
+    "-simplifycfg-sink-common=false",
+    "-mllvm",
+    "-simplifycfg-hoist-common=false",
+    "-mllvm",
+    "-enable-tail-merge=false",
     "-fno-sanitize-link-runtime",
     // Ours are unused when it only assembles or links.
     "-Qunused-arguments",

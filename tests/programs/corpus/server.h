@@ -67,7 +67,7 @@ static void *worker(void *handler) {
 }
 
 /* Serves each request once, on a thread of its own. `third` may be null. */
-static void serve_all(request first, request second, request third) {
+static inline void serve_all(request first, request second, request third) {
     request handlers[] = {first, second, third};
     pthread_t threads[3];
     int count = third ? 3 : 2;
