@@ -1,40 +1,24 @@
-//! `cargo xtask corpus`: how often each bug in `tests/programs/corpus` is found, as a table.
+//! The table of the bugs in `tests/programs/corpus`, which were written for this project.
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde_json::Value;
 
+use super::{Bench, GOOD_RANK, median, silently};
 use crate::{shell, tools};
 
 const VIOLATION: i32 = 66;
-const GOOD_RANK: usize = 3;
 
-#[derive(clap::Args)]
-pub struct Args {
-    /// Runs for each cell of the table
-    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
-    trials: u32,
-    /// Measure only the bugs whose names contain this
-    #[arg(default_value = "")]
-    filter: String,
-}
-
-pub fn run(Args { trials, filter }: Args) -> Result<()> {
+pub fn print(bench: &Bench) -> Result<()> {
     tools::require(&[("gcc", "gcc"), ("g++", "g++")])?;
-    let bench = Bench {
-        atomsan: shell::atomsan()?,
-        directory: shell::work_directory("corpus")?,
-        trials,
-    };
-    println!("Each count is out of {trials} runs.\n");
     println!(
         "| bug | fails alone | TSan | unaided | `--provoke` | `infer`: top three | `infer`: median rank | twin: `--provoke` | twin: `infer` |"
     );
     println!("|---|{}", "--:|".repeat(8));
-    for bug in bugs()?.iter().filter(|bug| bug.name.contains(&filter)) {
+    for bug in bugs()?.iter().filter(|bug| bench.wants(&bug.name)) {
         println!(
             "| {} | {} |",
             bug.name.replace('_', " "),
@@ -76,12 +60,6 @@ fn bugs() -> Result<Vec<Bug>> {
     Ok(bugs)
 }
 
-struct Bench {
-    atomsan: PathBuf,
-    directory: PathBuf,
-    trials: u32,
-}
-
 impl Bench {
     fn measure(&self, bug: &Bug) -> Result<Vec<String>> {
         let cxx = bug
@@ -106,10 +84,6 @@ impl Bench {
             })
         };
         let ranks = self.ranks(bug, &checked)?;
-        // A trial that missed the bug ranks after all that found it.
-        let median = ranks
-            .get(self.trials as usize / 2)
-            .map_or("none".into(), usize::to_string);
         Ok(vec![
             self.count(1, |_| Command::new(&plain))?,
             self.count(VIOLATION, |_| Command::new(&tsan))?,
@@ -120,33 +94,22 @@ impl Bench {
                 .filter(|&&rank| rank <= GOOD_RANK)
                 .count()
                 .to_string(),
-            median,
+            median(&ranks, self.trials),
             check(&twin, &["--provoke"])?,
             self.ranks(bug, &twin)?.len().to_string(),
         ])
-    }
-
-    fn atomsan(&self, subcommand: &str) -> Command {
-        let mut command = Command::new(&self.atomsan);
-        command.arg(subcommand);
-        command
     }
 
     fn build(&self, bug: &Bug, compiler: &mut Command, kind: &str) -> Result<PathBuf> {
         let program = self.directory.join(format!("{}-{kind}", bug.name));
         shell::run(
             compiler
-                .args(["-g", "-O2", "-fno-inline", "-pthread"])
+                .args(["-g", "-O2", "-pthread"])
                 .arg(&bug.source)
                 .arg("-o")
                 .arg(&program),
         )?;
         Ok(program)
-    }
-
-    /// The seeds are far apart because `infer` uses those that follow each.
-    fn seeds(&self) -> impl Iterator<Item = String> {
-        (1..=u64::from(self.trials)).map(|trial| (trial * 1000).to_string())
     }
 
     /// How many trials end with `status`.
@@ -158,38 +121,16 @@ impl Bench {
         Ok(count.to_string())
     }
 
-    /// Where `infer` put the function, in the trials that named it at all. Sorted.
+    /// Where `infer` put the function, in the trials that named it at all.
     fn ranks(&self, bug: &Bug, program: &Path) -> Result<Vec<usize>> {
-        let path = self.directory.join("infer.json");
         let mut ranks = Vec::new();
         for seed in self.seeds() {
-            silently(
-                self.atomsan("infer")
-                    .args(["--provoke", "--seed", &seed, "--output"])
-                    .arg(&path)
-                    .arg("--")
-                    .arg(program),
-            )?;
-            let report: Value = serde_json::from_slice(&fs::read(&path)?)?;
-            let violations = report["violations"]
-                .as_array()
-                .context("no violations in the report")?;
+            let arguments = ["--".as_ref(), program.as_os_str()];
+            let violations = self.infer(self.atomsan("infer"), &seed, &arguments)?;
             let names_it =
                 |violation: &Value| violation["cycle"][0]["from"]["transaction"] == bug.function;
             ranks.extend(violations.iter().position(names_it).map(|index| index + 1));
         }
-        ranks.sort_unstable();
         Ok(ranks)
     }
-}
-
-/// A tool that could not run must not pass for one that found nothing.
-fn silently(command: &mut Command) -> Result<Option<i32>> {
-    let output = command.stdin(Stdio::null()).output()?;
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    anyhow::ensure!(
-        output.status.code() != Some(2) && !stderr.contains("FATAL: ThreadSanitizer"),
-        "{command:?} failed:\n{stderr}"
-    );
-    Ok(output.status.code())
 }
