@@ -64,6 +64,8 @@ pub mod kind {
     pub const RECHECK: u16 = 5;
     /// glibc's `free`, by any thread. `value` is the block, and `detail` the size word before it.
     pub const FREE: u16 = 6;
+    /// The thread's name, in `value` and then `detail`. It precedes the first event under that name.
+    pub const NAME: u16 = 7;
 }
 
 #[repr(C)]

@@ -66,6 +66,7 @@ fn on_site(context: &ProbeContext) -> Option<()> {
     }
     let task = Task::current();
     let thread = thread_of(context, task, cookie.gate)?;
+    thread.report_name();
     let register = context
         .regs
         .cast::<u64>()
@@ -148,6 +149,7 @@ fn on_watch(context: &PerfEventContext) -> Option<()> {
     };
     gate_state(gate)?;
     let thread = thread_of(context, task, gate)?;
+    thread.report_name();
     // SAFETY: the kernel passes a valid context.
     let (address, registers) = unsafe { ((*context.ctx).addr, &(*context.ctx).regs) };
     let written = registers.rdi.abs_diff(address) < registers.rsi.abs_diff(address);

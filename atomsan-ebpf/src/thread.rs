@@ -1,12 +1,12 @@
 //! What is remembered about each traced thread.
 
 use atomsan_common::probe::{Header, MAX_THREADS, STACK_BYTES, control, kind};
-use aya_ebpf::helpers::{bpf_get_current_task, bpf_probe_read_kernel};
+use aya_ebpf::helpers::{bpf_get_current_task, bpf_probe_read_kernel, generated};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
 use crate::maps::{SETTINGS, count};
-use crate::read_user;
+use crate::{read_user, ring};
 
 #[map]
 static THREADS: HashMap<u64, Thread> = HashMap::with_max_entries(MAX_THREADS, 0);
@@ -25,6 +25,8 @@ pub struct Thread {
     /// The registers at that call's latest tail jump, or 0.
     tail_ip: u64,
     tail_bp: u64,
+    /// The name that user space was last told.
+    name: [u64; 2],
     /// The last one that it passed, which tells user space its process.
     pub gate: u32,
     padding: u32,
@@ -82,6 +84,26 @@ impl Thread {
             kind,
             ..Header::default()
         }
+    }
+
+    /// `/proc` would not do for this, since a thread is often gone before its events are read.
+    #[inline(always)]
+    pub fn report_name(&mut self) -> Option<()> {
+        let mut name = [0u64; 2];
+        // SAFETY: the size is that of `name`, which the helper pads with zeros.
+        unsafe { generated::bpf_get_current_comm(name.as_mut_ptr().cast(), 16) };
+        if name[0] != self.name[0] || name[1] != self.name[1] {
+            ring::send(&Header {
+                thread: self.id,
+                value: name[0],
+                detail: name[1],
+                gate: self.gate,
+                kind: kind::NAME,
+                ..Header::default()
+            })?;
+            self.name = name;
+        }
+        Some(())
     }
 
     #[inline(always)]

@@ -40,6 +40,11 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
     search.header();
     search.inlined();
     search.found.watches = search.variables(&config.watch);
+    for watch in &mut search.found.watches {
+        watch.range = module
+            .protected_data(&watch.range)
+            .unwrap_or(watch.range.clone());
+    }
     search.found.ignored_objects = search.variables(&config.ignore.objects);
     search.found
 }

@@ -1,36 +1,44 @@
 //! What the addresses and numbers in a runtime's messages mean.
 
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use atomsan_common::channel::LocationTable;
 use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 
 use super::context::Context;
-use crate::names::{Frame, Names, Object};
-use crate::symbols::AddressSpace;
+use crate::names::{Frame, Names, Object, Process};
+use crate::symbols::{AddressSpace, ObjectNames};
 use crate::toolchain::is_runtime_function;
 
 /// Stands for [`ProcessNames::closing_stack`]. The runtime's own locations are far smaller.
 pub(super) const CLOSING: Location = Location(u64::MAX);
 
-/// Heap blocks by their start, each with its end and the location that allocated it.
+/// What is known of the objects that are no globals.
 #[derive(Default)]
-pub(super) struct Heap(BTreeMap<u64, (u64, u32)>);
+pub(super) struct Heap {
+    /// By their start, each with its end and the location that allocated it.
+    blocks: BTreeMap<u64, (u64, u32)>,
+    names: RefCell<ObjectNames>,
+    /// The thread and the location that were named last, which in a report are the closing event's.
+    latest: Cell<(u32, Location)>,
+}
 
 impl Heap {
     pub fn allocate(&mut self, start: u64, end: u64, location: u32) {
         self.forget(start, end);
-        self.0.insert(start, (end, location));
+        self.blocks.insert(start, (end, location));
     }
 
     pub fn forget(&mut self, start: u64, end: u64) {
-        self.0
+        self.names.get_mut().forget(start..end);
+        self.blocks
             .extract_if(start..end.max(start), |_, _| true)
             .for_each(drop);
     }
 
     fn block_at(&self, address: u64) -> Option<(u64, u32)> {
-        let (&start, &(end, location)) = self.0.range(..=address).next_back()?;
+        let (&start, &(end, location)) = self.blocks.range(..=address).next_back()?;
         (address < end).then_some((start, location))
     }
 }
@@ -50,6 +58,28 @@ impl ProcessNames<'_> {
         own.flat_map(|address| self.space.call_frames(address))
             .collect()
     }
+
+    fn return_addresses(&self, location: Location) -> Vec<u64> {
+        match location {
+            CLOSING => self.closing_stack.into(),
+            Location(location) => self.locations.frames(location as u32).collect(),
+        }
+    }
+
+    /// By the code that touched it, or else by the code that allocated it, or else by its address.
+    fn describe(&self, address: u64, location: Location) -> String {
+        let block = self.heap.block_at(address);
+        let allocated = || {
+            let (start, location) = block?;
+            let stack = self.return_addresses(Location(location.into()));
+            self.space.name_in_block(&stack, address - start)
+        };
+        let touched = self.space.name_operand(&self.return_addresses(location));
+        touched.or_else(allocated).unwrap_or_else(|| match block {
+            Some((start, _)) if start < address => format!("{start:#x}+{:#x}", address - start),
+            _ => format!("{address:#x}"),
+        })
+    }
 }
 
 /// The runtime calls each thread's start function, and is no part of the user's stack.
@@ -64,21 +94,35 @@ pub(super) fn in_runtime(space: &AddressSpace, return_address: u64) -> bool {
 
 impl Names for ProcessNames<'_> {
     fn thread(&mut self, thread: ThreadId) -> String {
+        self.heap
+            .latest
+            .update(|(_, location)| (thread.0, location));
         format!("T{}", thread.0)
     }
 
-    fn object(&mut self, ObjectId(address): ObjectId, _: Location) -> Object {
-        let Some((start, location)) = self.heap.block_at(address) else {
+    fn object(&mut self, ObjectId(address): ObjectId, location: Location) -> Object {
+        let block = self.heap.block_at(address);
+        if block.is_none() && self.space.module_at(address).is_some() {
             return self.space.object(address);
-        };
-        Object {
-            name: match address - start {
-                0 => format!("{start:#x}"),
-                offset => format!("{start:#x}+{offset:#x}"),
-            },
-            stable: false,
-            allocated_at: self.frames(self.locations.frames(location)),
         }
+        let mut names = self.heap.names.borrow_mut();
+        Object {
+            name: names.name(address, || self.describe(address, location)),
+            stable: false,
+            allocated_at: block
+                .map_or(Vec::new(), |(_, at)| self.frames(self.locations.frames(at))),
+        }
+    }
+
+    fn process(&mut self) -> Option<Process> {
+        let (thread, location) = self.heap.latest.get();
+        self.space.process(|| {
+            let details = self.thread_details(ThreadId(thread));
+            (
+                details.name,
+                [self.stack(location), details.created_at].concat(),
+            )
+        })
     }
 
     fn transaction(&mut self, label: Label) -> String {
@@ -86,9 +130,7 @@ impl Names for ProcessNames<'_> {
     }
 
     fn stack(&mut self, location: Location) -> Vec<Frame> {
-        match location {
-            CLOSING => self.frames(self.closing_stack.iter().copied()),
-            Location(location) => self.frames(self.locations.frames(location as u32)),
-        }
+        self.heap.latest.update(|(thread, _)| (thread, location));
+        self.frames(self.return_addresses(location).into_iter())
     }
 }

@@ -18,7 +18,7 @@ pub(super) type Entry = gimli::DebuggingInformationEntry<Reader>;
 /// No real chain of references or nesting of types is this long; a damaged file's may be endless.
 pub(super) const MAX_DEPTH: usize = 64;
 
-/// Large sections that say nothing of names or lines, and so are never inflated.
+/// Large sections that say nothing of names or lines, and so are not inflated with the others.
 const UNUSED: [&str; 4] = [
     ".debug_loc",
     ".debug_loclists",
@@ -60,18 +60,25 @@ struct Unit {
     header: gimli::UnitHeader<Reader>,
     parsed: OnceCell<Option<gimli::Unit<Reader>>>,
     scopes: OnceCell<Vec<Scope>>,
+    /// The offset of each entry at the top level, with its name if it is a namespace.
+    top_level: OnceCell<Vec<(UnitOffset, Option<String>)>>,
 }
 
 pub(super) struct Dwarf {
     sections: Arc<gimli::Dwarf<Reader>>,
     lines: OnceCell<Option<addr2line::Context<Reader>>>,
+    locations: OnceCell<gimli::LocationLists<Reader>>,
     /// The file's own by offset, then those of its supplement.
     units: Vec<Unit>,
 }
 
 impl Dwarf {
     pub fn load(file: &Elf, supplement: Option<&Elf>) -> Option<Self> {
-        let load = |file| gimli::Dwarf::load(|id| Ok::<_, ()>(section(file, id.name()))).ok();
+        let used = |file, name| match UNUSED.contains(&name) {
+            true => reader(None),
+            false => section(file, name),
+        };
+        let load = |file| gimli::Dwarf::load(|id| Ok::<_, ()>(used(file, id.name()))).ok();
         let mut sections = load(file)?;
         if let Some(supplement) = supplement.and_then(load) {
             sections.set_sup(supplement);
@@ -87,6 +94,7 @@ impl Dwarf {
         Some(Self {
             sections,
             lines: OnceCell::new(),
+            locations: OnceCell::new(),
             units,
         })
     }
@@ -94,6 +102,25 @@ impl Dwarf {
     fn lines(&self) -> Option<&addr2line::Context<Reader>> {
         let index = || addr2line::Context::from_arc_dwarf(self.sections.clone()).ok();
         self.lines.get_or_init(index).as_ref()
+    }
+
+    /// Where variables are at each instruction. `file` is the one that this was loaded from.
+    pub fn locations(&self, file: &Elf) -> &gimli::LocationLists<Reader> {
+        self.locations.get_or_init(|| {
+            let [old, new] = [".debug_loc", ".debug_loclists"].map(|name| section(file, name));
+            gimli::LocationLists::new(old.into(), new.into())
+        })
+    }
+
+    pub fn is_rust(&self, unit: usize) -> bool {
+        let root = self
+            .unit(unit)
+            .and_then(|it| it.entry(it.header.root_offset()).ok());
+        let language = root.and_then(|root| root.attr_value(gimli::DW_AT_language));
+        matches!(
+            language,
+            Some(AttributeValue::Language(gimli::DW_LANG_Rust))
+        )
     }
 
     /// Whether the entries for the code at `vaddr` are here, and not absent or in a `.dwo` file.
@@ -272,6 +299,22 @@ impl Dwarf {
         Some(text.to_string_lossy().ok()?.into_owned())
     }
 
+    /// The `std` of an entry that is anywhere inside that.
+    pub fn outermost_namespace(&self, id: EntryId) -> Option<&str> {
+        let unit = &self.units[id.unit];
+        let top_level = unit.top_level.get_or_init(|| {
+            let offset = unit.header.root_offset();
+            let entries = self.children(EntryId { offset, ..id }).into_iter();
+            let name = |entry: &Entry| {
+                let is_namespace = entry.tag == gimli::DW_TAG_namespace;
+                is_namespace.then(|| self.text(id.unit, entry, gimli::DW_AT_name))?
+            };
+            entries.map(|entry| (entry.offset, name(&entry))).collect()
+        });
+        let before = top_level.partition_point(|entry| entry.0 <= id.offset);
+        top_level[..before].last()?.1.as_deref()
+    }
+
     pub fn scopes(&self, unit: usize) -> &[Scope] {
         self.units[unit]
             .scopes
@@ -287,27 +330,30 @@ fn list_units(sections: &gimli::Dwarf<Reader>, supplementary: bool) -> Vec<Unit>
             header,
             parsed: OnceCell::new(),
             scopes: OnceCell::new(),
+            top_level: OnceCell::new(),
         })
         .collect()
 }
 
 fn section(file: &Elf, name: &str) -> Reader {
     let found = file.parsed().section_by_name(name);
-    let bytes = found
-        .filter(|_| !UNUSED.contains(&name))
-        .and_then(|section| {
-            let place = section.compressed_file_range().ok()?;
-            if place.format != CompressionFormat::None {
-                let bytes = section.uncompressed_data().ok()?.into_owned();
-                file.release_pages();
-                return Some(Bytes::Inflated(Arc::new(bytes)));
-            }
-            let end = place.offset.checked_add(place.compressed_size)?;
-            Some(Bytes::Mapped(
-                file.mapping().clone(),
-                place.offset as usize..end as usize,
-            ))
-        });
+    let bytes = found.and_then(|section| {
+        let place = section.compressed_file_range().ok()?;
+        if place.format != CompressionFormat::None {
+            let bytes = section.uncompressed_data().ok()?.into_owned();
+            file.release_pages();
+            return Some(Bytes::Inflated(Arc::new(bytes)));
+        }
+        let end = place.offset.checked_add(place.compressed_size)?;
+        Some(Bytes::Mapped(
+            file.mapping().clone(),
+            place.offset as usize..end as usize,
+        ))
+    });
+    reader(bytes)
+}
+
+fn reader(bytes: Option<Bytes>) -> Reader {
     Reader::new(
         bytes.unwrap_or_else(|| Bytes::Inflated(Arc::default())),
         gimli::LittleEndian,

@@ -1,4 +1,4 @@
-//! The fields and elements of global variables: from `table[3].lock` to bytes, and back.
+//! The fields and elements of variables: from `table[3].lock` to bytes, and back.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -6,6 +6,7 @@ use std::ops::Range;
 use gimli::Operation;
 
 use super::dwarf::{Dwarf, Entry, EntryId, MAX_DEPTH};
+use super::is_library_function;
 
 /// Rust's wrappers, whose private fields would only lengthen a name.
 const OPAQUE_TYPES: [&str; 7] = [
@@ -64,10 +65,10 @@ pub(super) struct Type<'a> {
     dimensions: Vec<u64>,
 }
 
-struct Field<'a> {
-    name: String,
-    bytes: Range<u64>,
-    type_: Type<'a>,
+pub(super) struct Field<'a> {
+    pub name: String,
+    pub bytes: Range<u64>,
+    pub type_: Type<'a>,
 }
 
 fn number(entry: &Entry, attribute: gimli::DwAt) -> Option<u64> {
@@ -115,7 +116,7 @@ impl<'a> Type<'a> {
         None
     }
 
-    fn size(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         // Compilers leave out the size of a pointer.
         let element = number(&self.entry, gimli::DW_AT_byte_size).unwrap_or(8);
         self.dimensions
@@ -123,7 +124,7 @@ impl<'a> Type<'a> {
             .fold(element, |size, &length| size.saturating_mul(length))
     }
 
-    fn element(&self) -> Option<(Self, u64)> {
+    pub fn element(&self) -> Option<(Self, u64)> {
         let (&length, inner) = self.dimensions.split_first()?;
         Some((
             Self {
@@ -264,6 +265,122 @@ impl<'a> Type<'a> {
         // A union does not say which member is meant, and reserved names are the library's.
         let field = covering.next().filter(|_| covering.next().is_none())?;
         (!field.name.starts_with("__") && !field.name.starts_with("_M_")).then_some(field)
+    }
+}
+
+/// What is needed to follow pointers, and to tell a library's types from the user's.
+impl<'a> Type<'a> {
+    fn name(&self) -> String {
+        let name = self
+            .dwarf
+            .text(self.id.unit, &self.entry, gimli::DW_AT_name);
+        name.unwrap_or_default()
+    }
+
+    pub fn is_rust(&self) -> bool {
+        self.dwarf.is_rust(self.id.unit)
+    }
+
+    pub fn is_scalar(&self) -> bool {
+        self.dimensions.is_empty() && self.entry.tag == gimli::DW_TAG_base_type
+    }
+
+    /// Whether it is an array of unknown length, or a struct that ends in one.
+    pub fn is_open_ended(&self) -> bool {
+        let is_open = |type_: &Self| type_.dimensions.first() == Some(&0) && !type_.is_rust();
+        is_open(self) || self.fields(0).last().is_some_and(|it| is_open(&it.type_))
+    }
+
+    /// What it points to, if that is described, and whether it is a C++ reference.
+    pub fn pointee(&self) -> Option<(Self, bool)> {
+        let is_reference = match self.entry.tag {
+            _ if !self.dimensions.is_empty() => return None,
+            gimli::DW_TAG_pointer_type => false,
+            gimli::DW_TAG_reference_type | gimli::DW_TAG_rvalue_reference_type => true,
+            _ => return None,
+        };
+        let pointee = Self::of(self.dwarf, self.id.unit, &self.entry)?;
+        (!pointee.entry.has_attr(gimli::DW_AT_declaration)).then_some((pointee, is_reference))
+    }
+
+    /// The one field at `offset`. A union does not say which member is meant.
+    pub fn field_at(&self, offset: u64) -> Option<Field<'a>> {
+        let covers = |field: &Field| {
+            let type_ = &field.type_;
+            // An empty class has a byte, which it may share with another field.
+            let is_empty = || type_.size() == 1 && type_.is_struct() && type_.fields(0).is_empty();
+            field.bytes.contains(&offset) && !is_empty()
+                || field.bytes.is_empty() && offset >= field.bytes.start && type_.is_open_ended()
+        };
+        let mut covering = self.fields(0).into_iter().filter(covers);
+        covering.next().filter(|_| covering.next().is_none())
+    }
+
+    fn is_struct(&self) -> bool {
+        let tags = [gimli::DW_TAG_structure_type, gimli::DW_TAG_class_type];
+        self.dimensions.is_empty() && tags.contains(&self.entry.tag)
+    }
+
+    /// Whether its fields mean nothing to the user.
+    pub fn is_library(&self) -> bool {
+        if !self.is_struct() {
+            return false;
+        }
+        let namespace = self.dwarf.outermost_namespace(self.id);
+        if namespace.is_some_and(|name| is_library_function(&format!("{name}::_"))) {
+            return true;
+        }
+        match self.is_rust() {
+            true => OPAQUE_TYPES.iter().any(|it| self.name().starts_with(it)),
+            false => self.fields(0).iter().any(|it| it.name.starts_with("__")),
+        }
+    }
+
+    /// Whether it is like `std::lock_guard`, whose name says nothing of the lock that it points to.
+    pub fn is_guard(&self) -> bool {
+        let name = self.name();
+        let template = name.split('<').next().unwrap_or_default();
+        template.ends_with("_guard") || template.ends_with("_lock")
+    }
+
+    /// Whether it is like `std::vector`, whose pointers may be to any of its elements.
+    pub fn is_container(&self) -> bool {
+        self.arguments()
+            .any(|it| it.name().starts_with("allocator<"))
+    }
+
+    /// Whether `other`, or what it is an array of, is one of its template arguments.
+    pub fn has_argument(&self, other: &Self) -> bool {
+        self.arguments().any(|argument| argument.id == other.id)
+    }
+
+    fn arguments(&self) -> impl Iterator<Item = Self> {
+        let children = self.dwarf.children(self.id).into_iter();
+        children
+            .filter(|child| child.tag == gimli::DW_TAG_template_type_parameter)
+            .filter_map(|child| Self::of(self.dwarf, self.id.unit, &child))
+    }
+
+    /// The bytes that a Rust `Mutex` or `RwLock` protects, if that is what lies in `bytes` of this.
+    pub fn protected(mut self, bytes: &Range<u64>) -> Option<Range<u64>> {
+        let mut start = 0;
+        for _ in 0..MAX_DEPTH {
+            let name = self.name();
+            let is_lock = name.starts_with("Mutex<") || name.starts_with("RwLock<");
+            if is_lock && self.is_rust() && self.is_struct() {
+                let data = self.step(".data").ok()?.0;
+                let is_whole = shifted(0..self.size(), start) == *bytes;
+                return (is_whole && !data.is_empty()).then(|| shifted(data, start));
+            }
+            let offset = bytes.start - start;
+            (start, self) = match self.element() {
+                Some((it, _)) => (bytes.start - offset.checked_rem(it.size())?, it),
+                None => self
+                    .field_at(offset)
+                    .map(|it| (start + it.bytes.start, it.type_))?,
+            };
+        }
+        None
     }
 }
 

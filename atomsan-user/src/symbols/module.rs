@@ -11,9 +11,10 @@ use object::{Object, ObjectSymbol};
 
 use super::debug_file::Place;
 use super::debuginfod::{self, Download};
-use super::dwarf::{Dwarf, EntryId};
+use super::dwarf::{Dwarf, EntryId, Reader};
 use super::elf::{Dependencies, Elf, Error, open_regular};
 use super::layout::{self, FieldError, Type};
+use super::objects::Analysis;
 use super::table::{self, Export, Function, FunctionKind, Global, Table};
 use super::{
     InlinedFunction, Marks, Name, calls, inlined, is_library_function, marks, mini_debug_info,
@@ -40,6 +41,7 @@ pub struct Module {
     table: OnceLock<Table>,
     dwarf: OnceLock<Option<Mutex<Dwarf>>>,
     variables: OnceLock<HashMap<u64, EntryId>>,
+    analysis: OnceLock<Mutex<Analysis>>,
     marks: OnceLock<Marks>,
     unwind_ranges: OnceLock<Vec<Range<u64>>>,
     instrumented: OnceLock<bool>,
@@ -113,6 +115,7 @@ impl Module {
             table: OnceLock::new(),
             dwarf: OnceLock::new(),
             variables: OnceLock::new(),
+            analysis: OnceLock::new(),
             marks: OnceLock::new(),
             unwind_ranges: OnceLock::new(),
             instrumented: OnceLock::new(),
@@ -187,6 +190,26 @@ impl Module {
                     Some((slot, std::str::from_utf8(name).ok()?))
                 });
         slots.collect()
+    }
+
+    /// Each slot of the global offset table, with the vaddr in it unless that is another module's.
+    pub(super) fn local_slots(&self) -> impl Iterator<Item = (u64, u64)> {
+        let (start, table) = self.section(".got").unwrap_or_default();
+        let values = table.as_chunks().0.iter().copied().map(u64::from_le_bytes);
+        let relocations = self
+            .binary
+            .parsed()
+            .dynamic_relocations()
+            .into_iter()
+            .flatten();
+        let relocated = relocations.map(|(slot, relocation)| (slot, relocation.addend() as u64));
+        let slots = (start..start.saturating_add(table.len() as u64))
+            .step_by(8)
+            .zip(values);
+        let slots = slots.chain(relocated);
+        slots.filter(move |&(slot, vaddr)| {
+            vaddr != 0 && slot.wrapping_sub(start) < table.len() as u64
+        })
     }
 
     /// Whether it was built with `-fsanitize=thread`, against whichever runtime.
@@ -307,6 +330,17 @@ impl Module {
         &self.table().globals
     }
 
+    pub(super) fn global_at(&self, vaddr: u64) -> Option<&Global> {
+        self.table().global_at(vaddr)
+    }
+
+    pub(super) fn analyse<T>(&self, work: impl FnOnce(&mut Analysis) -> T) -> T {
+        let analysis = self
+            .analysis
+            .get_or_init(|| Mutex::new(Analysis::new(self)));
+        work(&mut analysis.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     /// The vaddr after each call or tail call to one of `symbols`, in order.
     pub fn calls_to(&self, symbols: &[&str]) -> Vec<u64> {
         self.scan(|| calls::find(self, &self.binary, symbols))
@@ -364,13 +398,23 @@ impl Module {
         (!self.is_toolchain_library()).then(read)?
     }
 
+    pub(super) fn with_locations<T>(
+        &self,
+        read: impl FnOnce(&Dwarf, &gimli::LocationLists<Reader>) -> Option<T>,
+    ) -> Option<T> {
+        let file = self.debug.as_ref().unwrap_or(&self.binary);
+        self.in_detail(|| self.with_dwarf(|dwarf| read(dwarf, dwarf.locations(file))))?
+    }
+
+    pub(super) fn type_of<'a>(&self, dwarf: &'a Dwarf, global: &Global) -> Option<Type<'a>> {
+        let variables = self
+            .variables
+            .get_or_init(|| self.scan(|| layout::index_variables(dwarf)));
+        Type::of_variable(dwarf, *variables.get(&global.range.start)?)
+    }
+
     fn with_type<T>(&self, global: &Global, read: impl FnOnce(Type) -> T) -> Option<T> {
-        self.with_dwarf(|dwarf| {
-            let variables = self
-                .variables
-                .get_or_init(|| self.scan(|| layout::index_variables(dwarf)));
-            Type::of_variable(dwarf, *variables.get(&global.range.start)?).map(read)
-        })?
+        self.with_dwarf(|dwarf| self.type_of(dwarf, global).map(read))?
     }
 
     /// Whether [`Self::inlined_functions`] covers the source file of the code at `vaddr`.
@@ -425,9 +469,18 @@ impl Module {
         ))
     }
 
+    /// The vaddrs of the data, if `vaddrs` are those of a Rust `Mutex` or `RwLock`.
+    pub fn protected_data(&self, vaddrs: &Range<u64>) -> Option<Range<u64>> {
+        let global = self.global_at(vaddrs.start)?;
+        let start = global.range.start;
+        let bytes = vaddrs.start - start..vaddrs.end - start;
+        let data = self.in_detail(|| self.with_type(global, |type_| type_.protected(&bytes)))??;
+        Some(layout::shifted(data, start))
+    }
+
     /// `account.lock`, or `account+0x8` without debug information.
     pub fn object_name(&self, vaddr: u64) -> Option<String> {
-        let global = self.table().global_at(vaddr)?;
+        let global = self.global_at(vaddr)?;
         let offset = vaddr - global.range.start;
         let described = self.in_detail(|| self.with_type(global, |type_| type_.describe(offset)));
         let name = global.name.display();

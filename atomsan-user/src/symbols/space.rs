@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::Module;
 use super::debug_file::under;
 use super::elf::open_regular;
+use super::identity::Identity;
 use crate::names::{Frame, Object};
 
 const DELETED: &[u8] = b" (deleted)";
@@ -50,6 +51,7 @@ pub struct AddressSpace {
     mapped: Vec<Loaded>,
     code: Vec<CodeMapping>,
     unreadable: Vec<PathBuf>,
+    identity: Option<Arc<Identity>>,
 }
 
 /// Where a part of a module was mapped from its file, at the last refresh.
@@ -75,6 +77,8 @@ impl AddressSpace {
     /// Reads the mappings of `pid` and returns the modules that are new.
     pub fn refresh(&mut self, pid: u32) -> io::Result<Vec<Loaded>> {
         let (directory, maps) = read_maps(pid)?;
+        self.identity
+            .get_or_insert_with(|| Arc::new(Identity::read(pid)));
         self.code.clear();
         for mapping in maps.split(|&byte| byte == b'\n').filter_map(Mapping::parse) {
             let loaded = mapping.load(&directory).unwrap_or_else(|_| {
@@ -99,6 +103,10 @@ impl AddressSpace {
         self.mapped.clone_from(&mapped);
         mapped.retain(|loaded| self.insert(loaded.clone()));
         Ok(mapped)
+    }
+
+    pub(super) fn identity(&self) -> Option<&Identity> {
+        self.identity.as_deref()
     }
 
     /// Returns whether the module is new at this place.

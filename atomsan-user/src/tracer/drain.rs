@@ -207,7 +207,7 @@ impl Drain {
         let counter = match header.kind {
             kind::SITE if probe.is_some_and(|it| it.is_stepped) => &self.hooks.stepped_hits,
             kind::WATCH => &self.hooks.stepped_hits,
-            kind::RECHECK => return,
+            kind::RECHECK | kind::NAME => return,
             _ => &self.hooks.emulated_hits,
         };
         counter.fetch_add(1, Relaxed);

@@ -129,10 +129,16 @@ fn a_recording_replays_to_the_same_violations() {
         std::fs::remove_file(program.path()).unwrap();
         let replay = Atomsan::new("check").arg(&recording).run();
         replay.assert_code(66);
+        // A recording does not say whose process and threads they were.
+        let mut expected = live.report().clone();
+        for violation in expected["violations"].as_array_mut().unwrap() {
+            violation["process"] = serde_json::Value::Null;
+            violation.as_object_mut().unwrap().remove("threads");
+        }
         for field in ["violations", "events", "coverage"] {
             assert_eq!(
                 replay.report()[field],
-                live.report()[field],
+                expected[field],
                 "{field} of {source}"
             );
         }

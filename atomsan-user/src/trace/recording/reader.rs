@@ -9,6 +9,7 @@ use super::blocks::Blocks;
 use super::record::{Decoder, ObjectName, Record, object_of};
 use crate::names::{Frame, Names, Object};
 use crate::report::Note;
+use crate::symbols::ObjectNames;
 use crate::trace::{Position, Problem, TraceError, Visitor};
 
 pub fn read<S: Visitor>(source: impl Read, visitor: &mut S) -> Result<(), TraceError> {
@@ -129,6 +130,7 @@ struct Tables {
     /// For each stack, the object last touched there.
     last_objects: Vec<u64>,
     objects: BTreeMap<ObjectId, ObjectName>,
+    unstable: ObjectNames,
 }
 
 impl Tables {
@@ -141,6 +143,7 @@ impl Tables {
                 self.last_objects.push(0);
             }
             Record::Object(id, name) if (name.allocated_at as usize) < self.stacks.len() => {
+                self.unstable.forget(id.0..id.0.saturating_add(1));
                 self.objects.insert(id, name);
             }
             _ => return None,
@@ -187,6 +190,10 @@ impl Names for Tables {
         let name = match object.0 - first.0 {
             0 => known.name.clone(),
             offset => format!("{}+{offset:#x}", known.name),
+        };
+        let name = match known.stable {
+            true => name,
+            false => self.unstable.name(object.0, || name),
         };
         let allocated_at = self.stacks[known.allocated_at as usize].clone();
         Object {

@@ -6,6 +6,7 @@ use hashbrown::HashMap;
 use super::Recording;
 use super::record::{ObjectName, Record, object_of};
 use crate::names::{Frame, Names};
+use crate::symbols::ObjectNames;
 
 /// Dropping it ends the process in the recording.
 pub struct Recorder {
@@ -115,7 +116,11 @@ impl Recorder {
             let object = names.object(id, location);
             let allocated_at = self.stack(object.allocated_at);
             let name = ObjectName {
-                name: object.name,
+                // Which names collide depends on the report, so the reader numbers them.
+                name: match object.stable {
+                    true => object.name,
+                    false => ObjectNames::without_number(&object.name).into(),
+                },
                 stable: object.stable,
                 allocated_at,
             };

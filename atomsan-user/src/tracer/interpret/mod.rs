@@ -11,6 +11,7 @@ mod private;
 mod steps;
 mod sync;
 mod thread;
+mod thread_names;
 mod watch;
 
 use std::sync::Arc;
@@ -102,8 +103,10 @@ impl ProcessState {
     }
 
     fn new_thread(&mut self, key: u64) -> Box<Thread> {
+        let id = ThreadId(self.threads_seen);
+        self.naming.threads.add(id, key, Location::default());
         self.threads_seen += 1;
-        Box::new(Thread::new(key, ThreadId(self.threads_seen - 1)))
+        Box::new(Thread::new(key, id))
     }
 }
 
@@ -160,6 +163,7 @@ impl Interpreter {
         match header.kind {
             kind::EXIT => self.exit(header.thread),
             kind::FREE => self.free(hit),
+            kind::NAME => self.shared.naming.threads.rename(header),
             kind::SPAWN => self.spawn(hit),
             kind::RECHECK => self.with_thread(hit, |current, _| current.recheck(hit)),
             kind::WATCH => self.with_thread(hit, |current, _| current.watch(hit)),
@@ -195,6 +199,8 @@ impl Interpreter {
             let mut child = current.process.new_thread(hit.header.value);
             child.handle = hit.header.detail;
             current.process.handles.insert(child.handle, child.id);
+            let threads = &mut current.process.naming.threads;
+            threads.add(child.id, child.key, current.thread.creating);
             current.fork(child.id);
             current.others.insert(child.key, Some(child));
         });

@@ -4,9 +4,10 @@ use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 use hashbrown::HashMap;
 
 use super::code::Code;
-use crate::names::{Frame, Names, Object};
+use super::thread_names::ThreadNames;
+use crate::names::{Frame, Names, Object, Process, ThreadDetails};
 use crate::report::StackFrame;
-use crate::symbols::{AddressSpace, is_library_function};
+use crate::symbols::{AddressSpace, ObjectNames, is_library_function};
 use crate::tracer::image::Hit;
 use crate::tracer::stack::{Call, FrameLookup, StackId, find_frame};
 
@@ -91,6 +92,10 @@ pub struct Naming {
     /// Where each lock was first seen taken, and its number once it has needed one.
     first_taken: HashMap<u64, (Location, Option<u64>)>,
     locks_named: u64,
+    objects: ObjectNames,
+    pub threads: ThreadNames,
+    /// The thread and the location that were named last, which in a report are the closing event's.
+    latest: (ThreadId, Location),
 }
 
 impl Default for Naming {
@@ -105,6 +110,9 @@ impl Default for Naming {
             witness_ids: HashMap::new(),
             first_taken: HashMap::new(),
             locks_named: 0,
+            objects: ObjectNames::default(),
+            threads: ThreadNames::default(),
+            latest: (ThreadId(0), Location::default()),
         }
     }
 }
@@ -169,6 +177,22 @@ impl Naming {
 
     pub fn forget(&mut self, lock: u64) {
         self.first_taken.remove(&lock);
+        self.objects.forget(lock..lock.saturating_add(1));
+    }
+
+    /// What the code calls the lock, at `location` or else where it was first seen taken.
+    fn lock_in_code(&self, lock: u64, location: Location) -> Option<String> {
+        let first = self.first_taken.get(&lock).map(|it| it.0);
+        [location].into_iter().chain(first).find_map(|location| {
+            let callers = self.calls(location).iter().skip(1);
+            let stack: Vec<_> = callers.map(|call| call.pc).collect();
+            let is_call = View::ALL[location.0 as usize & 3] == View::Caller;
+            is_call.then(|| self.code.space().name_operand(&stack))?
+        })
+    }
+
+    fn calls(&self, location: Location) -> &[Call] {
+        &self.stacks[(location.0 as u32 >> 2) as usize]
     }
 
     /// `lock#2 from open_account (bank.c:31)`, after the place where it was first seen taken.
@@ -243,17 +267,41 @@ impl Naming {
 
 impl Names for Naming {
     fn thread(&mut self, thread: ThreadId) -> String {
+        self.latest.0 = thread;
         format!("T{}", thread.0)
     }
 
-    fn object(&mut self, object: ObjectId, _: Location) -> Object {
-        let mut named = self.code.space().object(object.0);
-        if !named.stable
-            && let Some(name) = self.unnamed_lock(object.0)
-        {
-            named.name = name;
+    fn object(&mut self, ObjectId(address): ObjectId, location: Location) -> Object {
+        let mut named = self.code.space().object(address);
+        if !named.stable {
+            let mut objects = std::mem::take(&mut self.objects);
+            named.name = objects.name(address, || {
+                // The place where it is taken says more than `*mutex`, which has no field in it.
+                let name = self
+                    .lock_in_code(address, location)
+                    .filter(|name| !name.starts_with('*'));
+                name.or_else(|| self.unnamed_lock(address))
+                    .unwrap_or(named.name)
+            });
+            self.objects = objects;
         }
         named
+    }
+
+    fn process(&mut self) -> Option<Process> {
+        let (thread, location) = self.latest;
+        self.code.space().clone().process(|| {
+            let ThreadDetails { name, created_at } = self.thread_details(thread);
+            (name, [self.stack(location), created_at].concat())
+        })
+    }
+
+    fn thread_details(&mut self, thread: ThreadId) -> ThreadDetails {
+        let name = self.threads.name(thread);
+        ThreadDetails {
+            name: name.and_then(|name| self.code.space().given_name(&name)),
+            created_at: self.stack(self.threads.created_at(thread)),
+        }
     }
 
     fn is_global(&mut self, object: ObjectId) -> bool {
@@ -265,7 +313,8 @@ impl Names for Naming {
     }
 
     fn stack(&mut self, location: Location) -> Vec<Frame> {
-        let calls = self.stacks[(location.0 as u32 >> 2) as usize].clone();
+        self.latest.1 = location;
+        let calls = self.calls(location).to_vec();
         let mut witness = (location.0 >> 32)
             .checked_sub(1)
             .map(|index| self.witnesses[index as usize]);
