@@ -14,6 +14,7 @@
 //! | `imports` | what a module may do, by the functions that it calls |
 //! | `config` | what is atomic, and where that is in a program |
 //! | `report` | from violations to text, JSON, SARIF and HTML |
+//! | `evidence` | how much speaks for a violation's being a bug |
 //! | `trace` | trace files and recordings |
 //! | `sink` | takes every source's events to the analyses |
 //! | `runtime` | the host's side of an instrumented process |
@@ -29,6 +30,7 @@ pub mod cli;
 #[doc(hidden)]
 pub mod commands;
 mod config;
+mod evidence;
 mod files;
 mod hunt;
 mod imports;

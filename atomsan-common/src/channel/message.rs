@@ -125,13 +125,44 @@ pub enum Message<'a> {
     },
     /// What the scheduler of `--provoke` has to say, in words that only it and its host read.
     Provoking(&'a [u64]),
+    /// A conflict between a transaction that was interrupted and another thread. Those of one
+    /// transaction come in the order in which they happened.
+    Conflict {
+        edge: ReportedEdge,
+        /// `None` if the edge leaves the transaction. Otherwise it closes a cycle, as part of this
+        /// violation, or of none that the host has heard of if this is `u32::MAX`.
+        violation: Option<u32>,
+        /// The whole stack of an event that closes a cycle.
+        stack: &'a [u64],
+        /// While refining, the first epoch and the label of each of its scopes, innermost first.
+        scopes: &'a [[u64; 2]],
+    },
+    /// The transaction whose conflicts were sent is over. Asks for an answer as a violation does.
+    Settled { thread: u32 },
 }
 
 impl<'a> Message<'a> {
+    /// The bit of [`super::Settings::flags`] by which a host asks for [`Self::Conflict`].
+    pub const SEND_CONFLICTS: u32 = 1 << 30;
+
     pub fn encode(&self, out: &mut impl Extend<u64>) {
         match *self {
             Self::ModulesChanged => out.extend([0]),
             Self::Exiting => out.extend([1]),
+            Self::Conflict {
+                edge,
+                violation,
+                stack,
+                scopes,
+            } => {
+                out.extend([
+                    pair(8, violation.is_some().into()),
+                    pair(violation.unwrap_or(0), stack.len() as u32),
+                ]);
+                out.extend(edge.encode());
+                out.extend(stack.iter().chain(scopes.as_flattened()).copied());
+            }
+            Self::Settled { thread } => out.extend([pair(9, thread)]),
             Self::Provoking(words) => {
                 out.extend([pair(4, words.len() as u32)]);
                 out.extend(words.iter().copied());
@@ -173,6 +204,21 @@ impl<'a> Message<'a> {
         match (halves(*first), rest) {
             ((0, _), []) => Some(Self::ModulesChanged),
             ((1, _), []) => Some(Self::Exiting),
+            ((8, closes), [which, rest @ ..]) => {
+                let (violation, depth) = halves(*which);
+                let (edge, rest) = rest.split_at_checked(ReportedEdge::WORDS)?;
+                let (stack, rest) = rest.split_at_checked(depth as usize)?;
+                let (scopes, []) = rest.as_chunks() else {
+                    return None;
+                };
+                Some(Self::Conflict {
+                    edge: Words(edge).edges().next()??,
+                    violation: (closes != 0).then_some(violation),
+                    stack,
+                    scopes,
+                })
+            }
+            ((9, thread), []) => Some(Self::Settled { thread }),
             ((4, len), words) if words.len() == len as usize => Some(Self::Provoking(words)),
             ((2, _), [which, lengths, rest @ ..]) => {
                 let ((id, blamed), (cycle, stack)) = (halves(*which), halves(*lengths));
@@ -243,6 +289,13 @@ mod tests {
             Message::ModulesChanged,
             Message::Exiting,
             Message::Provoking(&[5, 6]),
+            Message::Conflict {
+                edge,
+                violation: Some(0),
+                stack: &[1],
+                scopes: &[[2, 3]],
+            },
+            Message::Settled { thread: 4 },
             Message::Violation {
                 id: 3,
                 blamed: true,

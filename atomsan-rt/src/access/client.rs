@@ -7,7 +7,7 @@ use atomsan_shadow::{Bytes, Check, Client, Failure, Record, ThreadRecords};
 
 use super::{Event, maintenance};
 use crate::sys::{Linux, Maker};
-use crate::thread::RuntimeGuard;
+use crate::thread::{RuntimeGuard, evidence};
 
 pub struct EventClient<'a, 'thread, 'call> {
     pub guard: &'a mut RuntimeGuard<'thread>,
@@ -47,7 +47,15 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
         let heeded = bytes
             .addresses()
             .find(|byte| !self.guard.roles().ignores(*byte));
-        heeded.is_some_and(|byte| add_edge(self.guard, &maker.thread, old, [byte; 2], self.event))
+        let Some(byte) = heeded else {
+            return false;
+        };
+        let (maker, event) = (&maker.thread, self.event);
+        let is_ordered = add_edge(self.guard, maker, old, [byte; 2], event);
+        let guard = &*self.guard;
+        let edge = || describe(guard, maker, old, [byte; 2], event, guard.state.epoch);
+        // Once shadow memory knows of the order, the fast path overwrites a stale read unseen.
+        !evidence::note_outgoing(guard, maker, old, edge) && is_ordered
     }
 
     fn maintain(&mut self, word: u64) {

@@ -3,23 +3,16 @@
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{
-    MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, ReportedEvent, Words, flag,
-};
-use atomsan_engine::{Site, Violation};
-use atomsan_shadow::Record;
+use atomsan_common::channel::{MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, Words, flag};
+use atomsan_engine::Violation;
 
 use super::Event;
 use crate::session::mix;
 use crate::sys;
+use crate::thread::evidence::{self, record, reported};
 use crate::thread::{RuntimeGuard, refine};
 
 const MAX_STACK: usize = 256;
-
-/// The record that `client::describe` stored as the site's location.
-fn record(site: &Site) -> Record {
-    Record(site.location.0)
-}
 
 #[cold]
 #[inline(never)]
@@ -27,42 +20,51 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     let Some(violation) = guard.state.violation.take() else {
         return;
     };
+    let closing = violation.cycle[violation.cycle.len() - 1];
     if !guard.duplicates().is_new(event.kind.on(event.target)) {
-        return;
+        return evidence::note_incoming(guard, closing, None, || capture(guard, event));
     }
-    let session = guard.session();
-    let is_refining = session.has(flag::REFINE);
-    let dropped = if is_refining {
-        refine::drop_functions_spanning(guard, record(violation.opening()).epoch())
-    } else {
-        Vec::new()
+    let violations = evidence::count_violation(guard);
+    let opened_at = record(violation.opening()).epoch();
+    let is_refining = guard.session().has(flag::REFINE);
+    let dropped = match is_refining {
+        true => refine::blame_functions_spanning(guard, opened_at),
+        false => Vec::new(),
     };
-    let frames = &guard.thread.frames;
+    let stack = capture(guard, event);
+    // The transaction may have begun in a function that has been dropped since.
+    let is_blameless = is_refining && dropped.is_empty() && guard.state.regions == 0;
+    let id = (!is_blameless).then(|| identify(guard, &violation, &stack, &dropped));
+    if let Some((id, true)) = id {
+        send(guard, id, &violation, &stack, &dropped);
+    }
+    evidence::note_incoming(guard, closing, id, || stack);
+    if is_refining {
+        refine::narrow(guard, opened_at, violations);
+    }
+}
+
+fn capture(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> Vec<u64> {
     let mut stack = [0; MAX_STACK];
+    let frames = &guard.thread.frames;
     let depth = event
         .caller
         .map_or(0, |caller| frames.capture(caller, &mut stack));
-    let stack = &stack[..depth];
+    stack[..depth].into()
+}
 
-    let Some(id) = id_if_new(guard, &violation, stack, &dropped) else {
-        return;
-    };
-    let cycle = encode(guard, &violation);
+fn send(guard: &RuntimeGuard<'_>, id: u32, violation: &Violation, stack: &[u64], dropped: &[u64]) {
+    let cycle = encode(guard, violation);
     let message = Message::Violation {
         id,
         blamed: violation.blamed,
         cycle: Words(&cycle),
         stack,
-        dropped: &dropped,
+        dropped,
     };
     // The program may be about to crash or hang.
     guard.report_progress();
-    let exit_status = if session.has(flag::ASK_ON_VIOLATION) {
-        session.ask(&message)
-    } else {
-        session.tell(&message);
-        None
-    };
+    let exit_status = evidence::deliver(guard, &message);
     notify_debugger();
     if let Some(status) = exit_status {
         sys::exit(i32::from(status));
@@ -82,13 +84,13 @@ fn notify_debugger() {
     }
 }
 
-/// The id for a violation that the host has not heard of. A repeat is only counted.
-fn id_if_new(
+/// The violation's id, and whether the host has yet to hear of it. A repeat is only counted.
+fn identify(
     guard: &RuntimeGuard<'_>,
     violation: &Violation,
     stack: &[u64],
     dropped: &[u64],
-) -> Option<u32> {
+) -> (u32, bool) {
     let session = guard.session();
     let last = &violation.cycle[violation.cycle.len() - 1];
     let sites = [violation.opening(), &last.from, &last.to];
@@ -105,13 +107,13 @@ fn id_if_new(
     let mut reported = session.reported.lock();
     if let Some(id) = reported.get(&fingerprint) {
         session.channel().repeats[*id as usize].fetch_add(1, Ordering::Relaxed);
-        return None;
+        return (*id, false);
     }
     let id = reported.len();
     if id < MAX_COUNTED_VIOLATIONS {
         reported.insert(fingerprint, id as u32);
     }
-    Some(id as u32)
+    (id as u32, true)
 }
 
 fn encode(guard: &RuntimeGuard<'_>, violation: &Violation) -> Vec<u64> {
@@ -131,26 +133,4 @@ fn encode(guard: &RuntimeGuard<'_>, violation: &Violation) -> Vec<u64> {
         }
     });
     edges.flat_map(|edge| edge.encode()).collect()
-}
-
-fn reported(guard: &RuntimeGuard<'_>, site: &Site) -> ReportedEvent {
-    let session = guard.session();
-    let (operation, target) = site.action.parts();
-    let on_heap = site
-        .action
-        .object()
-        .filter(|_| guard.roles().module(target).is_none());
-    let block = on_heap.and_then(|_| session.heap.find(target));
-
-    ReportedEvent {
-        thread: site.thread.0,
-        operation,
-        target,
-        location: session.shadow.location_of(record(site), target),
-        transaction: site
-            .transaction
-            .map(|transaction| (transaction.label.0, transaction.begin)),
-        allocated_at: block.as_ref().map_or(0, |block| block.allocated_at),
-        block: block.map_or(0, |block| block.start),
-    }
 }

@@ -31,7 +31,11 @@ impl Member {
             let (slot, number) = (handle.slot().clone(), AtomicU32::new(0));
             Self {
                 handle,
-                epochs: session.shadow.add_thread(Maker { slot, number }),
+                epochs: session.shadow.add_thread(Maker {
+                    slot,
+                    number,
+                    transaction: Default::default(),
+                }),
             }
         });
         member
@@ -43,8 +47,13 @@ impl Member {
         member
     }
 
+    #[inline(always)]
+    pub fn maker(&self) -> &'static Maker {
+        &self.epochs.records().thread
+    }
+
     pub fn number(&self) -> u32 {
-        self.epochs.records().thread.number.load(Ordering::Relaxed)
+        self.maker().number.load(Ordering::Relaxed)
     }
 
     pub fn leave(mut self, session: &Session) {

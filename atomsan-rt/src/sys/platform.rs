@@ -1,8 +1,11 @@
 //! What the engine's graph and shadow memory need from the operating system.
 
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use atomsan_engine::Edge;
 use atomsan_engine::concurrent::{self, Lock, ThreadSlot};
 use rustix::mm::{self, Advice};
 use rustix::thread::{MembarrierCommand, membarrier};
@@ -17,6 +20,75 @@ pub struct Maker {
     pub slot: ThreadSlot<Linux>,
     /// How reports name it. It changes when a new thread takes the slot over.
     pub number: AtomicU32,
+    pub transaction: OpenTransaction,
+}
+
+/// What other threads add to, when they conflict with a thread's transaction. It has a cache line
+/// of its own, because each transaction writes it.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct OpenTransaction {
+    /// The epoch at which it began, or 0 if there is none.
+    pub since: AtomicU64,
+    log: Mutex<ConflictLog>,
+}
+
+#[derive(Default)]
+pub struct ConflictLog {
+    /// The transaction that the other fields describe, by its first epoch.
+    pub since: u64,
+    /// Oldest first.
+    pub conflicts: Vec<Conflict>,
+    /// How many conflicts other threads have had with it since its last violation.
+    pub watched: u32,
+    pub violations: u32,
+    /// The id of the latest one.
+    pub violation: u32,
+    /// Whether one of them is new to the host, which then waits for the evidence.
+    pub is_awaited: bool,
+    /// The fingerprints of earlier transactions' logs that were sent.
+    pub sent: BTreeSet<u64>,
+}
+
+/// The parts of a `Message::Conflict`.
+pub struct Conflict {
+    pub edge: Edge,
+    pub violation: Option<u32>,
+    pub stack: Vec<u64>,
+    pub scopes: Vec<[u64; 2]>,
+    pub is_sent: bool,
+}
+
+impl ConflictLog {
+    /// Adds a conflict that is yet to be sent.
+    pub fn push(
+        &mut self,
+        edge: Edge,
+        violation: Option<u32>,
+        stack: &[u64],
+        scopes: Vec<[u64; 2]>,
+    ) {
+        self.conflicts.push(Conflict {
+            edge,
+            violation,
+            stack: stack.into(),
+            scopes,
+            is_sent: false,
+        });
+    }
+}
+
+impl OpenTransaction {
+    /// The log of the transaction that began at `since`, unless a later one has taken its place.
+    pub fn log(&self, since: u64) -> Option<MutexGuard<'_, ConflictLog>> {
+        let mut log = self.log.lock();
+        if log.since < since {
+            log.conflicts.clear();
+            (log.since, log.watched, log.violations) = (since, 0, 0);
+            (log.violation, log.is_awaited) = (u32::MAX, false);
+        }
+        (log.since == since).then_some(log)
+    }
 }
 
 // SAFETY: the memory is private anonymous memory that is never unmapped, and `membarrier` returns

@@ -7,7 +7,7 @@ use atomsan_engine::concurrent::ThreadHandle;
 use atomsan_engine::{Duplicates, Kind};
 use atomsan_shadow::LAST_EPOCH;
 
-use super::{PrivateState, Thread};
+use super::{PrivateState, Thread, evidence};
 use crate::arch::Caller;
 use crate::session::{Context, Roles, Session, mix};
 use crate::sys::Linux;
@@ -154,6 +154,7 @@ impl RuntimeGuard<'_> {
         self.raise_low_watermark();
         let epoch = self.state.epoch;
         self.handle().begin(epoch);
+        evidence::announce(self, epoch);
         self.state.label = label;
         self.set_scope_context(context);
         self.publish();
@@ -164,7 +165,9 @@ impl RuntimeGuard<'_> {
         if self.handle().is_overlapped() {
             let counters = &self.session().channel().labels[self.state.label as usize];
             counters.overlapped.fetch_add(1, Ordering::Relaxed);
+            evidence::settle(self);
         }
+        evidence::announce(self, 0);
         self.handle().end();
         self.raise_low_watermark();
         self.state.epoch = self.thread.shadow.resting_epoch();

@@ -5,6 +5,7 @@
 //! While a thread has a guard, its signals are deferred and the hooks that the runtime itself
 //! causes return at once. So the private state is never borrowed twice.
 
+pub mod evidence;
 mod frames;
 mod guard;
 pub mod refine;

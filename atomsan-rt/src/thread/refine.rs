@@ -1,7 +1,8 @@
 //! The paper's refinement of a specification (section 6.2), done while the program runs.
 //!
-//! Each blamed function stops being atomic at once and the functions inside it take over, so one
-//! run gets through many layers of the call tree instead of one.
+//! A blamed function soon stops being atomic and the functions inside it take over, so one run gets
+//! through many layers of the call tree instead of one. It does not stop at once, because its first
+//! cycle is seldom its most harmful.
 
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
@@ -10,6 +11,12 @@ use atomsan_common::channel::{LabelCounters, dropped, flag};
 
 use super::{RuntimeGuard, ShadowFrame, frame_flag};
 use crate::session::Function;
+
+/// A transaction with more violations than this is mostly a loop, which hides the functions in it.
+const VIOLATIONS_PER_CALL: u32 = 6;
+const VIOLATIONS_PER_FUNCTION: u64 = 64;
+/// [`LabelCounters::dropped`] counts the function's violations in this unit, above its reasons.
+const ONE_VIOLATION: u64 = 1 << 8;
 
 fn counters(guard: &RuntimeGuard<'_>, label: u32) -> &'static LabelCounters {
     &guard.session().channel().labels[label as usize]
@@ -36,7 +43,11 @@ pub fn is_candidate(
     }
     frame.flags.set(frame.flags.get() | frame_flag::CANDIDATE);
     frame.label.set(function.label());
-    if counters.dropped.load(Ordering::Relaxed) != 0 {
+    if !counters
+        .dropped
+        .load(Ordering::Relaxed)
+        .is_multiple_of(ONE_VIOLATION)
+    {
         return false;
     }
     // An epoch of its own tells the function's accesses from those before it.
@@ -45,47 +56,88 @@ pub fn is_candidate(
     true
 }
 
-/// Drops the functions that were running at `epoch` and still are. Outermost first.
-pub fn drop_functions_spanning(guard: &mut RuntimeGuard<'_>, epoch: u64) -> Vec<u64> {
-    drop_functions(guard, epoch, dropped::BLAMED)
-}
-
-/// A function that waits for another thread is not atomic by design.
-pub fn drop_waiting_functions(guard: &mut RuntimeGuard<'_>) {
-    if guard.session().has(flag::REFINE) {
-        drop_functions(guard, u64::MAX, dropped::WAITS);
-    }
-}
-
-fn drop_functions(guard: &mut RuntimeGuard<'_>, epoch: u64, reason: u64) -> Vec<u64> {
-    let mut labels = Vec::new();
-    let mut outermost_left = None;
-    for frame in guard
+/// Innermost first.
+fn scope_frames<'a>(
+    guard: &RuntimeGuard<'a>,
+) -> impl Iterator<Item = &'static ShadowFrame> + use<'a> {
+    guard
         .thread
         .frames
         .iter()
         .filter(|frame| frame.has(frame_flag::SCOPE))
-    {
-        if frame.epoch.get() > epoch {
-            outermost_left = Some(frame.label.get());
-            continue;
-        }
-        counters(guard, frame.label.get())
-            .dropped
-            .fetch_max(reason, Ordering::Relaxed);
-        frame.flags.set(frame.flags.get() & !frame_flag::SCOPE);
-        guard.state.scopes -= 1;
-        labels.push(u64::from(frame.label.get()));
+}
+
+/// While refining, the first epoch and the label of each function that is atomic, innermost first.
+pub fn scopes(guard: &RuntimeGuard<'_>) -> Vec<[u64; 2]> {
+    if !guard.session().has(flag::REFINE) {
+        return Vec::new();
     }
-    if !labels.is_empty() && guard.state.regions == 0 {
-        guard.end();
-        if let Some(label) = outermost_left {
-            guard.begin(
-                label,
-                guard.session().process.locations.context(Some(label), 0),
-            );
+    scope_frames(guard)
+        .map(|frame| [frame.epoch.get(), frame.label.get().into()])
+        .collect()
+}
+
+/// Blames the functions that were running at `epoch` and still are. Outermost first.
+pub fn blame_functions_spanning(guard: &RuntimeGuard<'_>, epoch: u64) -> Vec<u64> {
+    let mut labels = Vec::new();
+    for frame in scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch) {
+        let counter = &counters(guard, frame.label.get()).dropped;
+        if counter.fetch_add(ONE_VIOLATION, Ordering::Relaxed) / ONE_VIOLATION
+            >= VIOLATIONS_PER_FUNCTION
+        {
+            counter.fetch_or(dropped::BLAMED, Ordering::Relaxed);
         }
+        labels.push(u64::from(frame.label.get()));
     }
     labels.reverse();
     labels
+}
+
+/// Hands the transaction on to inner functions once it has had too many `violations`, the latest
+/// of which opened at `epoch`. It goes on while it can, to gather that violation's evidence.
+pub fn narrow(guard: &mut RuntimeGuard<'_>, epoch: u64, violations: u32) {
+    if violations <= VIOLATIONS_PER_CALL {
+        return;
+    }
+    let spanning = || scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch);
+    let outer = spanning().nth(1).or(spanning().next());
+    if let Some(frame) = outer {
+        drop_functions(guard, frame.epoch.get(), dropped::BLAMED);
+    }
+    if outer.is_none() || guard.state.scopes == 0 {
+        restart(guard);
+    }
+}
+
+/// A function that waits for another thread is not atomic by design.
+pub fn drop_waiting_functions(guard: &mut RuntimeGuard<'_>) {
+    if guard.session().has(flag::REFINE) && scope_frames(guard).next().is_some() {
+        drop_functions(guard, u64::MAX, dropped::WAITS);
+        restart(guard);
+    }
+}
+
+/// Drops the functions that were running at `epoch` and still are.
+fn drop_functions(guard: &mut RuntimeGuard<'_>, epoch: u64, reason: u64) {
+    for frame in scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch) {
+        counters(guard, frame.label.get())
+            .dropped
+            .fetch_or(reason, Ordering::Relaxed);
+        frame.flags.set(frame.flags.get() & !frame_flag::SCOPE);
+        guard.state.scopes -= 1;
+    }
+}
+
+/// Ends the transaction, and begins one for the outermost function that is still atomic.
+fn restart(guard: &mut RuntimeGuard<'_>) {
+    if guard.state.regions != 0 {
+        return;
+    }
+    guard.end();
+    if let Some(label) = scope_frames(guard).last().map(|frame| frame.label.get()) {
+        guard.begin(
+            label,
+            guard.session().process.locations.context(Some(label), 0),
+        );
+    }
 }

@@ -3,6 +3,7 @@
 //! The tracer finds the candidates and checks them. Every finding is exact for its function; only
 //! the belief that the function was meant to be atomic is a guess.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
@@ -150,6 +151,7 @@ fn repeated_callee(finding: &Finding) -> Option<&str> {
 fn rank(finding: &Finding) -> impl Ord + use<> {
     let ends = [finding.opening(), finding.closing()];
     (
+        Reverse(finding.evidence),
         !finding.retakes_lock(),
         finding.missed_by.is_some(),
         repeated_callee(finding).is_some(),

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rank::{Shape, callees, line};
-use crate::report::{Finding, Report};
+use super::rank::{self, callees, line};
+use crate::report::{Evidence, Finding, Report, Site};
 
 #[derive(Default)]
 pub struct Findings {
@@ -16,7 +16,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Drops the functions that cannot be atomic by design. Call this before [`Self::add`] for the
+    /// Notes the functions that need not be atomic as a whole, and drops those that wait. An entry
+    /// point is checked until it is blamed, like any other function. Call this before [`Self::add`] for the
     /// same run, which would make every entry point look like a function that ran as a callee.
     pub(super) fn leave_out<'a>(
         &mut self,
@@ -30,8 +31,7 @@ impl Findings {
                 .cloned(),
         );
         self.waiting.extend(waiting.cloned());
-        self.dropped
-            .extend(self.entry_points.union(&self.waiting).cloned());
+        self.dropped.extend(self.waiting.iter().cloned());
     }
 
     /// `spanning` are the functions that were running from one end of a cycle to the other.
@@ -67,40 +67,36 @@ impl Findings {
         self.entry_points.contains(name) || self.waiting.contains(name)
     }
 
-    /// For each function with violations of its own, the likeliest to be a bug. Once a function is
-    /// dropped, its callers are blamed for the same cycle, which says nothing new.
-    fn evidence(&self) -> BTreeMap<&str, (Shape, &Finding)> {
-        let ends = |finding| {
-            Some((
-                line(Finding::opening(finding))?,
-                line(Finding::closing(finding))?,
-            ))
-        };
-        let seen: BTreeSet<_> = self
-            .violations
-            .iter()
-            .filter_map(|finding| Some((finding.name(), ends(finding)?)))
+    /// For each function with violations of its own, the one that says most.
+    fn evidence(&self) -> BTreeMap<&str, &Finding> {
+        let seen: BTreeSet<_> = (self.violations.iter())
+            .flat_map(|it| {
+                [shown_ends(it), it.first_ends()].map(|ends| Some((it.name(), lines(ends)?)))
+            })
+            .flatten()
             .collect();
-        let inherited = |finding| {
-            let inner = callees(finding, finding.closing());
-            ends(finding)
-                .is_some_and(|ends| inner.iter().any(|&callee| seen.contains(&(callee, ends))))
+        // Once a function is dropped, its callers are blamed for the same cycle, which says nothing new.
+        let is_inherited = |finding: &Finding| {
+            let is_callees = |ends: [&Site; 2]| {
+                let inner = callees(finding, ends[1]);
+                lines(ends)
+                    .is_some_and(|it| inner.iter().any(|&callee| seen.contains(&(callee, it))))
+            };
+            finding.evidence != Evidence::Failure
+                && (is_callees(shown_ends(finding))
+                    || finding.evidence < Evidence::Data && is_callees(finding.first_ends()))
         };
-        let own = self
+        let counts =
+            |finding: &Finding| !self.is_left_out(finding.name()) || rank::stands_alone(finding);
+        let mut own: Vec<_> = self
             .violations
             .iter()
-            .filter(|finding| !self.is_left_out(finding.name()) && !inherited(finding));
-        let mut own: Vec<_> = own.map(|finding| (Shape::of(finding), finding)).collect();
-        own.sort_by_key(|&(shape, finding)| {
-            (
-                !finding.sites().all(|site| site.op.is_access()),
-                shape,
-                finding.blamed.is_none(),
-            )
-        });
+            .filter(|it| counts(it) && !is_inherited(it))
+            .collect();
+        own.sort_by_cached_key(|finding| rank::within_function(finding));
         let mut best = BTreeMap::new();
-        for (shape, finding) in own {
-            best.entry(finding.name()).or_insert((shape, finding));
+        for finding in own {
+            best.entry(finding.name()).or_insert(finding);
         }
         best
     }
@@ -109,41 +105,31 @@ impl Findings {
     pub(super) fn needs_more_evidence(&self) -> bool {
         let evidence = self.evidence();
         let settled = |name: &str| {
-            self.is_left_out(name)
-                || evidence
-                    .get(name)
-                    .is_some_and(|(shape, _)| shape.is_likely_bug())
+            self.is_left_out(name) || evidence.get(name).is_some_and(|it| rank::is_likely_bug(it))
         };
         !self.dropped.iter().all(|name| settled(name))
     }
 
     /// The functions that ran and were never at fault.
     pub fn atomic(&self) -> impl Iterator<Item = &String> {
-        self.ran.difference(&self.dropped).filter(is_in_the_source)
+        let kept = self.ran.difference(&self.dropped);
+        kept.filter(|name| is_in_the_source(name) && !self.is_left_out(name))
     }
 
     /// One violation for each function at fault, likeliest bug first.
     pub fn ranked(&self) -> Vec<Finding> {
         let evidence = self.evidence();
-        // A wrapper ranks below the function that it calls, which is more often the one at fault.
-        let wraps = |finding: &Finding| {
-            let ends = [finding.opening(), finding.closing()];
-            ends.iter()
-                .flat_map(|end| callees(finding, end))
-                .any(|name| evidence.contains_key(name))
+        let is_wrapper = |finding: &Finding| {
+            let mut inner = shown_ends(finding)
+                .into_iter()
+                .flat_map(|end| callees(finding, end));
+            inner.any(|name| evidence.contains_key(name))
         };
         let mut judged: Vec<_> = evidence.values().copied().collect();
-        judged.sort_by_key(|&(shape, finding)| {
-            (
-                wraps(finding) && !shape.is_likely_bug(),
-                shape,
-                wraps(finding),
-                finding.blamed.is_none(),
-            )
-        });
-        let assessed = |(shape, finding): (Shape, &Finding)| Finding {
+        judged.sort_by_cached_key(|finding| rank::across_functions(finding, is_wrapper(finding)));
+        let assessed = |finding: &Finding| Finding {
             count: 1,
-            assessment: Some(shape.describe().into()),
+            assessment: Some(rank::assessment(finding)),
             ..finding.clone()
         };
         judged.into_iter().map(assessed).collect()
@@ -152,22 +138,30 @@ impl Findings {
     /// The functions that were dropped without a violation of their own, and why.
     pub fn others(&self) -> [(&'static str, Vec<&String>); 3] {
         let evidence = self.evidence();
-        let callers = self
-            .dropped
-            .iter()
-            .filter(|name| !evidence.contains_key(name.as_str()) && !self.is_left_out(name));
+        let is_unlisted = |name: &&String| !evidence.contains_key(name.as_str());
+        let callers = self.dropped.iter().filter(|name| !self.is_left_out(name));
+        let entry_points = self.entry_points.iter().filter(is_in_the_source);
+        let waiting = self.waiting.difference(&self.entry_points);
         [
-            ("Call a function that is not atomic", callers.collect()),
             (
-                "Entry points",
-                self.entry_points.iter().filter(is_in_the_source).collect(),
+                "Not atomic only because of the functions that they call",
+                callers.filter(is_unlisted).collect(),
             ),
+            ("Entry points", entry_points.filter(is_unlisted).collect()),
             (
                 "Wait or join by design",
-                self.waiting.difference(&self.entry_points).collect(),
+                waiting.filter(is_unlisted).collect(),
             ),
         ]
     }
+}
+
+fn shown_ends(finding: &Finding) -> [&Site; 2] {
+    [finding.opening(), finding.closing()]
+}
+
+fn lines([opening, closing]: [&Site; 2]) -> Option<[(&str, u32); 2]> {
+    Some([line(opening)?, line(closing)?])
 }
 
 /// A compiler's own functions differ from build to build, so a config must not depend on them.

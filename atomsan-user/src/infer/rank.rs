@@ -1,11 +1,10 @@
-//! How likely a violation is to be a bug.
-//!
-//! Most functions that are not atomic are harmless: they count something, log something, or call
-//! two independent operations. The shape of the cycle tells these from a stale read fairly well.
+//! How likely a violation is to be a bug: by its evidence, and then by the shape of its cycle.
+
+use std::cmp::Reverse;
 
 use atomsan_engine::Kind;
 
-use crate::report::{Finding, Site};
+use crate::report::{Evidence, Finding, Site};
 
 /// Likeliest bug first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,9 +12,8 @@ pub enum Shape {
     StaleValue,
     StaleDecision,
     OwnWriteChanged,
-    Relocked,
     HalfDone,
-    Counters,
+    Relocked,
     UnrelatedLocks,
     Repeats,
 }
@@ -24,22 +22,23 @@ impl Shape {
     pub fn of(finding: &Finding) -> Self {
         let (opening, closing) = (finding.opening(), finding.closing());
         let same_object = opening.object == closing.object;
-        // If the other thread only reads, the object is more than a counter that both add to.
-        let overwritten = finding.cycle[finding.cycle.len() - 1].from.op == Kind::Write;
         match opening.op {
             _ if repeats(finding) => Self::Repeats,
+            // The atomic operations of a lock look like accesses.
+            Kind::Read | Kind::Write if finding.evidence == Evidence::Locks && same_object => {
+                Self::Relocked
+            }
+            _ if finding.evidence == Evidence::Locks && !same_object => Self::UnrelatedLocks,
             Kind::Read if same_object => Self::StaleValue,
-            Kind::Read | Kind::Write if overwritten && is_counter_update(closing) => Self::Counters,
             Kind::Read => Self::StaleDecision,
             Kind::Write if same_object => Self::OwnWriteChanged,
-            Kind::Write if overwritten && is_counter_update(opening) => Self::Counters,
-            Kind::Write if closing.op.is_access() => Self::HalfDone,
+            Kind::Write => Self::HalfDone,
             _ if same_object => Self::Relocked,
             _ => Self::UnrelatedLocks,
         }
     }
 
-    pub fn describe(self) -> &'static str {
+    fn describe(self) -> &'static str {
         match self {
             Self::StaleValue => {
                 "reads data, and goes back to it after another thread has changed it"
@@ -48,16 +47,67 @@ impl Shape {
             Self::OwnWriteChanged => "writes data, and goes back to it after another thread has",
             Self::HalfDone => "lets another thread in between two related steps",
             Self::Relocked => "releases a lock and takes it again",
-            Self::Counters => "shares a counter",
             Self::UnrelatedLocks => "takes different locks in turn",
             Self::Repeats => "does the same thing more than once",
         }
     }
+}
 
-    /// Whether the shape points to a bug so clearly that the function needs no further runs.
-    pub fn is_likely_bug(self) -> bool {
-        self <= Self::StaleDecision
+/// Why a finding ranks where it does, to follow the function's name.
+pub fn assessment(finding: &Finding) -> String {
+    match (finding.evidence, &finding.reason) {
+        (Evidence::Failure, _) => "makes the program fail when it is interrupted".into(),
+        (_, Some(reason)) => reason.trim_start_matches("it ").into(),
+        _ => Shape::of(finding).describe().into(),
     }
+}
+
+/// Whether a finding points to a bug so clearly that its function needs no further runs.
+pub fn is_likely_bug(finding: &Finding) -> bool {
+    match finding.evidence {
+        Evidence::Failure => true,
+        Evidence::Data => Shape::of(finding) <= Shape::StaleDecision,
+        Evidence::Locks | Evidence::Benign => false,
+    }
+}
+
+/// Of one function's findings, the lowest says most about it.
+pub fn within_function(finding: &Finding) -> impl Ord + use<> {
+    let (evidence, harm) = finding.strength();
+    (
+        Reverse(evidence),
+        Shape::of(finding),
+        Reverse(harm),
+        finding.blamed.is_none(),
+    )
+}
+
+/// Lower is likelier to be a bug. A wrapper ranks below the function that it calls, which is more
+/// often the one at fault.
+pub fn across_functions(finding: &Finding, is_wrapper: bool) -> impl Ord + use<> {
+    (
+        Reverse(finding.evidence),
+        is_wrapper && !is_likely_bug(finding),
+        Shape::of(finding),
+        is_wrapper,
+        Reverse(finding.strength()),
+        finding.blamed.is_none(),
+    )
+}
+
+/// Whether a finding counts in a function that need not be atomic as a whole, such as a thread's
+/// start function or a test. It must come back once, outside any loop, to what it had looked at.
+pub fn stands_alone(finding: &Finding) -> bool {
+    let is_direct = |site| callees(finding, site).is_empty();
+    let comes_back = match finding.evidence {
+        Evidence::Failure => return true,
+        Evidence::Data => is_likely_bug(finding),
+        Evidence::Locks => {
+            finding.retakes_lock() && is_direct(finding.opening()) && is_direct(finding.closing())
+        }
+        Evidence::Benign => false,
+    };
+    comes_back && !finding.is_in_loop && !repeats(finding)
 }
 
 /// The user's functions that the closing transaction had called when `site` happened, innermost
@@ -84,46 +134,4 @@ fn repeats(finding: &Finding) -> bool {
         opening.op == closing.op && line(opening).is_some() && line(opening) == line(closing);
     // Two different calls can end in one helper, such as a wrapper of the lock.
     same_callee || same_step && second.len() <= 1
-}
-
-/// Whether the event's line only adds to something, and so does not care what was there.
-fn is_counter_update(site: &Site) -> bool {
-    site.headline()
-        .and_then(|frame| frame.source.as_deref())
-        .is_some_and(only_adds)
-}
-
-fn only_adds(line: &str) -> bool {
-    let adds = ["++", "--", "+=", "-=", "fetch_add", "fetch_sub"]
-        .iter()
-        .any(|operator| line.contains(operator));
-    let mut words = line.split(|c: char| !c.is_alphanumeric() && c != '_');
-    let uses_result = line.replace("+=", "").replace("-=", "").contains('=')
-        || words.any(|word| ["if", "while", "return"].contains(&word));
-    adds && !uses_result
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_counter_update_does_not_use_its_result() {
-        for line in [
-            "hits++;",
-            "*counter += amount;",
-            "lock(&m); ++stats.diff; unlock(&m);",
-            "n.fetch_add(1);",
-        ] {
-            assert!(only_adds(line), "{line}");
-        }
-        for line in [
-            "id = next++;",
-            "if (--refs) return;",
-            "return n.fetch_add(1);",
-            "x = 1;",
-        ] {
-            assert!(!only_adds(line), "{line}");
-        }
-    }
 }

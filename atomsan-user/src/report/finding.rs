@@ -50,6 +50,16 @@ pub struct Finding {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub suspended_at: Vec<StackFrame>,
     pub cycle: Vec<Edge>,
+    /// The cycle by which it was found, if `cycle` is another that shows the data. This one
+    /// identifies it, for folding repeats and for baselines.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub first_cycle: Vec<Edge>,
+    /// While inferring, whether an end of the cycle is in a loop of the blamed function.
+    #[serde(skip)]
+    pub is_in_loop: bool,
+    /// What the text calls it: its place among the violations as they were added, from 1.
+    #[serde(skip)]
+    pub number: usize,
 }
 
 /// Weakest first.
@@ -67,7 +77,39 @@ pub enum Evidence {
     Failure,
 }
 
+/// How harmful a cycle is by its two ends. A lost update is the most.
+pub fn harm(opening: Kind, closing: Kind, is_same_object: bool) -> u8 {
+    match (opening, closing) {
+        (Kind::Read, Kind::Write) if is_same_object => 6,
+        (Kind::Read, Kind::Read) if is_same_object => 5,
+        (Kind::Read, Kind::Write) => 4,
+        (Kind::Read, Kind::Read) => 3,
+        (Kind::Write, Kind::Read | Kind::Write) => 1 + u8::from(is_same_object),
+        _ => 0,
+    }
+}
+
 impl Evidence {
+    /// As the JSON and `--fail-on` spell it.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Benign => "benign",
+            Self::Locks => "locks",
+            Self::Data => "data",
+            Self::Failure => "failure",
+        }
+    }
+
+    /// What a cycle shows by itself.
+    fn of(cycle: &[Edge]) -> Self {
+        let ends = [&cycle[0].from, &cycle[cycle.len() - 1].to];
+        if ends.iter().all(|end| end.op.is_access()) {
+            Self::Data
+        } else {
+            Self::Locks
+        }
+    }
+
     /// Whether it is strong enough to fail the command.
     pub fn reaches(self, threshold: FailOn) -> bool {
         self >= match threshold {
@@ -184,23 +226,82 @@ impl Finding {
             assessment: None,
             missed_by: None,
             known: false,
-            evidence: Evidence::default(),
+            evidence: Evidence::of(&cycle),
             reason: None,
             failure: None,
             process: names.process(),
             thread_details: Thread::all_of(violation, names),
             suspended_at: frames(names.suspension()),
             cycle,
+            first_cycle: Vec::new(),
+            is_in_loop: false,
+            number: 0,
         }
+    }
+
+    /// The same bug, shown by the cycle of `other`.
+    pub fn showing(&self, other: Self) -> Self {
+        let first = self.identifying_cycle();
+        let ends = |cycle: &[Edge]| [cycle[0].from.clone(), cycle[cycle.len() - 1].to.clone()];
+        Self {
+            first_cycle: if ends(first) == ends(&other.cycle) {
+                Vec::new()
+            } else {
+                first.into()
+            },
+            cycle: other.cycle,
+            thread_details: other.thread_details,
+            ..self.clone()
+        }
+    }
+
+    fn identifying_cycle(&self) -> &[Edge] {
+        if self.first_cycle.is_empty() {
+            &self.cycle
+        } else {
+            &self.first_cycle
+        }
+    }
+
+    /// The opening and the closing event of the cycle by which it was found.
+    pub fn first_ends(&self) -> [&Site; 2] {
+        let cycle = self.identifying_cycle();
+        [&cycle[0].from, &cycle[cycle.len() - 1].to]
+    }
+
+    /// Of two findings for one bug, the one for which this is greater says more. An idiom that was
+    /// recognised explains the runs in which only locks were seen.
+    pub fn strength(&self) -> (u8, u8) {
+        let evidence = match self.evidence {
+            Evidence::Locks => 0,
+            Evidence::Benign => 1,
+            Evidence::Data => 2,
+            Evidence::Failure => 3,
+        };
+        let (opening, closing) = (self.opening(), self.closing());
+        (
+            evidence,
+            harm(opening.op, closing.op, opening.object == closing.object),
+        )
     }
 
     pub(super) fn add_source(&mut self, sources: &mut Sources) {
         let sites = self
             .cycle
             .iter_mut()
+            .chain(&mut self.first_cycle)
             .flat_map(|edge| [&mut edge.from, &mut edge.to]);
         let frames = sites.flat_map(|site| site.stack.iter_mut().chain(&mut site.allocated_at));
-        for frame in frames.chain(&mut self.suspended_at) {
+        let failure = self.failure.iter_mut().flat_map(|it| &mut it.stack);
+        let threads = self
+            .thread_details
+            .iter_mut()
+            .flat_map(|it| &mut it.created_at);
+        for frame in frames
+            .chain(&mut self.suspended_at)
+            .chain(failure)
+            .chain(threads)
+        {
             if let (Some(file), Some(line)) = (&frame.file, frame.line) {
                 frame.source = sources.line(file, line).map(|text| text.trim().to_owned());
             }

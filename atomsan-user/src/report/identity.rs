@@ -31,7 +31,7 @@ impl Key {
     pub fn of(finding: &Finding) -> Self {
         Self {
             transaction: finding.closing().transaction.clone(),
-            ends: [finding.opening(), finding.closing()].map(Position::of),
+            ends: finding.first_ends().map(Position::of),
         }
     }
 }
@@ -72,7 +72,7 @@ pub type Scope = [Option<String>; 3];
 
 impl Signature {
     pub fn of(finding: &Finding) -> Self {
-        let (opening, closing) = (finding.opening(), finding.closing());
+        let [opening, closing] = finding.first_ends();
         let function = |site: &Site| site.headline()?.function.clone();
         let both = |part: fn(&Site) -> Option<String>| Some([part(opening)?, part(closing)?]);
         Self {

@@ -13,10 +13,12 @@ mod identity;
 mod model;
 mod output;
 mod possible;
+mod ranking;
 mod reporter;
 mod results;
 mod sarif;
 mod sentence;
+mod short_names;
 mod source;
 mod summary;
 mod suppressions;
@@ -24,7 +26,7 @@ mod text;
 
 pub use console::{check_stdout, print_error, printable};
 
-pub use finding::{Edge, Evidence, Failure, Finding, Miss, Site, StackFrame};
+pub use finding::{Edge, Evidence, Failure, Finding, Miss, Site, StackFrame, harm};
 pub use model::{Covered, Note, Report, Verdict};
 pub use reporter::Reporter;
 pub use results::Handle;

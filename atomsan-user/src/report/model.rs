@@ -17,7 +17,7 @@ pub struct Report {
     pub verdict: Verdict,
     pub events: u64,
     pub lost_events: u64,
-    /// Distinct violations, first seen first.
+    /// Distinct violations: those that made the program fail, and then first seen or likeliest first.
     pub violations: Vec<Finding>,
     /// Violations that the baseline has too. They do not count towards the verdict.
     pub known: Vec<Finding>,
@@ -25,6 +25,8 @@ pub struct Report {
     pub possible: Vec<Finding>,
     /// Violations seen after the limit on distinct ones was reached.
     pub omitted: u64,
+    /// The same for `possible`.
+    pub omitted_possible: u64,
     pub suppressions: Vec<Suppressed>,
     pub coverage: Vec<Covered>,
     /// Why the run was not seen whole, other than `lost_events`.
@@ -38,6 +40,9 @@ pub struct Report {
     pub predicts: bool,
     #[serde(skip)]
     pub fail_on: FailOn,
+    /// Whether `violations` is in order of likelihood.
+    #[serde(skip)]
+    pub is_ranked: bool,
     /// The entry of `incomplete` that says that the attached process died.
     #[serde(skip)]
     pub death: Option<String>,

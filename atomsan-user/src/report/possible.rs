@@ -18,6 +18,8 @@ pub struct Possible {
     /// How many findings have each hash, so that their fingerprints differ.
     hashes: HashMap<u64, u32>,
     baseline: Option<Baseline>,
+    /// How many came after the limit on distinct ones was reached.
+    pub omitted: u64,
 }
 
 impl Possible {
@@ -41,7 +43,7 @@ impl Possible {
                     earlier.cycle = finding.cycle;
                 }
             }
-            Entry::Vacant(_) if self.findings.len() == MAX_DISTINCT => {}
+            Entry::Vacant(_) if self.findings.len() == MAX_DISTINCT => self.omitted += 1,
             Entry::Vacant(index) => {
                 let signature = Signature::of(&finding);
                 finding.fingerprint = signature.fingerprint(&mut self.hashes);

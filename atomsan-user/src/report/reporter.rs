@@ -12,14 +12,12 @@ use super::console::{CAUTION, Console, Stream, printable_lines};
 use super::output::Outputs;
 use super::results::{Handle, Results};
 use super::text::Text;
-use super::{Finding, Note, Report, summary};
+use super::{Evidence, Finding, Note, Report, ranking, summary};
 use crate::names::Names;
-use crate::options::Options;
+use crate::options::{FailOn, Options};
 
 /// More would bury the first ones, which matter most.
 const MAX_PRINTED: usize = 100;
-/// The same, for a list that is ranked.
-const MAX_PRINTED_RANKED: usize = 5;
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
@@ -32,6 +30,7 @@ struct Shared {
     stream: Option<Stream>,
     mode: Mode,
     halt_on_first: bool,
+    fail_on: FailOn,
     halt: AtomicBool,
     outputs: Mutex<Outputs>,
     subscriber: OnceLock<Subscriber>,
@@ -65,6 +64,7 @@ impl Reporter {
             stream,
             mode: options.mode,
             halt_on_first: options.halt_on_first,
+            fail_on: options.fail_on,
             halt: AtomicBool::new(false),
             outputs: Mutex::new(Outputs::check(options)?),
             results: Mutex::new(Results::new(options)?),
@@ -93,16 +93,56 @@ impl Reporter {
         self.add(Finding::new(violation, names))
     }
 
-    /// [`Self::violation`] for one that has its names already, and its own count.
+    /// [`Self::violation`] for one that has its names already, and its own count. One that has been
+    /// printed is printed again if this evidence is graver.
     pub fn add(&self, finding: Finding) -> Handle {
-        self.add_printing(finding, MAX_PRINTED)
+        self.add_printing(finding, false)
     }
 
-    /// Adds violations that are in order of importance. Only the first few are printed whole.
-    pub fn add_ranked(&self, findings: Vec<Finding>) {
-        for finding in findings {
-            self.add_printing(finding, MAX_PRINTED_RANKED);
+    /// [`Self::add`], but evidence below `data` is printed only by [`Self::print_deferred`], since
+    /// a repeat may soon bring better.
+    pub fn add_deferring(&self, finding: Finding) -> Handle {
+        self.add_printing(finding, true)
+    }
+
+    pub fn print_deferred(&self) {
+        let mut results = lock(&self.0.results);
+        for at in std::mem::take(&mut results.unprinted) {
+            self.announce(&results.violations[at]);
         }
+    }
+
+    fn add_printing(&self, finding: Finding, may_defer: bool) -> Handle {
+        let mut results = lock(&self.0.results);
+        let (handle, changed) = results.add(finding);
+        if let Some(at) = changed {
+            let (finding, mut outputs) = (&results.violations[at], lock(&self.0.outputs));
+            if outputs.save_is_due(results.violations.len()) {
+                outputs.save(|| results.report());
+            }
+
+            if self.0.halt_on_first && finding.evidence.reaches(self.0.fail_on) {
+                self.0.halt.store(true, Relaxed);
+            }
+            if may_defer && finding.evidence < Evidence::Data && !self.should_halt() {
+                results.unprinted.insert(at);
+            } else if !results.is_ranked {
+                self.announce(finding);
+                results.unprinted.remove(&at);
+            }
+        }
+        handle
+    }
+
+    /// Adds all of the command's violations, likeliest bug first. They are printed at the end.
+    pub fn add_ranked(&self, findings: Vec<Finding>) {
+        let mut results = lock(&self.0.results);
+        // Any that came before these have been printed, and the summary must list them.
+        results.is_ranked |= results.violations.is_empty();
+        drop(results);
+        findings
+            .into_iter()
+            .for_each(|finding| _ = self.add(finding));
     }
 
     /// Takes a violation that did not happen but could have. These are printed at the end.
@@ -110,25 +150,16 @@ impl Reporter {
         lock(&self.0.results).add_possible(finding);
     }
 
-    fn add_printing(&self, finding: Finding, most: usize) -> Handle {
-        let mut results = lock(&self.0.results);
-        let before = results.violations.len();
-        let handle = results.add(finding);
-        if let Some(finding) = results.violations.get(before) {
-            let (number, mut outputs) = (before + 1, lock(&self.0.outputs));
-            if outputs.save_is_due(number) {
-                outputs.save(|| results.report());
-            }
-            self.announce(number, finding, most);
-            self.0.halt.store(self.0.halt_on_first, Relaxed);
-        }
-        handle
+    /// Whether the next violation ends the checking, whatever its evidence.
+    pub fn halts_on_any(&self) -> bool {
+        self.0.halt_on_first && self.0.fail_on == FailOn::Any
     }
 
-    fn announce(&self, number: usize, finding: &Finding, most: usize) {
-        if number <= most {
+    fn announce(&self, finding: &Finding) {
+        let number = finding.number;
+        if number <= MAX_PRINTED {
             self.print(&Text { number, finding }.to_string());
-        } else if number == most + 1 {
+        } else if number == MAX_PRINTED + 1 {
             self.print(
                 "Further violations are only counted here. --output report.html has them all.\n\n",
             );
@@ -145,9 +176,19 @@ impl Reporter {
         self.0.halt.load(Relaxed)
     }
 
-    /// The number of distinct violations that count towards the verdict.
+    /// The number of distinct violations whose evidence fails the command.
     pub fn violations(&self) -> usize {
-        lock(&self.0.results).violations.len()
+        let results = lock(&self.0.results);
+        results
+            .violations
+            .iter()
+            .filter(|it| it.evidence.reaches(self.0.fail_on))
+            .count()
+    }
+
+    /// Whether there is a violation to report, whatever its evidence.
+    pub fn has_findings(&self) -> bool {
+        !lock(&self.0.results).violations.is_empty()
     }
 
     /// Prints a warning the first time, and keeps it for the report files.
@@ -208,7 +249,7 @@ impl Reporter {
         self.add_events(report.events);
         self.add_lost(report.lost_events);
         report.warnings.iter().for_each(|text| self.warn(text));
-        lock(&self.0.results).add_suppressed(&report.suppressions);
+        lock(&self.0.results).add_hidden(report);
         report
             .incomplete
             .iter()
@@ -242,6 +283,7 @@ impl Reporter {
     /// `program` is how the program ended, if atomsan started it and did not stop it.
     fn finish(&self, program: Option<ExitStatus>) -> Result<ExitCode> {
         self.clear_status();
+        self.print_deferred();
         // A replay draws this conclusion for itself.
         if let Some(warning) = summary::unchecked(&self.report()) {
             self.warn_unpublished(warning);
@@ -249,9 +291,7 @@ impl Reporter {
         let report = self.report();
         // A program that was halted did not fail by itself.
         let program = program.filter(|_| !self.should_halt());
-        for (number, finding) in (1..=MAX_PRINTED_RANKED).zip(report.new_possible()) {
-            self.print(&Text { number, finding }.to_string());
-        }
+        self.print(&ranking::render(&report));
         self.print(&summary::render(&report, program));
         lock(&self.0.outputs).finish(&report)?;
         Ok(report.exit_status(program).into())
@@ -262,7 +302,7 @@ impl Reporter {
     pub fn conclude(&self, work: Result<Option<ExitStatus>>) -> Result<ExitCode> {
         match work {
             Ok(program) => self.finish(program),
-            Err(error) if self.violations() > 0 => {
+            Err(error) if self.has_findings() => {
                 self.incomplete("checking ended with an error");
                 self.finish(None).and(Err(error))
             }

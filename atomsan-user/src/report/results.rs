@@ -1,13 +1,13 @@
 //! The running totals of a reporter, and where each violation is counted.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
 
 use super::baseline::Baseline;
-use super::finding::Finding;
+use super::finding::{Evidence, Finding};
 use super::identity::{Key, Signature};
-use super::model::{Covered, FORMAT_VERSION, Report, Suppressed, Verdict};
+use super::model::{Covered, FORMAT_VERSION, Report, Verdict};
 use super::possible::Possible;
 use super::sentence;
 use super::source::Sources;
@@ -29,6 +29,14 @@ enum Entry {
     Omitted,
 }
 
+#[derive(PartialEq, Eq)]
+enum Change {
+    None,
+    Added,
+    /// It is now likelier to be a bug than it was when it was printed.
+    Strengthened,
+}
+
 #[derive(Default)]
 pub struct Results {
     pub events: u64,
@@ -38,6 +46,9 @@ pub struct Results {
     pub warnings: Vec<String>,
     pub coverage: BTreeMap<String, Covered>,
     pub violations: Vec<Finding>,
+    pub is_ranked: bool,
+    /// The indices of the violations whose printing has been put off.
+    pub unprinted: BTreeSet<usize>,
     known: Vec<Finding>,
     possible: Possible,
     /// Whether the user asked for predictions.
@@ -75,21 +86,28 @@ impl Results {
         })
     }
 
-    /// Counts a finding `count` times. One that is new and counts ends up last in `violations`.
-    pub fn add(&mut self, finding: Finding) -> Handle {
+    /// Counts a finding `count` times. Also gives its index in `violations`, if it is new there or
+    /// has replaced weaker evidence.
+    pub fn add(&mut self, finding: Finding) -> (Handle, Option<usize>) {
         let times = finding.count;
         // Rules come before folding: a harmless intruder must not hide a harmful one.
-        let entry = match self.rules.iter().position(|rule| rule.matches(&finding)) {
-            Some(rule) => Entry::Suppressed(rule),
+        let (entry, change) = match self.rules.iter().position(|rule| rule.matches(&finding)) {
+            Some(rule) => (Entry::Suppressed(rule), Change::None),
             None => self.entry(finding),
         };
-        self.repeat(Handle(entry), times);
-        Handle(entry)
+        self.repeat(Handle(entry), times.max((change == Change::Added).into()));
+        let changed = match entry {
+            Entry::Violation(at) if change != Change::None => Some(at),
+            _ => None,
+        };
+        (Handle(entry), changed)
     }
 
-    /// Counts what the same rules hid from another reporter.
-    pub fn add_suppressed(&mut self, hidden: &[Suppressed]) {
-        for (rule, hidden) in self.rules.iter_mut().zip(hidden) {
+    /// Counts what the same rules and limits hid from another reporter.
+    pub fn add_hidden(&mut self, report: &Report) {
+        self.omitted = self.omitted.saturating_add(report.omitted);
+        self.possible.omitted += report.omitted_possible;
+        for (rule, hidden) in self.rules.iter_mut().zip(&report.suppressions) {
             rule.hidden.count = rule.hidden.count.saturating_add(hidden.count);
         }
     }
@@ -101,12 +119,12 @@ impl Results {
         }
     }
 
-    fn entry(&mut self, mut finding: Finding) -> Entry {
+    fn entry(&mut self, mut finding: Finding) -> (Entry, Change) {
         let key = Key::of(&finding);
         if let Some(&entry) = self.seen.get(&key) {
-            return entry;
+            return (entry, self.strengthen(entry, finding));
         } else if self.violations.len() == MAX_DISTINCT {
-            return Entry::Omitted;
+            return (Entry::Omitted, Change::None);
         }
         finding.count = 0;
         finding.add_source(&mut self.sources);
@@ -121,11 +139,35 @@ impl Results {
             self.known.push(finding);
             Entry::Known(self.known.len() - 1)
         } else {
+            finding.number = self.violations.len() + 1;
             self.violations.push(finding);
             Entry::Violation(self.violations.len() - 1)
         };
         self.seen.insert(key, entry);
-        entry
+        (entry, Change::Added)
+    }
+
+    /// Shows an earlier finding by the cycle of `finding`, if that says more.
+    fn strengthen(&mut self, entry: Entry, mut finding: Finding) -> Change {
+        let earlier = match entry {
+            Entry::Violation(at) => &mut self.violations[at],
+            Entry::Known(at) => &mut self.known[at],
+            Entry::Suppressed(_) | Entry::Omitted => return Change::None,
+        };
+        if finding.strength() <= earlier.strength() {
+            return Change::None;
+        }
+        finding.add_source(&mut self.sources);
+        finding.summary = sentence::summary(&finding);
+        (finding.count, finding.fingerprint) = (earlier.count, earlier.fingerprint.clone());
+        finding.number = earlier.number;
+        let is_graver = finding.evidence > earlier.evidence;
+        *earlier = finding;
+        if is_graver {
+            Change::Strengthened
+        } else {
+            Change::None
+        }
     }
 
     pub fn repeat(&mut self, handle: Handle, times: u64) {
@@ -146,17 +188,21 @@ impl Results {
         } else {
             Verdict::Serializable
         };
+        let mut violations = self.violations.clone();
+        violations.sort_by_key(|finding| finding.evidence != Evidence::Failure);
         Report {
             version: FORMAT_VERSION,
             verdict,
             events: self.events,
             lost_events: self.lost_events,
-            violations: self.violations.clone(),
+            violations,
+            is_ranked: self.is_ranked,
             known: self.known.clone(),
             possible: self.possible.ranked(|key| self.seen.contains_key(key)),
             predicts: self.predicts,
             fail_on: self.fail_on,
             omitted: self.omitted,
+            omitted_possible: self.possible.omitted,
             suppressions: self.rules.iter().map(|rule| rule.hidden.clone()).collect(),
             coverage: self.coverage_with_violations(),
             incomplete: self.incomplete.clone(),

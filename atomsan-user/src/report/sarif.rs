@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::finding::{Finding, Site, StackFrame};
+use super::finding::{Evidence, Finding, StackFrame};
 use super::model::Report;
 use super::{artifact, sentence, summary};
 
@@ -79,6 +79,7 @@ fn driver() -> Value {
 fn result(finding: &Finding, baseline_state: Option<&str>) -> Value {
     let fingerprints = json!({"atomsan/v1": finding.fingerprint});
     let (rule, index, level) = match finding.missed_by {
+        None if finding.evidence == Evidence::Benign => (RULE, 0, "note"),
         None => (RULE, 0, "error"),
         Some(_) => (POSSIBLE_RULE, 1, "warning"),
     };
@@ -86,38 +87,85 @@ fn result(finding: &Finding, baseline_state: Option<&str>) -> Value {
         "ruleId": rule,
         "ruleIndex": index,
         "level": if baseline_state == Some("unchanged") { "note" } else { level },
-        "message": message(&finding.summary),
+        "message": message(&description(finding)),
         "locations": [location(Some(&artifact::main_frame(finding)), None)],
         "codeFlows": [{"threadFlows": thread_flows(finding)}],
         "fingerprints": fingerprints,
         "partialFingerprints": fingerprints,
         "occurrenceCount": finding.count.max(1),
         "baselineState": baseline_state,
+        "stacks": stacks(finding),
+        "properties": {
+            "evidence": finding.evidence,
+            "reason": finding.reason,
+            "process": finding.process,
+            "repeat": finding.failure.as_ref().map(|it| &it.repeat),
+        },
     })
 }
 
+/// Most viewers show a result's message and none of its properties.
+fn description(finding: &Finding) -> String {
+    let reason = finding
+        .reason
+        .as_ref()
+        .map(|it| format!(" It is benign: {it}."));
+    let failure = finding.failure.as_ref().map(|it| {
+        format!(
+            " The program then ends with {}. To repeat it: {}",
+            it.status, it.repeat
+        )
+    });
+    let process = sentence::process(finding).map(|it| format!("\nIn {it}"));
+    let parts = [Some(finding.summary.clone()), reason, failure, process];
+    parts.into_iter().flatten().collect()
+}
+
+/// The stacks that belong to no event of the cycle.
+fn stacks(finding: &Finding) -> Option<Vec<Value>> {
+    let failure = finding
+        .failure
+        .iter()
+        .map(|it| (format!("The program ends with {}", it.status), &it.stack));
+    let threads = finding
+        .thread_details
+        .iter()
+        .map(|it| (format!("{} was created", it.thread), &it.created_at));
+    let stacks: Vec<_> = failure
+        .chain(threads)
+        .filter_map(|(text, frames)| stack(frames, Some(&text)))
+        .collect();
+    (!stacks.is_empty()).then_some(stacks)
+}
+
 fn thread_flows(finding: &Finding) -> Vec<Value> {
-    let steps = finding.steps();
+    let mut steps = Vec::new();
+    for site in finding.steps() {
+        steps.push((&site.thread, sentence::action(site), &site.stack));
+        if site == finding.opening() && !finding.suspended_at.is_empty() {
+            steps.push((&site.thread, "is suspended".into(), &finding.suspended_at));
+        }
+    }
     let flow = |thread: &str| {
-        let own = (1..).zip(&steps).filter(|(_, site)| site.thread == thread);
-        let locations: Vec<_> = own.map(|(order, site)| step(order, site)).collect();
-        json!({"id": thread, "message": message(thread), "locations": locations})
+        let own = (1..).zip(&steps).filter(|(_, step)| step.0 == thread);
+        let step = |(order, (_, action, frames)): (usize, &(_, String, &Vec<_>))| {
+            json!({
+                "executionOrder": order,
+                "location": location(StackFrame::own(frames).first(), Some(&format!("{thread} {action}"))),
+                "stack": stack(frames, None),
+            })
+        };
+        let details = finding.thread_details.iter().find(|it| it.thread == thread);
+        let text = details.map_or(thread.into(), sentence::thread);
+        json!({"id": thread, "message": message(&text), "locations": own.map(step).collect::<Vec<_>>()})
     };
     finding.threads().into_iter().map(flow).collect()
 }
 
-fn step(order: usize, site: &Site) -> Value {
-    let text = format!("{} {}", site.thread, sentence::action(site));
-    let frames: Vec<_> = site
-        .stack
-        .iter()
-        .map(|frame| json!({"location": location(Some(frame), None)}))
-        .collect();
-    json!({
-        "executionOrder": order,
-        "location": location(site.headline(), Some(&text)),
-        "stack": (!frames.is_empty()).then(|| json!({"frames": frames})),
-    })
+fn stack(frames: &[StackFrame], text: Option<&str>) -> Option<Value> {
+    let frame = |frame| json!({"location": location(Some(frame), None)});
+    let frames: Vec<_> = frames.iter().map(frame).collect();
+    (!frames.is_empty()).then(|| json!({"message": text.map(message), "frames": frames}))
 }
 
 fn location(frame: Option<&StackFrame>, text: Option<&str>) -> Value {

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use atomsan_engine::Kind;
 
-use super::finding::{Finding, Miss, Site, StackFrame};
+use super::finding::{Evidence, Finding, Miss, Site, StackFrame, Thread};
+use super::short_names::{elided, library_call, public_part};
 use crate::names::UNNAMED;
 
 /// How many names a sentence lists before it counts the rest.
@@ -28,47 +29,106 @@ fn verbs(kind: Kind) -> (&'static str, &'static str) {
     }
 }
 
-/// `writes x`.
+/// `writes x`, or `calls map::insert on x`.
 pub fn action(site: &Site) -> String {
     let verb = verbs(site.op).0;
-    site.object
-        .as_ref()
-        .map_or(verb.into(), |object| format!("{verb} {object}"))
+    match (library_call(site), site.stable_object(), &site.object) {
+        (Some(call), Some(object), _) => format!("calls {call} on {}", elided(public_part(object))),
+        (Some(call), None, _) => format!("calls {call}"),
+        (None, _, Some(object)) => format!("{verb} {}", elided(object)),
+        (None, _, None) => verb.into(),
+    }
 }
 
 /// ``wrote `x` ``, or `wrote it` when the sentence has just named that object.
 fn deed(site: &Site, previous: Option<&Site>) -> String {
+    let is_named = |last: &Site| last.object == site.object && library_call(last).is_none();
     let verb = verbs(site.op).1;
-    match &site.object {
-        Some(_) if previous.is_some_and(|last| last.object == site.object) => format!("{verb} it"),
-        Some(object) => format!("{verb} `{object}`"),
-        None => verb.into(),
+    match (library_call(site), &site.object) {
+        (Some(call), _) => format!("called `{call}`"),
+        (None, Some(_)) if previous.is_some_and(is_named) => format!("{verb} it"),
+        (None, Some(object)) => format!("{verb} `{}`", elided(object)),
+        (None, None) => verb.into(),
     }
 }
 
 /// ``T2 (in `deposit`)``.
 fn actor(site: &Site) -> String {
     let function = site.headline().and_then(|frame| frame.function.as_ref());
-    match site
-        .transaction
-        .as_ref()
-        .filter(|name| *name != UNNAMED)
-        .or(function)
-    {
-        Some(name) => format!("{} (in `{name}`)", site.thread),
+    let transaction = site.transaction.as_ref().filter(|name| *name != UNNAMED);
+    match transaction.or(function) {
+        Some(name) => format!("{} (in `{}`)", site.thread, elided(name)),
         None => site.thread.clone(),
+    }
+}
+
+/// The interrupted transaction, to start a sentence with.
+fn subject(finding: &Finding) -> String {
+    match finding.name() {
+        UNNAMED => format!("A transaction of {}", finding.closing().thread),
+        name => format!("`{}`", elided(name)),
+    }
+}
+
+/// `` `withdraw` is not atomic``.
+pub fn headline(finding: &Finding) -> String {
+    match finding.missed_by {
+        Some(_) => format!("{} could be interrupted", subject(finding)),
+        None => format!("{} is not atomic", subject(finding)),
     }
 }
 
 /// What broke, in one sentence.
 pub fn summary(finding: &Finding) -> String {
+    data_story(finding).unwrap_or_else(|| format!("{}: {}", headline(finding), story(finding)))
+}
+
+/// What happened, to follow the [`headline`].
+pub fn story(finding: &Finding) -> String {
+    data_story(finding).unwrap_or_else(|| match finding.missed_by {
+        Some(miss) => format!(
+            "{}. It missed by {}.",
+            interleaving(finding),
+            distance(miss)
+        ),
+        None => interleaving(finding) + ".",
+    })
+}
+
+/// The story of a named transaction whose data one other thread got at.
+fn data_story(finding: &Finding) -> Option<String> {
+    let [out, back] = &finding.cycle[..] else {
+        return None;
+    };
+    let is_named = finding.blamed.as_ref().is_some_and(|name| name != UNNAMED);
+    if !is_named || finding.missed_by.is_some() || !finding.sites().all(|site| site.op.is_access())
+    {
+        return None;
+    }
+    let theirs = |site, previous| deed(site, previous).replacen("wrote ", "changed ", 1);
+    let mut between = theirs(&out.to, Some(&out.from));
+    let last = theirs(&back.from, Some(&out.to));
+    if back.from.object != out.to.object && last != between {
+        between = format!("{between} and {last}");
+    }
+    let (first, then) = (deed(&out.from, None), deed(&back.to, Some(&back.from)));
+    let is_repeated = first == deed(&back.to, None);
+    Some(format!(
+        "{name} {first}, {} {between}, then {name} {then}{}.",
+        out.to.thread,
+        if is_repeated { " again" } else { "" },
+        name = subject(finding),
+    ))
+}
+
+fn interleaving(finding: &Finding) -> String {
     let (opening, closing) = (finding.opening(), finding.closing());
     let entries = finding.cycle[..finding.cycle.len() - 1]
         .iter()
         .map(|edge| &edge.to);
     let others = list(entries.map(actor).collect(), MAX_LISTED);
     let thread = &closing.thread;
-    let detail = match &finding.cycle[..] {
+    match &finding.cycle[..] {
         _ if finding.blamed.is_none() => {
             format!(
                 "{thread} overlapped with {others}, and no serial order of them explains what happened"
@@ -82,8 +142,13 @@ pub fn summary(finding: &Finding) -> String {
                 last = &back.from;
             }
             let (first, then) = (deed(opening, None), deed(closing, Some(last)));
-            let relocked = closing.op.is_acquire();
-            let again = opening.object == closing.object && (relocked || opening.op == closing.op);
+            let again = match library_call(closing) {
+                Some(_) => first == then,
+                None => {
+                    opening.object == closing.object
+                        && (closing.op.is_acquire() || opening.op == closing.op)
+                }
+            };
             let again = if again { " again" } else { "" };
             let could = if finding.missed_by.is_some() {
                 " could have"
@@ -98,18 +163,42 @@ pub fn summary(finding: &Finding) -> String {
             let (first, then) = (deed(opening, None), deed(closing, None));
             format!("{thread} {first}, then {others} got in before {thread} {then}")
         }
-    };
-    let subject = match finding.name() {
-        UNNAMED => format!("A transaction of {thread}"),
-        name => format!("`{name}`"),
-    };
-    match finding.missed_by {
-        Some(miss) => format!(
-            "{subject} could be interrupted: {detail}. It missed by {}.",
-            distance(miss)
-        ),
-        None => format!("{subject} is not atomic: {detail}."),
     }
+}
+
+/// `evidence: data`, or `benign: ` and the reason.
+pub fn evidence(finding: &Finding) -> String {
+    match (finding.evidence, &finding.reason) {
+        (Evidence::Benign, Some(reason)) => format!("benign: {reason}"),
+        (evidence, _) => format!("evidence: {}", evidence.word()),
+    }
+}
+
+/// The process, its command and its test.
+pub fn process(finding: &Finding) -> Option<String> {
+    let process = finding.process.as_ref()?;
+    let test = process
+        .test
+        .as_ref()
+        .map(|test| format!(", in the test {test}"));
+    Some(format!(
+        "process {}{}: {}",
+        process.pid,
+        test.unwrap_or_default(),
+        process.command
+    ))
+}
+
+/// `T2 is named worker-1 and was created by main at bank.c:42`.
+pub fn thread(thread: &Thread) -> String {
+    let name = thread.name.as_ref().map(|name| format!("is named {name}"));
+    let creator = StackFrame::own(&thread.created_at).first();
+    let creator = creator.map(|frame| format!("was created by {}", origin(frame)));
+    format!(
+        "{} {}",
+        thread.thread,
+        list(name.into_iter().chain(creator).collect(), 2)
+    )
 }
 
 /// `12 ms`, or `7 events` where there is no clock.
@@ -127,8 +216,8 @@ pub fn title(finding: &Finding) -> String {
     let closing = finding.closing();
     let frame = closing.transaction_frame().or(closing.headline());
     match frame.and_then(position) {
-        Some(position) => format!("{} at {position}", finding.name()),
-        None => finding.name().to_owned(),
+        Some(position) => format!("{} at {position}", elided(finding.name())),
+        None => elided(finding.name()),
     }
 }
 

@@ -4,12 +4,15 @@ use std::cmp::Reverse;
 use std::process::ExitStatus;
 
 use super::console::{BAD, CAUTION, GOOD, printable};
-use super::finding::Finding;
+use super::finding::{Evidence, Finding};
 use super::model::{Report, Verdict};
+use super::ranking;
 use super::sentence::{self, counted, grouped};
+use super::short_names::elided;
 
 const MAX_TITLES: usize = 20;
 const MAX_NEVER_RAN: usize = 10;
+const MAX_BENIGN_NAMED: usize = 6;
 
 pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
     let style = match report.verdict {
@@ -22,7 +25,6 @@ pub fn render(report: &Report, program: Option<ExitStatus>) -> String {
         .map(|status| format!("the program ended with {status}"));
     let details = titles(report)
         .into_iter()
-        .chain(possible_titles(report))
         .chain(qualifications(report))
         .filter(|line| report.death.as_ref().is_none_or(|it| !line.ends_with(it)))
         .chain(failure);
@@ -107,47 +109,41 @@ pub fn unchecked(report: &Report) -> Option<String> {
     }
 }
 
-/// Sorts the most frequent first, and keeps the order of a list that has been ranked.
-pub fn prominence(finding: &Finding) -> Option<Reverse<u64>> {
+/// Sorts the strongest evidence first and then the most frequent, and keeps the order of a list
+/// that has been ranked.
+pub fn prominence(finding: &Finding) -> Option<Reverse<(Evidence, u64)>> {
     let is_ranked = finding.assessment.is_some() || finding.missed_by.is_some();
-    (!is_ranked).then_some(Reverse(finding.count))
+    (!is_ranked).then_some(Reverse((finding.evidence, finding.count)))
 }
 
-fn possible_titles(report: &Report) -> Vec<String> {
-    let line = |(number, finding): (usize, &Finding)| {
-        let miss = finding
-            .missed_by
-            .map(sentence::distance)
-            .unwrap_or_default();
-        format!(
-            "possible {number}. {}, missed by {miss}",
-            sentence::title(finding)
-        )
-    };
-    let more = possible(report).saturating_sub(MAX_TITLES as u64);
-    let lines = (1..=MAX_TITLES).zip(report.new_possible()).map(line);
-    lines
-        .chain((more > 0).then(|| format!("and {} more possible", grouped(more))))
-        .collect()
-}
-
-/// The most prominent violations, under the numbers they were printed with.
+/// The most prominent findings, under the numbers they were printed with. A ranked list has just
+/// been printed, and needs only its first.
 fn titles(report: &Report) -> Vec<String> {
-    let mut numbered: Vec<_> = (1..).zip(&report.violations).collect();
-    numbered.sort_by_key(|(_, finding)| prominence(finding));
-    let more = numbered.split_off(numbered.len().min(MAX_TITLES)).len() as u64;
-    numbered.sort_by_key(|&(number, _)| number);
-    let lines = numbered.iter().map(|(number, finding)| {
-        let title = sentence::title(finding);
-        match (&finding.assessment, finding.count) {
-            (Some(assessment), _) => format!("{number}. {title} {assessment}"),
-            (None, 1) => format!("{number}. {title}, seen once"),
-            (None, count) => format!("{number}. {title}, seen {}", counted(count, "time")),
-        }
-    });
+    let is_folded = |finding: &&Finding| report.is_ranked && finding.evidence == Evidence::Benign;
+    let (benign, mut listed): (Vec<_>, Vec<_>) = report.violations.iter().partition(is_folded);
+    let mut more = 0;
+    if report.is_ranked {
+        listed.truncate(1);
+    } else {
+        listed.sort_by_key(|finding| prominence(finding));
+        more = listed.split_off(listed.len().min(MAX_TITLES)).len() as u64;
+        listed.sort_by_key(|finding| finding.number);
+    }
+    let mut lines: Vec<_> = listed
+        .iter()
+        .map(|it| ranking::line(it.number, it))
+        .collect();
+    lines.extend((more > 0).then(|| format!("and {} more", grouped(more))));
+    lines.extend(report.new_possible().next().map(|it| ranking::line(1, it)));
+    if !benign.is_empty() {
+        let names = benign.iter().map(|it| elided(it.name())).collect();
+        let count = counted(benign.len() as u64, "benign violation");
+        lines.push(format!(
+            "{count}, not shown: {}",
+            sentence::list(names, MAX_BENIGN_NAMED)
+        ));
+    }
     lines
-        .chain((more > 0).then(|| format!("and {} more", grouped(more))))
-        .collect()
 }
 
 /// What was lost, left out or hidden.
@@ -170,6 +166,14 @@ pub fn qualifications(report: &Report) -> Vec<String> {
             "left out {} past the limit on distinct ones",
             counted(report.omitted, "violation")
         ));
+    }
+    if report.omitted_possible > 0 {
+        let count = counted(report.omitted_possible, "possible violation");
+        lines.push(format!("left out {count} past the limit on distinct ones"));
+    }
+    let mut violations = report.violations.iter();
+    if violations.len() > 0 && !violations.any(|it| it.evidence.reaches(report.fail_on)) {
+        lines.push("no violation has the evidence that --fail-on asks for".into());
     }
     if !report.known.is_empty() {
         let titles = sentence::list(report.known.iter().map(sentence::title).collect(), 4);

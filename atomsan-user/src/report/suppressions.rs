@@ -139,7 +139,16 @@ impl Rule {
     pub fn matches(&self, finding: &Finding) -> bool {
         match self.kind {
             Kind::Transaction => self.fits(finding.closing().transaction.as_deref()),
-            _ => finding.sites().any(|site| self.matches_site(site)),
+            _ => {
+                let first = finding
+                    .first_cycle
+                    .iter()
+                    .flat_map(|edge| [&edge.from, &edge.to]);
+                finding
+                    .sites()
+                    .chain(first)
+                    .any(|site| self.matches_site(site))
+            }
         }
     }
 

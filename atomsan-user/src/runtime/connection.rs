@@ -1,6 +1,6 @@
 //! One session with one instrumented process.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -17,12 +17,13 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use super::context::Context;
 use super::layout::Layout;
 use super::memory::Memory;
-use super::names::{CLOSING, Heap, ProcessNames};
+use super::names::{Heap, ProcessNames};
 use super::provoking::Provoking;
 use super::totals::Totals;
+use super::violations::{Process, Received, Violations};
 use super::{libtsan, translate};
 use crate::imports;
-use crate::report::{EXIT_VIOLATION, Handle};
+use crate::report::{EXIT_VIOLATION, Finding};
 use crate::sink::Stream;
 use crate::symbols::{AddressSpace, Loaded, Module};
 
@@ -61,7 +62,7 @@ pub(super) struct Connection<'a> {
     /// Whether `--halt-on-first` ends the process, and not just the checking.
     may_halt: bool,
     labels: BTreeSet<u32>,
-    violations: HashMap<u32, Handle>,
+    violations: Violations,
     /// Open from the start of the session until the totals are in.
     stream: Option<Stream>,
     heap: Heap,
@@ -85,7 +86,7 @@ impl<'a> Connection<'a> {
             before_main: (moment == Moment::Running).then(Vec::new),
             may_halt: false,
             labels: BTreeSet::new(),
-            violations: HashMap::new(),
+            violations: Violations::default(),
             stream: None,
             heap: Heap::default(),
             provoking: Provoking::default(),
@@ -141,7 +142,8 @@ impl<'a> Connection<'a> {
         self.provoking.start(self.context, &self.memory);
         let state = self.context.state();
         let settings = &self.memory.settings;
-        settings.flags.store(state.flags | extra_flags, Relaxed);
+        let flags = state.flags | extra_flags | Message::SEND_CONFLICTS;
+        settings.flags.store(flags, Relaxed);
         settings.seed.store(state.seed, Relaxed);
         settings
             .patience_ms
@@ -200,6 +202,8 @@ impl<'a> Connection<'a> {
                 }
             }
             self.count_events();
+            let (violations, process) = self.violations();
+            violations.release_overdue(process);
             match end {
                 Some(end) => return end,
                 None => self.memory.wait(TICK),
@@ -255,14 +259,31 @@ impl<'a> Connection<'a> {
                     let name = state.labels.name(label as u32).to_owned();
                     state.history.dropped.insert(name);
                 }
-                if self.may_halt {
-                    self.answer(
-                        self.context
-                            .reporter
-                            .should_halt()
-                            .then_some(EXIT_VIOLATION),
-                    );
-                }
+                self.answer_violation();
+            }
+            Message::Conflict {
+                edge,
+                violation,
+                stack,
+                scopes,
+            } => {
+                let (stack, scopes) = (stack.into(), scopes.into());
+                let (violations, process) = self.violations();
+                violations.add_conflict(
+                    process,
+                    Received {
+                        edge,
+                        violation,
+                        stack,
+                        scopes,
+                    },
+                );
+            }
+            Message::Settled { thread } => {
+                self.stream.iter_mut().for_each(Stream::flush);
+                let (violations, process) = self.violations();
+                violations.settle(process, thread);
+                self.answer_violation();
             }
             Message::Event {
                 thread,
@@ -307,6 +328,26 @@ impl<'a> Connection<'a> {
         }
     }
 
+    fn answer_violation(&self) {
+        if self.may_halt {
+            self.answer(
+                self.context
+                    .reporter
+                    .should_halt()
+                    .then_some(EXIT_VIOLATION),
+            );
+        }
+    }
+
+    fn violations(&mut self) -> (&mut Violations, Process<'_>) {
+        let process = Process {
+            context: self.context,
+            space: &self.space,
+            channel: &self.memory,
+        };
+        (&mut self.violations, process)
+    }
+
     fn forward(&mut self, event: Event) {
         if let Some(stream) = &mut self.stream {
             let (context, space, locations) = (self.context, &self.space, &self.memory.locations);
@@ -339,13 +380,7 @@ impl<'a> Connection<'a> {
             translate::blame(&mut violation, label);
         }
         self.provoking.violation(&violation);
-        if let Some(last) = violation
-            .cycle
-            .last_mut()
-            .filter(|_| !closing_stack.is_empty())
-        {
-            last.to.location = CLOSING;
-        }
+        translate::close_at(&mut violation.cycle, closing_stack);
         let (context, space, locations) = (self.context, &self.space, &self.memory.locations);
         let mut names = ProcessNames {
             context,
@@ -354,10 +389,10 @@ impl<'a> Connection<'a> {
             heap: &heap,
             closing_stack,
         };
-        if let Some(stream) = &mut self.stream {
-            self.violations
-                .insert(id, stream.violation(&violation, &mut names));
-        }
+        let finding = Finding::new(&violation, &mut names);
+        self.stream.iter_mut().for_each(Stream::flush);
+        let (violations, process) = self.violations();
+        violations.add(process, id, violation, finding, closing_stack);
     }
 
     fn count_events(&mut self) {
@@ -374,14 +409,10 @@ impl<'a> Connection<'a> {
     /// Hands the reporter this process's totals, once.
     pub fn finish(&mut self) {
         self.count_events();
+        let (violations, process) = self.violations();
+        violations.finish(process);
         if let Some(stream) = self.stream.take() {
             stream.finish_checked();
-        }
-        for (id, handle) in self.violations.drain() {
-            let repeats = self.memory.repeats.get(id as usize);
-            self.context
-                .reporter
-                .repeat(handle, repeats.map_or(0, |count| count.load(Relaxed)));
         }
         let totals = Totals {
             context: self.context,

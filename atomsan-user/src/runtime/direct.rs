@@ -43,7 +43,7 @@ pub fn serve(socket: BorrowedFd) -> Result<ExitCode> {
     if strict {
         process.verify_config()?;
     }
-    // Each violation is printed before the program goes on, since it may be about to crash.
+    // Each violation is printed before the program leaves its transaction, or as it crashes.
     process.start(flag::ASK_ON_VIOLATION | flag::ASK_ON_EXIT, None);
     socket::release(socket);
 

@@ -24,6 +24,7 @@ mod socket;
 mod totals;
 mod translate;
 mod unhooked;
+mod violations;
 
 pub use attach::attach;
 pub use context::History;

@@ -75,7 +75,7 @@ impl Totals<'_> {
         );
         let mut state = self.context.state();
         let name = state.labels.name(label).to_owned();
-        if counters.dropped.load(Relaxed) == dropped::WAITS {
+        if counters.dropped.load(Relaxed) & dropped::WAITS != 0 {
             state.history.waiting.insert(name.clone());
         }
         if root_caller != 0 && self.starts_threads(root_caller) {

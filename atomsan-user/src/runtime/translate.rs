@@ -1,15 +1,21 @@
 //! From the runtime's messages to the engine's violations.
 
-use atomsan_common::channel::{ReportedEvent, Words};
+use atomsan_common::channel::{ReportedEdge, ReportedEvent, Words};
 
 use atomsan_engine::{Edge, Label, Location, Site, ThreadId, Transaction, Violation};
 
-use super::names::Heap;
+use super::names::{CLOSING, Heap};
 
 /// The violation, and the heap blocks that it touches. `None` if the message is damaged.
 pub(super) fn violation(cycle: Words, blamed: bool) -> Option<(Violation, Heap)> {
     let edges: Vec<_> = cycle.edges().collect::<Option<_>>()?;
-    let mut events: Vec<_> = edges.iter().flat_map(|edge| [edge.from, edge.to]).collect();
+    let cycle = edges.iter().map(edge).collect();
+    Some((Violation { cycle, blamed }, heap(edges.into_iter())))
+}
+
+/// The heap blocks that these edges touch.
+pub(super) fn heap(edges: impl Iterator<Item = ReportedEdge>) -> Heap {
+    let mut events: Vec<_> = edges.flat_map(|edge| [edge.from, edge.to]).collect();
     // A block's size is not sent, so it is taken to end after the last byte that was touched.
     events.sort_by_key(|event| event.target);
     let mut heap = Heap::default();
@@ -20,14 +26,21 @@ pub(super) fn violation(cycle: Words, blamed: bool) -> Option<(Violation, Heap)>
             event.allocated_at,
         );
     }
-    let cycle = edges
-        .iter()
-        .map(|edge| Edge {
-            from: site(edge.from),
-            to: site(edge.to),
-        })
-        .collect();
-    Some((Violation { cycle, blamed }, heap))
+    heap
+}
+
+pub(super) fn edge(edge: &ReportedEdge) -> Edge {
+    Edge {
+        from: site(edge.from),
+        to: site(edge.to),
+    }
+}
+
+/// Makes the closing event stand for its whole `stack`, if it has one.
+pub(super) fn close_at(cycle: &mut [Edge], stack: &[u64]) {
+    if let Some(last) = cycle.last_mut().filter(|_| !stack.is_empty()) {
+        last.to.location = CLOSING;
+    }
 }
 
 /// Renames the closing transaction. Refining blames the innermost function that spans the cycle,

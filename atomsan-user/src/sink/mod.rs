@@ -7,14 +7,14 @@ mod predict;
 use std::process::{ExitCode, ExitStatus};
 
 use anyhow::Result;
-use atomsan_engine::{Engine, Event, Violation};
+use atomsan_engine::{Engine, Event};
 
 use self::checker::Checker;
 pub use self::predict::Blame;
 use self::predict::Predictor;
 use crate::names::Names;
 use crate::options::Options;
-use crate::report::{Handle, Reporter};
+use crate::report::Reporter;
 use crate::trace::{Recorder, Recording};
 
 /// Reads the events of one process, in order. Dropping it ends the process.
@@ -99,7 +99,7 @@ impl Sink {
         }
     }
 
-    /// Starts a process that finds its own violations, and passes them to [`Stream::violation`].
+    /// Starts a process that finds and reports its own violations.
     pub fn open_checked(&self) -> Stream {
         let recorder = self.recording.iter().map(Recording::recorder);
         Stream {
@@ -114,7 +114,7 @@ impl Sink {
 
     /// [`Reporter::conclude`], and then ends the recording if the run got a verdict.
     pub fn conclude(&self, work: Result<Option<ExitStatus>>) -> Result<ExitCode> {
-        let has_verdict = work.is_ok() || self.reporter.violations() > 0;
+        let has_verdict = work.is_ok() || self.reporter.has_findings();
         let status = self.reporter.conclude(work);
         if has_verdict {
             self.recording.iter().try_for_each(Recording::finish)?;
@@ -159,10 +159,9 @@ impl Stream {
         }
     }
 
-    /// Takes a violation that the process found itself.
-    pub fn violation(&mut self, violation: &Violation, names: &mut dyn Names) -> Handle {
+    /// A violation that the process found itself is about to be shown.
+    pub fn flush(&mut self) {
         flush(&mut self.analyses);
-        self.reporter.violation(violation, names)
     }
 
     /// `lost` events are missing here, so every open transaction is dropped.

@@ -1,0 +1,254 @@
+//! The conflicts on data that surround a cycle, from which the host judges how harmful it is.
+//!
+//! A cycle mostly closes at a lock, before the transaction touches the data that went stale, and
+//! the graph keeps only the first edge by which a transaction reaches a thread. So each open
+//! transaction has a short log, of the conflicts that leave it and of those that close a cycle.
+//! The log has no part in finding violations.
+
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use atomsan_common::channel::{Message, ReportedEdge, ReportedEvent, flag};
+use atomsan_engine::{Edge, Site};
+use atomsan_shadow::Record;
+
+use super::{RuntimeGuard, refine};
+use crate::session::mix;
+use crate::sys::{self, Maker};
+
+/// How many conflicts with a transaction are kept off the fast path, before each of its violations.
+const MAX_WATCHED: u32 = 256;
+const MAX_CONFLICTS: usize = 128;
+/// Between the same two locations, as when a loop or `memcpy` touches many words.
+const MAX_ALIKE: usize = 4;
+/// For one thread. After that, only new violations get evidence.
+const MAX_LOGS_SENT: usize = 1024;
+
+/// The record that `access::client` stored as the site's location.
+pub fn record(site: &Site) -> Record {
+    Record(site.location.0)
+}
+
+fn is_on_data(edge: &Edge) -> bool {
+    [edge.from, edge.to]
+        .iter()
+        .all(|site| site.action.parts().0.is_access())
+}
+
+fn locations(edge: &Edge) -> u64 {
+    let [from, to] = [&edge.from, &edge.to].map(|site| u64::from(record(site).location()));
+    from << 32 | to << 8 | edge.to.action.parts().0 as u64
+}
+
+/// Shows other threads the epoch at which the open transaction began, or 0 for none.
+#[inline(always)]
+pub fn announce(guard: &RuntimeGuard<'_>, since: u64) {
+    guard
+        .state
+        .member
+        .maker()
+        .transaction
+        .since
+        .store(since, Relaxed);
+}
+
+/// Logs this thread's conflict with `old`, if that is part of the open transaction of `maker`.
+/// True if its further conflicts with that transaction are wanted too.
+pub fn note_outgoing(
+    guard: &RuntimeGuard<'_>,
+    maker: &Maker,
+    old: Record,
+    describe: impl FnOnce() -> Edge,
+) -> bool {
+    let since = maker.transaction.since.load(Relaxed);
+    if !(1..=old.epoch()).contains(&since) || !guard.session().has(Message::SEND_CONFLICTS) {
+        return false;
+    }
+    let edge = describe();
+    let Some(mut log) = maker
+        .transaction
+        .log(since)
+        .filter(|log| log.watched < MAX_WATCHED)
+    else {
+        return false;
+    };
+    log.watched += 1;
+    // Half of the room is kept for the conflicts that close cycles.
+    let outgoing = || log.conflicts.iter().filter(|it| it.violation.is_none());
+    if is_on_data(&edge)
+        && outgoing().count() < MAX_CONFLICTS / 2
+        && adds_to(
+            &edge,
+            log.conflicts
+                .iter()
+                .rev()
+                .take_while(|it| it.violation.is_none())
+                .map(|it| &it.edge),
+        )
+    {
+        log.push(edge, None, &[], Vec::new());
+    }
+    true
+}
+
+/// Whether `edge` says something that `earlier` edges do not.
+fn adds_to<'a>(edge: &Edge, earlier: impl Iterator<Item = &'a Edge>) -> bool {
+    let is_same = |it: &Edge| (it.to.action, it.to.thread) == (edge.to.action, edge.to.thread);
+    let alike = earlier.filter(|it| locations(it) == locations(edge));
+    alike
+        .enumerate()
+        .all(|(count, it)| count + 1 < MAX_ALIKE && !is_same(it))
+}
+
+/// Starts a violation of the open transaction, and returns how many it has had.
+pub fn count_violation(guard: &RuntimeGuard<'_>) -> u32 {
+    let since = guard.transaction().map_or(0, |(_, since)| since);
+    guard
+        .state
+        .member
+        .maker()
+        .transaction
+        .log(since)
+        .map_or(0, |mut log| {
+            (log.watched, log.violation) = (0, u32::MAX);
+            log.violations = log.violations.saturating_add(1);
+            log.violations
+        })
+}
+
+/// Logs an edge that closes a cycle. `violation` is the id that it was reported under, if it was,
+/// and whether that id is new. `capture` gives the event's stack.
+pub fn note_incoming(
+    guard: &RuntimeGuard<'_>,
+    edge: Edge,
+    violation: Option<(u32, bool)>,
+    capture: impl FnOnce() -> Vec<u64>,
+) {
+    let transaction = guard
+        .transaction()
+        .filter(|_| guard.session().has(Message::SEND_CONFLICTS));
+    let open = &guard.state.member.maker().transaction;
+    let Some(mut log) = transaction.and_then(|(_, since)| open.log(since)) else {
+        return;
+    };
+    if let Some((id, is_new)) = violation {
+        log.violation = id;
+        log.is_awaited |= is_new;
+    }
+    let id = Some(log.violation);
+    let earlier = log
+        .conflicts
+        .iter()
+        .rev()
+        .take_while(|it| it.violation == id);
+    let is_wanted = violation.is_some() || is_on_data(&edge);
+    if !is_wanted || !adds_to(&edge, earlier.map(|it| &it.edge)) {
+        return;
+    }
+    if log.conflicts.len() == MAX_CONFLICTS {
+        // A transaction that goes on for long must leave room for a violation that is new.
+        if violation.is_none_or(|(_, is_new)| !is_new) {
+            return;
+        }
+        log.conflicts.drain(..MAX_CONFLICTS / 2);
+    }
+    log.push(edge, id, &capture(), refine::scopes(guard));
+    // The program may crash before the transaction ends.
+    let is_awaited = log.is_awaited;
+    drop(log);
+    if is_awaited {
+        send_conflicts(guard);
+    }
+}
+
+/// Sends what the open transaction's log has gained. The log is unlocked while the host is waited for.
+fn send_conflicts(guard: &RuntimeGuard<'_>) {
+    let since = guard.transaction().map_or(0, |(_, since)| since);
+    let mut unsent = Vec::new();
+    if let Some(mut log) = guard.state.member.maker().transaction.log(since) {
+        for it in log.conflicts.iter_mut().filter(|it| !it.is_sent) {
+            it.is_sent = true;
+            unsent.push((it.edge, it.violation, it.stack.clone(), it.scopes.clone()));
+        }
+    }
+    for (edge, violation, stack, scopes) in &unsent {
+        let edge = ReportedEdge {
+            from: reported(guard, &edge.from),
+            to: reported(guard, &edge.to),
+        };
+        guard.session().tell(&Message::Conflict {
+            edge,
+            violation: *violation,
+            stack,
+            scopes,
+        });
+    }
+}
+
+/// Ends the log of a transaction that another thread has conflicted with. It is sent if the
+/// transaction had a violation, and no earlier log was the same.
+#[inline(never)]
+pub fn settle(guard: &RuntimeGuard<'_>) {
+    let since = guard.transaction().map_or(0, |(_, since)| since);
+    let log = guard.state.member.maker().transaction.log(since);
+    let Some(mut log) = log.filter(|log| log.conflicts.iter().any(|it| it.violation.is_some()))
+    else {
+        return;
+    };
+    let fingerprint = log.conflicts.iter().fold(0, |hash, it| {
+        // Addresses vary, but it matters which conflicts are on the same one.
+        let object = it.edge.to.action.object();
+        let first = log
+            .conflicts
+            .iter()
+            .position(|other| other.edge.to.action.object() == object);
+        let parts = [
+            locations(&it.edge),
+            it.violation.map_or(0, u64::from),
+            first.unwrap_or(0) as u64,
+        ];
+        parts.iter().chain(&it.stack).copied().fold(hash, mix)
+    });
+    let is_new = log.sent.len() < MAX_LOGS_SENT && log.sent.insert(fingerprint);
+    if !is_new && !log.is_awaited {
+        return;
+    }
+    drop(log);
+    send_conflicts(guard);
+    let thread = guard.state.member.number();
+    if let Some(status) = deliver(guard, &Message::Settled { thread }) {
+        sys::exit(i32::from(status));
+    }
+}
+
+/// Sends a message at which the host may halt the program, and returns the status to exit with.
+pub fn deliver(guard: &RuntimeGuard<'_>, message: &Message<'_>) -> Option<u8> {
+    let session = guard.session();
+    if session.has(flag::ASK_ON_VIOLATION) {
+        return session.ask(message);
+    }
+    session.tell(message);
+    None
+}
+
+pub fn reported(guard: &RuntimeGuard<'_>, site: &Site) -> ReportedEvent {
+    let session = guard.session();
+    let (operation, target) = site.action.parts();
+    let on_heap = site
+        .action
+        .object()
+        .filter(|_| guard.roles().module(target).is_none());
+    let block = on_heap.and_then(|_| session.heap.find(target));
+
+    ReportedEvent {
+        thread: site.thread.0,
+        operation,
+        target,
+        location: session.shadow.location_of(record(site), target),
+        transaction: site
+            .transaction
+            .map(|transaction| (transaction.label.0, transaction.begin)),
+        allocated_at: block.as_ref().map_or(0, |block| block.allocated_at),
+        block: block.map_or(0, |block| block.start),
+    }
+}

@@ -1,0 +1,163 @@
+//! What the function that a call instruction goes to means for the values around it.
+
+use std::collections::HashMap;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
+
+use crate::symbols::{Module, Name, decode, is_library_function};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callee {
+    /// The compiler's hook before a plain load. The program's own instruction follows it.
+    ReadHook,
+    WriteHook,
+    /// Another hook, which does nothing to the program's data.
+    OtherHook,
+    /// An atomic addition, with the sign of its step.
+    AtomicAdd(i8),
+    Atomic,
+    Copy,
+    Free,
+    /// It ends the program or throws.
+    Fatal,
+    /// A function of the standard library, whose result is taken to depend on its arguments.
+    Library,
+    Other,
+}
+
+impl Callee {
+    pub fn is_hook(self) -> bool {
+        matches!(self, Self::ReadHook | Self::WriteHook | Self::OtherHook)
+    }
+
+    pub fn named(name: &str) -> Self {
+        const FATAL: &str = "abort exit _exit _Exit quick_exit err errx verr verrx terminate \
+            __cxa_throw __cxa_rethrow __cxa_allocate_exception _Unwind_Resume handle_alloc_error";
+        let last = name
+            .rsplit("::")
+            .find(|it| !it.starts_with('<'))
+            .unwrap_or(name);
+        let is_library = is_library_function(name);
+        let is_fatal = FATAL.split(' ').any(|it| it == last)
+            || name.contains("panicking::") && !last.contains("count") && last != "panicking"
+            || last.starts_with("__throw_")
+            || (is_library || last.starts_with("__"))
+                && (last.ends_with("_fail") || last.ends_with("_failed"));
+        match name.strip_prefix("__tsan_") {
+            Some("memcpy" | "memmove") => Self::Copy,
+            Some(hook) if hook.contains("fetch_add") => Self::AtomicAdd(1),
+            Some(hook) if hook.contains("fetch_sub") => Self::AtomicAdd(-1),
+            Some(hook) if hook.starts_with("atomic") => Self::Atomic,
+            Some(hook) if hook.contains("read") => Self::ReadHook,
+            Some(hook) if hook.contains("write") => Self::WriteHook,
+            Some(_) => Self::OtherHook,
+            None if is_fatal => Self::Fatal,
+            None if ["memcpy", "memmove"].contains(&name) => Self::Copy,
+            None if name == "free" || name.starts_with("operator delete") => Self::Free,
+            // These panic instead of deciding anything.
+            None if ["unwrap", "expect"].contains(&last) => Self::Other,
+            None if is_library => Self::Library,
+            None => Self::Other,
+        }
+    }
+}
+
+/// What each slot of a module's global offset table leads to.
+pub struct Slots(HashMap<u64, Target>);
+
+enum Target {
+    Imported(String),
+    Local(u64),
+}
+
+impl Slots {
+    pub fn new(module: &Module) -> Self {
+        const R_X86_64_RELATIVE: u64 = 8;
+        let (_, relocations) = module.section(".rela.dyn").unwrap_or_default();
+        let (words, _) = relocations.as_chunks();
+        let local = words.as_chunks().0.iter().filter_map(|entry: &[_; 3]| {
+            let [slot, kind, target] = entry.map(u64::from_le_bytes);
+            (kind == R_X86_64_RELATIVE).then_some((slot, Target::Local(target)))
+        });
+        let imported = module.import_slots().into_iter();
+        let imported = imported.map(|(slot, name)| (slot, Target::Imported(name.into())));
+        Self(local.chain(imported).collect())
+    }
+
+    /// The name of the function that `call` goes to. `earlier` are the instructions before it.
+    pub fn callee(
+        &self,
+        module: &Module,
+        call: &Instruction,
+        earlier: &[Instruction],
+    ) -> Option<String> {
+        let loads_target = |it: &&Instruction| {
+            it.op0_kind() == OpKind::Register
+                && it.op0_register().full_register() == call.op0_register()
+                && matches!(it.mnemonic(), Mnemonic::Mov | Mnemonic::Lea)
+        };
+        let source = match call.op0_kind() {
+            OpKind::NearBranch64 => return self.at(module, call.near_branch64()),
+            OpKind::Register => earlier.iter().rfind(loads_target)?,
+            _ => call,
+        };
+        let address = source
+            .is_ip_rel_memory_operand()
+            .then(|| source.ip_rel_memory_address())?;
+        match source.mnemonic() {
+            Mnemonic::Lea => self.at(module, address),
+            _ => self.through(module, address),
+        }
+    }
+
+    /// The function that starts at `vaddr`, or that the stub there jumps to.
+    fn at(&self, module: &Module, vaddr: u64) -> Option<String> {
+        defined(module, vaddr).or_else(|| {
+            let mut stub = decode(module, vaddr..vaddr.saturating_add(16));
+            let jump = stub.find(|it| it.flow_control() != FlowControl::Next)?;
+            let slot = jump
+                .is_ip_rel_memory_operand()
+                .then(|| jump.ip_rel_memory_address())?;
+            self.through(module, slot)
+        })
+    }
+
+    fn through(&self, module: &Module, slot: u64) -> Option<String> {
+        match self.0.get(&slot) {
+            Some(Target::Imported(symbol)) => Some(Name::from_symbol(symbol).display().into()),
+            Some(Target::Local(vaddr)) => defined(module, *vaddr),
+            None => defined(
+                module,
+                u64::from_le_bytes(*module.bytes_from(slot)?.first_chunk()?),
+            ),
+        }
+    }
+}
+
+fn defined(module: &Module, vaddr: u64) -> Option<String> {
+    Some(module.function_at(vaddr)?.name().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_tell_what_a_call_does() {
+        for (name, callee) in [
+            ("__tsan_unaligned_read4", Callee::ReadHook),
+            ("__tsan_atomic64_fetch_sub", Callee::AtomicAdd(-1)),
+            ("__assert_fail", Callee::Fatal),
+            (
+                "core::panicking::panic_const::panic_const_add_overflow",
+                Callee::Fatal,
+            ),
+            ("core::option::unwrap_failed", Callee::Fatal),
+            ("std::__throw_out_of_range_fmt", Callee::Fatal),
+            ("std::thread::panicking", Callee::Library),
+            ("login_failed", Callee::Other),
+        ] {
+            assert_eq!(Callee::named(name), callee, "{name}");
+        }
+    }
+}

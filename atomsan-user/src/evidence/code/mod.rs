@@ -1,0 +1,272 @@
+//! What an instrumented program's machine code does with the values that it reads.
+//!
+//! Source text cannot say this: it may be missing, and one line can hold a macro that does
+//! anything. The analysis is a guess where it runs out of steps or of symbols, and then errs
+//! towards a value's being used and not tested, which makes a violation look harmful.
+
+mod callee;
+mod machine;
+mod routine;
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+
+use atomsan_engine::Kind;
+use iced_x86::FlowControl;
+
+use self::callee::{Callee, Slots};
+use self::machine::Machine;
+use self::routine::Routine;
+use super::Behaviour;
+use crate::names::Frame;
+use crate::symbols::{AddressSpace, is_library_frame};
+
+/// How many instructions are run before a call, to learn what its registers hold.
+const STEPS_BEFORE: usize = 48;
+const STEPS_AFTER: usize = 600;
+/// How far before a store its load is looked for.
+const UPDATE_LENGTH: usize = 64;
+
+/// What a function does with a value.
+#[derive(Clone, Copy, Debug, Default)]
+struct Usage {
+    /// A branch depends on it, other than one to an abort.
+    is_tested: bool,
+    /// It is stored outside the stack, other than by `update`.
+    is_stored: bool,
+    /// It is stored, passed to a function or used as an address.
+    is_used: bool,
+    is_returned: bool,
+    /// It is added to and stored back: the hook of that store, and the sign of the step.
+    update: Option<(usize, i8)>,
+}
+
+impl Usage {
+    const UNKNOWN: Self = Self {
+        is_tested: false,
+        is_stored: false,
+        is_used: true,
+        is_returned: false,
+        update: None,
+    };
+}
+
+/// One call instruction. For a plain access, the call is to its hook.
+#[derive(Clone)]
+struct Call {
+    routine: Rc<Routine>,
+    at: usize,
+    callee: Callee,
+    /// Of the loaded value, or else of the call's result.
+    usage: Usage,
+}
+
+/// Reads the code of one process, and remembers what it has read.
+#[derive(Default)]
+pub struct Code {
+    /// By the module's bias.
+    slots: HashMap<u64, Slots>,
+    routines: HashMap<u64, Rc<Routine>>,
+    /// By return address, as are `frames`.
+    calls: HashMap<u64, Option<Call>>,
+    frames: HashMap<u64, Vec<Frame>>,
+}
+
+/// Each `stack` here is made of return addresses, innermost first.
+impl Code {
+    /// What the program does at an access.
+    pub fn behaviour(&mut self, space: &AddressSpace, kind: Kind, stack: &[u64]) -> Behaviour {
+        let Some(call) = stack.first().and_then(|it| self.call(space, *it)) else {
+            return Behaviour::default();
+        };
+        let (step, usage) = match call.callee {
+            Callee::AtomicAdd(sign) => (Some(sign), call.usage),
+            hook if hook.is_hook() && kind == Kind::Write => match update_ending_at(&call) {
+                Some(usage) => (usage.update.map(|(_, sign)| sign), usage),
+                None => (None, Usage::UNKNOWN),
+            },
+            _ => (call.usage.update.map(|(_, sign)| sign), call.usage),
+        };
+        let usage = self.in_callers(space, usage, &stack[1..]);
+        let is_atomic = matches!(call.callee, Callee::Atomic | Callee::AtomicAdd(_));
+        Behaviour {
+            step,
+            is_tested: usage.is_tested,
+            is_stored: usage.is_stored,
+            is_unused: !usage.is_used,
+            is_free: call.callee == Callee::Free,
+            is_internal: is_atomic && self.is_internal(space, stack),
+        }
+    }
+
+    /// Adds what callers do with a value for as long as it is returned.
+    fn in_callers(&mut self, space: &AddressSpace, mut usage: Usage, callers: &[u64]) -> Usage {
+        let mut callers = callers.iter();
+        while usage.is_returned {
+            let outer = callers.next().and_then(|it| self.call(space, *it));
+            let outer = outer.map_or(Usage::UNKNOWN, |call| call.usage);
+            usage.is_tested |= outer.is_tested;
+            usage.is_stored |= outer.is_stored;
+            usage.is_used |= outer.is_used;
+            usage.is_returned = outer.is_returned;
+        }
+        usage
+    }
+
+    /// Whether an atomic operation is a library's or a lock's own, and not its caller's.
+    fn is_internal(&mut self, space: &AddressSpace, stack: &[u64]) -> bool {
+        let is_wrapper = |frame: &Frame| {
+            let name = frame.function.as_deref().unwrap_or_default();
+            is_library(frame) && name.split('<').take(2).any(|path| path.contains("atomic"))
+        };
+        let mut frames = stack.iter().flat_map(|it| self.frames(space, *it).to_vec());
+        frames
+            .find(|frame| !is_wrapper(frame))
+            .is_some_and(|owner| {
+                let name = owner.function.as_deref().unwrap_or_default();
+                let mut words = name.rsplit("::").next().unwrap_or_default().split('_');
+                is_library(&owner)
+                    || words.any(|word| ["lock", "unlock", "trylock"].contains(&word))
+            })
+    }
+
+    /// The place in `function` at which an event happened: its own hook, or its call of another.
+    /// The user's innermost frame stands in for a function that is not on the stack.
+    pub fn place_in(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> Option<u64> {
+        let mut find = |wanted: &dyn Fn(&Frame) -> bool| {
+            stack
+                .iter()
+                .copied()
+                .find(|it| self.frames(space, *it).iter().any(wanted))
+        };
+        find(&|frame| frame.function.as_deref() == Some(function))
+            .or_else(|| find(&|frame| !is_library(frame)))
+    }
+
+    /// Whether the function at `place` branches on what it loads there, or on the call's result.
+    pub fn is_tested_at(&mut self, space: &AddressSpace, place: u64) -> bool {
+        self.call(space, place)
+            .is_some_and(|call| call.usage.is_tested)
+    }
+
+    /// Whether `function` is on the stack, at a place that is in one of its loops.
+    pub fn is_in_loop(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> bool {
+        stack.iter().any(|&place| {
+            let frames = self.frames(space, place);
+            frames
+                .iter()
+                .any(|frame| frame.function.as_deref() == Some(function))
+                && self
+                    .call(space, place)
+                    .is_none_or(|call| call.routine.is_in_loop(call.at))
+        })
+    }
+
+    /// A frame for the library function that the call which returns to `address` goes to.
+    pub fn callee_frame(&mut self, space: &AddressSpace, address: u64) -> Option<Frame> {
+        let call = self.call(space, address)?;
+        let function = Some(call.routine.callee_name(call.at)?.into());
+        Some(Frame {
+            function,
+            ..Frame::default()
+        })
+        .filter(is_library)
+    }
+
+    fn frames(&mut self, space: &AddressSpace, address: u64) -> &[Frame] {
+        self.frames
+            .entry(address)
+            .or_insert_with(|| space.call_frames(address))
+    }
+
+    fn call(&mut self, space: &AddressSpace, address: u64) -> Option<Call> {
+        if !self.calls.contains_key(&address) {
+            let call = self.read_call(space, address);
+            self.calls.insert(address, call);
+        }
+        self.calls[&address].clone()
+    }
+
+    fn read_call(&mut self, space: &AddressSpace, address: u64) -> Option<Call> {
+        let loaded = space.module_at(address.wrapping_sub(1))?;
+        let (module, inside) = (&loaded.module, loaded.vaddr(address.wrapping_sub(1)));
+        let pieces: Vec<_> = match module.function_at(inside) {
+            Some(function) => function.pieces().cloned().collect(),
+            None => vec![module.unwind_range(inside)?],
+        };
+        let slots = self
+            .slots
+            .entry(loaded.bias)
+            .or_insert_with(|| Slots::new(module));
+        let routine = self.routines.entry(loaded.address(pieces[0].start));
+        let routine = routine
+            .or_insert_with(|| Routine::new(module, slots, pieces).into())
+            .clone();
+        let at = routine.call_before(loaded.vaddr(address))?;
+        Some(Call {
+            callee: routine.callee(at)?,
+            usage: usage_after(&routine, at),
+            routine,
+            at,
+        })
+    }
+}
+
+fn is_library(frame: &Frame) -> bool {
+    is_library_frame(
+        frame.function.as_deref(),
+        frame.file.as_deref(),
+        frame.address.as_deref(),
+    )
+}
+
+/// If the store after this hook puts back what was loaded plus something, the usage of that load.
+fn update_ending_at(store: &Call) -> Option<Usage> {
+    let routine = &store.routine;
+    let near = (store.at.saturating_sub(UPDATE_LENGTH)..=store.at).rev();
+    let loads = near.filter(|at| *at == store.at || routine.callee(*at) == Some(Callee::ReadHook));
+    let mut usages = loads.take(5).map(|at| usage_after(routine, at));
+    usages.find(|usage| usage.update.is_some_and(|(hook, _)| hook == store.at))
+}
+
+/// Follows the load after the hook at `call`, or the result of any other call. Each instruction is
+/// run once, on the first path that reaches it.
+fn usage_after(routine: &Routine, call: usize) -> Usage {
+    let (mut machine, mut usage) = (Machine::new(routine), Usage::default());
+    for at in routine.start_of_run(call, STEPS_BEFORE)..call {
+        machine.step(at, &mut usage);
+    }
+    match routine.callee(call) {
+        Some(callee) if callee.is_hook() => machine.follow_load(call),
+        _ => machine.follow_result(call),
+    }
+    let mut pending = Vec::from_iter(routine.successors(call).next().map(|at| (at, machine)));
+    let mut seen = HashSet::from([call]);
+    while let Some((at, mut machine)) = pending.pop().filter(|_| seen.len() < STEPS_AFTER) {
+        if !seen.insert(at) {
+            continue;
+        }
+        let instruction = &routine.instructions[at];
+        let mut successors: Vec<_> = routine.successors(at).collect();
+        match instruction.flow_control() {
+            FlowControl::ConditionalBranch => {
+                successors.retain(|next| !routine.is_doomed(*next));
+                usage.is_tested |= successors.len() == 2 && machine.decides(instruction);
+            }
+            FlowControl::IndirectBranch if machine.decides(instruction) => usage.is_tested = true,
+            FlowControl::IndirectBranch | FlowControl::UnconditionalBranch
+                if successors.is_empty() =>
+            {
+                usage.is_used |= machine.is_passed();
+            }
+            _ => machine.step(at, &mut usage),
+        }
+        usage.is_used |= successors.is_empty() && machine.awaits_load();
+        // The path that falls through is run first.
+        if let Some((&first, others)) = successors.split_first() {
+            pending.extend(others.iter().map(|next| (*next, machine.clone())));
+            pending.push((first, machine));
+        }
+    }
+    usage
+}

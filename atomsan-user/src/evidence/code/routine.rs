@@ -1,0 +1,139 @@
+//! One function's instructions, and the paths between them.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
+
+use super::callee::{Callee, Slots};
+use crate::symbols::{Module, decode};
+
+/// How far a branch may run before it aborts, and still count as a failed assertion.
+const MAX_STEPS_TO_ABORT: usize = 48;
+
+/// Instructions are known by their index.
+pub struct Routine {
+    /// By address.
+    pub instructions: Vec<Instruction>,
+    /// With the name of each, where it is known.
+    callees: HashMap<usize, (Callee, Option<String>)>,
+    pub has_frame_pointer: bool,
+    /// Loads from here fetch an address, and have no hook.
+    pub offset_table: Range<u64>,
+}
+
+impl Routine {
+    pub fn new(module: &Module, slots: &Slots, mut pieces: Vec<Range<u64>>) -> Self {
+        pieces.sort_by_key(|piece| piece.start);
+        let code = pieces.into_iter().flat_map(|piece| decode(module, piece));
+        let instructions: Vec<_> = code.collect();
+        let calls = instructions
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.mnemonic() == Mnemonic::Call);
+        let callees = calls.map(|(at, call)| {
+            let name = slots.callee(module, call, &instructions[..at]);
+            (
+                at,
+                (name.as_deref().map_or(Callee::Other, Callee::named), name),
+            )
+        });
+        let sets_frame_pointer = |it: &Instruction| {
+            (it.mnemonic(), it.op0_register(), it.op1_register())
+                == (Mnemonic::Mov, Register::RBP, Register::RSP)
+        };
+        let (start, table) = module.section(".got").unwrap_or_default();
+        Self {
+            callees: callees.collect(),
+            has_frame_pointer: instructions.iter().any(sets_frame_pointer),
+            offset_table: start..start.saturating_add(table.len() as u64),
+            instructions,
+        }
+    }
+
+    fn index(&self, vaddr: u64) -> Option<usize> {
+        self.instructions
+            .binary_search_by_key(&vaddr, Instruction::ip)
+            .ok()
+    }
+
+    /// The call that returns to `vaddr`.
+    pub fn call_before(&self, vaddr: u64) -> Option<usize> {
+        let found = self
+            .instructions
+            .binary_search_by_key(&vaddr, Instruction::next_ip);
+        found.ok().filter(|at| self.callees.contains_key(at))
+    }
+
+    pub fn callee(&self, at: usize) -> Option<Callee> {
+        self.callees.get(&at).map(|it| it.0)
+    }
+
+    pub fn callee_name(&self, at: usize) -> Option<&str> {
+        self.callees.get(&at)?.1.as_deref()
+    }
+
+    /// Where control goes on inside the function, by falling through and by branching.
+    pub fn successors(&self, at: usize) -> impl Iterator<Item = usize> + use<> {
+        let instruction = &self.instructions[at];
+        let next = || self.index(instruction.next_ip());
+        let target = || self.index(instruction.near_branch_target());
+        let successors = match instruction.flow_control() {
+            _ if self.is_fatal(at) => [None, None],
+            FlowControl::ConditionalBranch => [next(), target()],
+            FlowControl::UnconditionalBranch => [None, target()],
+            FlowControl::Return | FlowControl::IndirectBranch => [None, None],
+            _ => [next(), None],
+        };
+        successors.into_iter().flatten()
+    }
+
+    fn is_fatal(&self, at: usize) -> bool {
+        let instruction = &self.instructions[at];
+        let stops = matches!(
+            instruction.flow_control(),
+            FlowControl::Exception | FlowControl::Interrupt
+        );
+        // The compiler puts nothing after a call only if it cannot return.
+        stops
+            || self.callee(at).is_some_and(|it| {
+                it == Callee::Fatal || self.index(instruction.next_ip()).is_none()
+            })
+    }
+
+    /// Whether control runs straight from `at` to an abort, a throw or a panic.
+    pub fn is_doomed(&self, at: usize) -> bool {
+        let only_successor = |at: &usize| {
+            let mut successors = self.successors(*at);
+            successors.next().filter(|_| successors.next().is_none())
+        };
+        let path = std::iter::successors(Some(at), only_successor);
+        path.take(MAX_STEPS_TO_ABORT).any(|at| self.is_fatal(at))
+    }
+
+    /// The first of at most `most` instructions that fall through to `at`.
+    pub fn start_of_run(&self, at: usize, most: usize) -> usize {
+        let falls_through =
+            |before: &usize| self.successors(*before).any(|next| next == before + 1);
+        (at.saturating_sub(most)..at)
+            .rev()
+            .take_while(falls_through)
+            .last()
+            .unwrap_or(at)
+    }
+
+    /// Whether control can come back to `start`. A jump table is taken to lead there.
+    pub fn is_in_loop(&self, start: usize) -> bool {
+        let (mut pending, mut seen) = (vec![start], HashSet::new());
+        while let Some(at) = pending.pop() {
+            let instruction = &self.instructions[at];
+            if instruction.flow_control() == FlowControl::IndirectBranch
+                && !instruction.is_ip_rel_memory_operand()
+            {
+                return true;
+            }
+            pending.extend(self.successors(at).filter(|next| seen.insert(*next)));
+        }
+        seen.contains(&start)
+    }
+}

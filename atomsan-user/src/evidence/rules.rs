@@ -1,0 +1,244 @@
+//! Weighs the conflicts of one run of a transaction.
+//!
+//! Harm takes a pair of conflicts. One leaves the transaction: it touched a variable, and then
+//! another thread did. A later one enters it: that thread touched a variable, and then the
+//! transaction did. The most harmful pair that no correct idiom explains is the evidence.
+
+use atomsan_engine::{Edge, Kind, ObjectId, Site};
+
+use super::{Behaviour, Conflict, Judgement, Place};
+use crate::report::{Evidence, harm};
+
+const LOOKED_AGAIN: &str = "it looks at the data again before it acts";
+const REFERENCE_COUNT: &str = "it only shares a reference count";
+const TALLY: &str = "it only shares a tally that threads add to";
+
+/// One run of a transaction that was interrupted. Conflicts are known by their index.
+pub struct Interruption<'a> {
+    /// On data only, in the order in which they happened.
+    pub conflicts: &'a [Conflict],
+    /// One for each conflict. Only those of incoming ones matter.
+    pub places: &'a [Place],
+    /// The cycle by which the violation was found, if there was one.
+    pub cycle: &'a [Edge],
+}
+
+fn kind(site: &Site) -> Kind {
+    site.action.parts().0
+}
+
+impl Conflict {
+    fn object(&self) -> Option<ObjectId> {
+        self.edge.to.action.object()
+    }
+
+    /// The transaction's access, and the other thread's.
+    fn sites(&self) -> (&Site, &Site) {
+        match self.is_incoming {
+            true => (&self.edge.to, &self.edge.from),
+            false => (&self.edge.from, &self.edge.to),
+        }
+    }
+
+    fn we_write(&self) -> bool {
+        kind(self.sites().0) == Kind::Write
+    }
+}
+
+impl Behaviour {
+    /// `count++`, or `if (--count == 0)`.
+    fn only_counts(&self) -> bool {
+        self.step
+            .is_some_and(|sign| self.is_unused && (!self.is_tested || sign < 0))
+    }
+}
+
+impl Interruption<'_> {
+    /// Judges by the pairs of conflicts that `belongs` accepts. It is also asked of each conflict
+    /// paired with itself.
+    pub fn judge(&self, belongs: impl Fn(usize, usize) -> bool) -> Judgement {
+        let relevant: Vec<_> = (0..self.conflicts.len())
+            .filter(|it| self.is_data(*it))
+            .collect();
+        let idioms: Vec<_> = (0..self.conflicts.len())
+            .map(|it| self.counter_idiom(it))
+            .collect();
+        let mut pairs = Vec::new();
+        for &back in relevant
+            .iter()
+            .filter(|it| self.conflicts[**it].is_incoming)
+        {
+            let earlier = relevant.iter().take_while(|out| **out < back);
+            for &out in
+                earlier.filter(|out| !self.conflicts[**out].is_incoming && belongs(**out, back))
+            {
+                let Some(cycle) = self.cycle_of(out, back) else {
+                    continue;
+                };
+                let is_same_object = self.conflicts[out].object() == self.conflicts[back].object();
+                let reason = match (idioms[out], idioms[back]) {
+                    _ if self.looks_again(out, back) => Some(LOOKED_AGAIN),
+                    // To add to a variable is no excuse for relying on its value too.
+                    (first, second) if is_same_object => first.and(second),
+                    (first, second) => first.or(second),
+                };
+                let harm = harm(
+                    kind(&cycle[0].from),
+                    kind(&self.conflicts[back].edge.to),
+                    is_same_object,
+                );
+                let rank = (
+                    reason.is_none(),
+                    harm,
+                    kind(self.conflicts[back].sites().1) == Kind::Write,
+                );
+                pairs.push((rank, reason, (cycle, back)));
+            }
+        }
+        // Of equals, the earliest is shown.
+        if let Some((_, reason, cycle)) = pairs.into_iter().rev().max_by_key(|(rank, ..)| *rank) {
+            let evidence = if reason.is_some() {
+                Evidence::Benign
+            } else {
+                Evidence::Data
+            };
+            return Judgement {
+                evidence,
+                reason,
+                cycle: Some(cycle),
+            };
+        }
+        let own = relevant.iter().filter(|it| belongs(**it, **it));
+        let reasons: Option<Vec<_>> = own.map(|it| idioms[*it]).collect();
+        let reason = reasons.and_then(|reasons| reasons.first().copied());
+        let evidence = if reason.is_some() {
+            Evidence::Benign
+        } else {
+            Evidence::Locks
+        };
+        Judgement {
+            evidence,
+            reason,
+            cycle: None,
+        }
+    }
+
+    /// The conflicts on the same variable as this one, itself included.
+    fn on_object_of(&self, index: usize) -> impl Iterator<Item = (usize, &Conflict)> + Clone {
+        let object = self.conflicts[index].object();
+        self.conflicts
+            .iter()
+            .enumerate()
+            .filter(move |(_, it)| it.object() == object)
+    }
+
+    /// The atomics of a lock or a library are synchronisation, unless a value read from one went
+    /// stale. A lock's word is always written after it is read.
+    fn is_data(&self, index: usize) -> bool {
+        let went_stale = |it: &Conflict| !it.is_incoming && !it.we_write();
+        let conflict = &self.conflicts[index];
+        !conflict.ours.is_internal
+            || went_stale(conflict)
+            || conflict.is_incoming && self.on_object_of(index).any(|(_, it)| went_stale(it))
+    }
+
+    /// The cycle that two conflicts make, if they make one.
+    fn cycle_of(&self, out: usize, back: usize) -> Option<Vec<Edge>> {
+        let (mut out, mut back) = (self.conflicts[out].edge, self.conflicts[back].edge);
+        out.from.transaction = back.to.transaction;
+        let is_same_object = out.to.action.object() == back.to.action.object();
+        if is_same_object && kind(&back.from) == Kind::Write {
+            // Every write comes after the accesses that it has replaced, and conflicts with them.
+            out.to = back.from;
+            return Some(vec![out, back]);
+        }
+        if out.to.thread == back.from.thread {
+            if let (Some(entered), Some(left)) = (out.to.transaction, &mut back.from.transaction) {
+                if left.begin < entered.begin {
+                    return None;
+                } else if left.label == entered.label {
+                    left.begin = entered.begin;
+                }
+            }
+            return Some(vec![out, back]);
+        }
+        let [first, middle @ .., last] = self.cycle else {
+            return None;
+        };
+        let fits = first.to.thread == out.to.thread && last.from.thread == back.from.thread;
+        fits.then(|| [&[out], middle, &[back]].concat())
+    }
+
+    /// The reason why a conflict is harmless, if its variable is a counter and it only counts.
+    fn counter_idiom(&self, index: usize) -> Option<&'static str> {
+        let conflict = &self.conflicts[index];
+        let related = self.on_object_of(index);
+        if conflict.is_incoming && conflict.ours.is_free {
+            let drops = |it: &Conflict| it.ours.step == Some(-1);
+            return self.conflicts[..index]
+                .iter()
+                .any(drops)
+                .then_some(REFERENCE_COUNT);
+        }
+        let we_step = |sign| related.clone().any(|(_, it)| it.ours.step == Some(sign));
+        let is_balanced = we_step(1) && we_step(-1);
+        let is_overwritten = related
+            .clone()
+            .any(|(_, it)| kind(it.sites().1) == Kind::Write && it.theirs.step.is_none());
+        // As in `if (count != 0) count--`, where the test and the step are in one critical section.
+        let is_guard = conflict.is_incoming
+            && !conflict.we_write()
+            && conflict.ours.is_unused
+            && related
+                .clone()
+                .any(|(later, it)| later > index && it.ours.step.is_some());
+        let we_count = conflict.ours.only_counts()
+            || is_balanced && (is_guard || conflict.ours.step.is_some());
+        let thread = conflict.sites().1.thread;
+        let they_step = related
+            .clone()
+            .any(|(_, it)| it.sites().1.thread == thread && it.theirs.step.is_some());
+        // A thread that reads the value for its own sake sees the transaction half done.
+        let they_count = conflict.theirs.step.is_some()
+            || is_balanced
+            || they_step && conflict.theirs.is_tested && conflict.theirs.is_unused;
+        let is_dropped = conflict.ours.step == Some(-1) && conflict.ours.is_tested;
+        (we_count && they_count && !is_overwritten).then_some(if is_balanced || is_dropped {
+            REFERENCE_COUNT
+        } else {
+            TALLY
+        })
+    }
+
+    /// Whether the transaction, after `out`, read stale data again and tested it before it wrote
+    /// anything, and so knew of the change at `back`.
+    fn looks_again(&self, out: usize, back: usize) -> bool {
+        let conflicts = self.conflicts;
+        let later = || (out + 1..conflicts.len()).filter(|it| conflicts[*it].is_incoming);
+        let acts = |it: &usize| conflicts[*it].we_write() && self.counter_idiom(*it).is_none();
+        let rereads = |index: usize| {
+            let mut earlier = self.on_object_of(index).take_while(|(at, _)| *at < index);
+            !conflicts[index].we_write() && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
+        };
+        // A call that probes a table and then changes it has acted before its result is tested.
+        let is_test = |index: &usize| {
+            let place = self.places[*index];
+            let is_alike = |it: &usize| self.places[*it].address == place.address;
+            place.is_tested && rereads(*index) && !later().filter(is_alike).any(|it| acts(&it))
+        };
+        let Some(test) = later().take_while(|it| !acts(it)).find(is_test) else {
+            return false;
+        };
+        let (stale, closing) = (&conflicts[out], &conflicts[back]);
+        if stale.we_write() {
+            return false;
+        } else if stale.object() != closing.object() || !closing.we_write() {
+            return true;
+        }
+        // What it writes back must come from a new read of the same variable.
+        let is_reread = self.on_object_of(back).any(|(at, it)| {
+            (test.min(out)..back).contains(&at) && it.is_incoming && !it.we_write()
+        });
+        test < back && is_reread && (closing.ours.step.is_some() || !stale.ours.is_stored)
+    }
+}
