@@ -53,6 +53,21 @@ fn finds_the_bugs_and_spares_their_twins() {
 }
 
 #[test]
+fn infer_builds_once_and_hunts_in_the_tests() {
+    let Some(package) = package() else { return };
+    let outcome = cargo(&package, "infer --tests --write atomsan.toml buggy").run();
+    outcome.assert_violation("bank::Account::withdraw");
+    assert_eq!(outcome.stderr.matches("Finished").count(), 1, "{outcome}");
+    let config = std::fs::read_to_string(package.path().join("atomsan.toml")).unwrap();
+    assert!(config.contains("bank::Account::withdraw"));
+    let fixed = cargo(&package, "infer --tests fixed").run();
+    assert!(
+        !fixed.blamed().iter().any(|name| name.contains("Account")),
+        "{fixed}"
+    );
+}
+
+#[test]
 fn nextest_runs_instrumented_tests() {
     let Some(package) = package() else { return };
     // No Debian package has it, so even CI may lack it.

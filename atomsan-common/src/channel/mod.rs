@@ -24,6 +24,7 @@
 
 mod locations;
 mod message;
+pub mod provoking;
 mod ranges;
 mod ring;
 
@@ -66,8 +67,8 @@ pub struct Channel {
     pub labels: [LabelCounters; MAX_LABELS],
     /// How often each [`Message::Violation`] happened again after it was sent, by its `id`.
     pub repeats: [AtomicU64; MAX_COUNTED_VIOLATIONS],
-    /// How often a pause at each site was tried, and how often it brought a conflict. The host copies it from a finished run into the next run of
-    /// the same executable, before the session starts.
+    /// What pausing at each site has brought, in the runtime's own format. The host copies it from a
+    /// finished run into the next run of the same executable, before the session starts.
     pub site_statistics: [AtomicU64; PAUSE_SITES],
 }
 
@@ -133,6 +134,8 @@ pub struct Settings {
     /// How long the runtime waits for a living host before it counts a loss; 0 is for ever.
     pub patience_ms: AtomicU32,
     pub seed: AtomicU64,
+    /// The one site at which [`flag::PROVOKE`] may pause a transaction, or 0 for any.
+    pub only_site: AtomicU32,
 }
 
 pub mod flag {

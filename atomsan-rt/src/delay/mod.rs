@@ -1,10 +1,11 @@
 //! For `--provoke`: pausing a thread before a step, so that rare interleavings happen.
 //! `points` says which steps are worth it, and `scheduler` how long each pause lasts.
 
+mod notices;
 mod points;
 
-pub use self::points::Point;
 use crate::access::Event;
+pub use crate::scheduler::Point;
 use crate::scheduler::Wait;
 use crate::sys;
 use crate::thread::{RuntimeGuard, Thread};
@@ -23,13 +24,13 @@ pub fn before(thread: &Thread, point: Point, event: &Event<'_>) {
 /// Sleeps outside the runtime, so that signals are delivered and no lock of ours is held.
 #[inline(never)]
 fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
-    let Some(ticket) = thread
+    let Some(held) = thread
         .enter(|guard| points::consider_pausing(guard, point, event))
         .flatten()
     else {
         return;
     };
-    while thread.enter(|guard| points::keeps_waiting(guard, ticket, event)) == Some(true) {
+    while thread.enter(|guard| points::keeps_waiting(guard, &held, event)) == Some(true) {
         sys::sleep_micros(POLL_MICROS);
     }
 }
@@ -45,11 +46,15 @@ pub fn count_new_thread(guard: &mut RuntimeGuard<'_>, change: i32) {
 }
 
 /// The process is about to die, perhaps of what a pause brought about. A victim has yet to take
-/// the step that shows why, so it gets a moment to.
+/// the step that shows why, so it gets a moment to. The host is told where the process ends.
 pub fn let_victims_finish() {
-    let Some(scheduler) = Thread::existing().and_then(|thread| thread.scheduler.get()) else {
+    let Some(thread) = Thread::existing() else {
         return;
     };
+    let Some(scheduler) = thread.scheduler.get() else {
+        return;
+    };
+    thread.enter(notices::ending);
     if scheduler.stop() {
         sys::sleep_micros(LAST_MOMENT_MICROS);
     }

@@ -1,25 +1,28 @@
 //! Which steps of a thread are worth pausing before.
 
+use atomsan_common::channel::provoking::{SiteId, Step};
 use atomsan_engine::Kind;
 use atomsan_shadow::{Access, WORD};
 
+use super::notices;
 use crate::access::Event;
 use crate::arch::PAGE;
-use crate::scheduler::{Rank, Request, Ticket};
-use crate::thread::{History, RuntimeGuard};
+use crate::scheduler::{Point, Rank, Request, Scheduler, Ticket, Touch};
+use crate::session::mix;
+use crate::thread::RuntimeGuard;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Point {
-    Plain,
-    Atomic,
-    Lock,
+/// A pause in progress.
+pub struct Held {
+    ticket: Ticket,
+    request: Request,
+    next: Touch,
 }
 
 pub fn consider_pausing(
     guard: &mut RuntimeGuard<'_>,
     point: Point,
     event: &Event<'_>,
-) -> Option<Ticket> {
+) -> Option<Held> {
     let scheduler = guard.session().scheduler.as_ref()?;
     if point == Point::Plain {
         guard.state.delay.accesses_to_watch = guard.state.delay.accesses_to_watch.checked_sub(1)?;
@@ -30,53 +33,113 @@ pub fn consider_pausing(
     if guard.is_ignoring() || is_on_own_stack(guard, event) || guard.roles().ignores(event.target) {
         return None;
     }
-    let point = match guard.state.own_lock {
-        None => point,
-        Some(Kind::Acquire) if point == Point::Atomic => Point::Lock,
+    let next = touch(guard, point, event)?;
+    let held = admit(guard, scheduler, next, event);
+    if held.is_none() {
+        take_step(guard, scheduler, next);
+    }
+    held
+}
+
+/// `None` inside the program's own lock, unless the step stands for taking it.
+fn touch(guard: &RuntimeGuard<'_>, point: Point, event: &Event<'_>) -> Option<Touch> {
+    let (point, operation) = match guard.state.own_lock {
+        None => (point, event.kind),
+        Some(Kind::Acquire) if point == Point::Atomic => (Point::Lock, Kind::Acquire),
         Some(_) => return None,
     };
-    let rank = rank(guard, point, event)?;
+    let location = event.caller.map_or(0, |caller| match point {
+        Point::Plain => guard.locate(caller.pc()),
+        _ => guard.locate_stack(operation, caller),
+    });
+    let step = Step {
+        thread: guard.state.member.number(),
+        operation,
+        target: event.target,
+        location,
+    };
+    Some(Touch {
+        step,
+        len: event.len,
+        point,
+        epoch: guard.state.epoch,
+    })
+}
+
+fn admit(
+    guard: &mut RuntimeGuard<'_>,
+    scheduler: &Scheduler,
+    next: Touch,
+    event: &Event<'_>,
+) -> Option<Held> {
+    let rank = rank(guard, &next).filter(|_| scheduler.has_company())?;
     let site = scheduler.visit(site(guard, event), rank)?;
     if has_conflict(guard, event) {
         return None;
     }
     guard.refresh();
-    let was_overlapped = guard.handle().is_overlapped();
-    scheduler.admit(Request {
+    let is_global = guard.roles().module(event.target).is_some();
+    let request = Request {
         rank,
         site,
         is_reached: guard.is_reached(),
-        was_overlapped,
+        was_overlapped: guard.handle().is_overlapped(),
+        may_be_private: next.point == Point::Plain
+            && !is_global
+            && !guard.state.delay.history.has_synchronised(),
+    };
+    let ticket = scheduler.admit(request, &guard.state.delay.history)?;
+    Some(Held {
+        ticket,
+        request,
+        next,
     })
 }
 
-fn rank(guard: &mut RuntimeGuard<'_>, point: Point, event: &Event<'_>) -> Option<Rank> {
+fn rank(guard: &mut RuntimeGuard<'_>, next: &Touch) -> Option<Rank> {
     let since = guard.transaction().map(|(_, since)| since);
-    let (holds_lock, delay) = (guard.state.sync.holds_lock(), &mut guard.state.delay);
+    let (is_plain, delay) = (next.point == Point::Plain, &mut guard.state.delay);
     let rank = match since {
-        Some(since) => {
-            let acts =
-                point == Point::Atomic || (point == Point::Plain && event.kind.is_exclusive());
-            step(&mut delay.history, since, event, acts && !holds_lock)
-        }
+        Some(since) => delay.history.rank(since, next),
         None if delay.has_children => Rank::Parent,
-        None if point == Point::Plain && !event.kind.is_exclusive() => Rank::Reader,
+        None if is_plain && !next.step.operation.is_exclusive() => Rank::Reader,
         None => Rank::Intruder,
     };
     // Under a lock, plain accesses are most likely the ones that it protects.
     let is_guarded =
-        holds_lock && (!rank.is_victim() || (point == Point::Plain && rank != Rank::Retouch));
+        guard.state.sync.holds_lock() && (!rank.is_victim() || (is_plain && rank != Rank::Retouch));
     (!is_guarded).then_some(rank)
 }
 
-pub fn keeps_waiting(guard: &mut RuntimeGuard<'_>, ticket: Ticket, event: &Event<'_>) -> bool {
+fn take_step(guard: &mut RuntimeGuard<'_>, scheduler: &Scheduler, next: Touch) {
+    if guard.transaction().is_some() {
+        let holds_lock = guard.state.sync.holds_lock();
+        guard.state.delay.history.push(next, holds_lock);
+    }
+    if scheduler.has_victim_now() {
+        scheduler.note_step(next);
+    }
+}
+
+pub fn keeps_waiting(guard: &mut RuntimeGuard<'_>, held: &Held, event: &Event<'_>) -> bool {
+    let Some(scheduler) = &guard.session().scheduler else {
+        return false;
+    };
     let (is_overlapped, has_conflict) =
         (guard.handle().is_overlapped(), has_conflict(guard, event));
-    guard
-        .session()
-        .scheduler
-        .as_ref()
-        .is_some_and(|scheduler| scheduler.keeps_waiting(ticket, is_overlapped, has_conflict))
+    if scheduler.keeps_waiting(held.ticket, is_overlapped, has_conflict) {
+        return true;
+    }
+    let request = &held.request;
+    if request.rank.is_victim() {
+        let was_touched = has_conflict || (is_overlapped && !request.was_overlapped);
+        let intrusion = scheduler.dismiss(held.ticket, request.site, was_touched);
+        if was_touched || intrusion.is_some() {
+            notices::paused(guard, request, intrusion, held.next, event);
+        }
+    }
+    take_step(guard, scheduler, held.next);
+    false
 }
 
 fn is_on_own_stack(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
@@ -91,14 +154,13 @@ fn is_on_own_stack(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
 }
 
 /// The same in every run: address randomisation leaves a page's offsets alone.
-fn site(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> u64 {
+fn site(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> SiteId {
     let mut stack = [0; 12];
     let depth = event
         .caller
         .map_or(0, |caller| guard.thread.frames.capture(caller, &mut stack));
-    stack[..depth].iter().fold(0, |site: u64, address| {
-        site.rotate_left(13) ^ (address % PAGE as u64)
-    })
+    let offsets = stack[..depth].iter().map(|address| address % PAGE as u64);
+    SiteId::from_hash(offsets.fold(0, mix))
 }
 
 fn has_conflict(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
@@ -110,25 +172,4 @@ fn has_conflict(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
         .session()
         .shadow
         .would_add_edge(&guard.thread.shadow, access)
-}
-
-/// Takes the step, and tells how likely a conflict just before it is to be a violation.
-fn step(history: &mut History, since: u64, event: &Event<'_>, is_exposed: bool) -> Rank {
-    if history.since != since {
-        *history = History {
-            since,
-            ..History::default()
-        };
-    }
-    let word = event.target / WORD;
-    let rank = match history.steps {
-        0 => Rank::Entry,
-        _ if history.touched.contains(&word) => Rank::Retouch,
-        _ if history.has_acted => Rank::AfterEffect,
-        _ => Rank::AfterReads,
-    };
-    history.touched[history.steps % history.touched.len()] = word;
-    history.steps += 1;
-    history.has_acted |= is_exposed;
-    rank
 }

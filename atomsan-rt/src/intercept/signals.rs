@@ -3,7 +3,7 @@
 
 use core::ffi::{c_int, c_void};
 use core::mem::{transmute, zeroed};
-use core::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering};
 
 use libc::{
     SA_NODEFER, SA_RESETHAND, SA_RESTART, SA_SIGINFO, SIG_DFL, SIG_ERR, SIG_IGN, sighandler_t,
@@ -22,12 +22,20 @@ const FAULTS: [c_int; 6] = [
     libc::SIGTRAP,
     libc::SIGSYS,
 ];
+const CRASHES: [c_int; 5] = [
+    libc::SIGSEGV,
+    libc::SIGBUS,
+    libc::SIGILL,
+    libc::SIGFPE,
+    libc::SIGABRT,
+];
 
 /// A one-argument handler ignores the other two registers, which the kernel sets for it too.
 pub type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
 static HANDLERS: [AtomicUsize; SIGNALS] = [const { AtomicUsize::new(0) }; SIGNALS];
 static FLAGS: [AtomicI32; SIGNALS] = [const { AtomicI32::new(0) }; SIGNALS];
+static WRAPS_CRASHES: AtomicBool = AtomicBool::new(false);
 
 fn real_sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int {
     let next = real!(
@@ -77,23 +85,20 @@ pub fn handles_faults() -> bool {
 /// Puts the wrapper before the default action of the signals that a program crashes by, so
 /// that a paused victim can still close its cycle.
 pub fn wrap_crashes() {
-    for signal in [
-        libc::SIGSEGV,
-        libc::SIGBUS,
-        libc::SIGILL,
-        libc::SIGFPE,
-        libc::SIGABRT,
-    ] {
-        // SAFETY: zeroes are a valid `sigaction`.
-        let mut action: libc::sigaction = unsafe { zeroed() };
-        if real_sigaction(signal, core::ptr::null(), &raw mut action) == 0
-            && action.sa_sigaction == SIG_DFL
-        {
-            HANDLERS[signal as usize].store(SIG_DFL, Ordering::Release);
-            action.sa_sigaction = wrapper as Handler as usize;
-            action.sa_flags = SA_SIGINFO | SA_RESETHAND;
-            real_sigaction(signal, &raw const action, core::ptr::null_mut());
-        }
+    WRAPS_CRASHES.store(true, Ordering::Relaxed);
+    CRASHES.into_iter().for_each(wrap_default_action);
+}
+
+fn wrap_default_action(signal: c_int) {
+    // SAFETY: zeroes are a valid `sigaction`.
+    let mut action: libc::sigaction = unsafe { zeroed() };
+    if real_sigaction(signal, core::ptr::null(), &raw mut action) == 0
+        && action.sa_sigaction == SIG_DFL
+    {
+        HANDLERS[signal as usize].store(SIG_DFL, Ordering::Release);
+        action.sa_sigaction = wrapper as Handler as usize;
+        action.sa_flags = SA_SIGINFO | SA_RESETHAND;
+        real_sigaction(signal, &raw const action, core::ptr::null_mut());
     }
 }
 
@@ -173,6 +178,10 @@ unsafe extern "C" fn sigaction(
     if let Some(old) = old.filter(|old| result == 0 && old.sa_sigaction == wrapper) {
         old.sa_sigaction = before.0;
         old.sa_flags = old.sa_flags & !SA_SIGINFO | before.1 & SA_SIGINFO;
+    }
+    // A crash handler, such as Rust's, ends by putting the default action back.
+    if wrapped.is_some() && WRAPS_CRASHES.load(Ordering::Relaxed) && CRASHES.contains(&signal) {
+        wrap_default_action(signal);
     }
     result
 }

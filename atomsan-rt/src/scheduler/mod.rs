@@ -6,14 +6,20 @@
 //! conflicts with an open transaction, and every pause has a deadline. So no execution is invented
 //! and no deadlock added.
 
+mod history;
 mod reasons;
+mod sites;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use atomsan_common::channel::{Channel, PAUSE_SITES};
+use atomsan_common::channel::Channel;
+use atomsan_common::channel::provoking::SiteId;
 
+pub use self::history::{History, Point, Touch};
 pub use self::reasons::{Rank, Wait};
+use self::sites::SiteTable;
 use crate::sys;
 use crate::sys::lock::Mutex;
 
@@ -34,14 +40,18 @@ const PATIENCE: u64 = 5000;
 const ALLOWANCE: u64 = 90_000;
 const SHARE: u64 = 4;
 /// A site's first visits are all tried, then ever fewer, and after the last none.
-const FIRST_VISITS: u32 = 3;
-const LAST_VISIT: u32 = 1 << 10;
+const FIRST_VISITS: u16 = 3;
+const LAST_VISIT: u16 = 1 << 10;
+/// Call stacks whose visits are counted.
+const VISITED_SITES: usize = 1 << 16;
 
 #[derive(Clone, Copy)]
 pub struct PauseSite {
-    index: usize,
+    pub id: SiteId,
     /// Counting this one.
-    visits: u32,
+    visits: u16,
+    /// Whether this run has yet to pause here.
+    is_first_try: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -51,6 +61,15 @@ pub struct Request {
     /// Whether an open transaction reaches the thread, which is then what a victim waits for.
     pub is_reached: bool,
     pub was_overlapped: bool,
+    /// Whether all that the transaction has done could be the setting up of a private object.
+    pub may_be_private: bool,
+}
+
+/// Another thread's step during a victim's pause, and the victim's step that it conflicts with.
+#[derive(Clone, Copy)]
+pub struct Intrusion {
+    pub earlier: Touch,
+    pub intruder: Touch,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,9 +83,19 @@ struct Waiter {
     steps_to_see: u32,
 }
 
+/// A paused victim, which stays listed until it has woken and asked what happened meanwhile.
+struct Victim {
+    ticket: Ticket,
+    deadline: u64,
+    history: Box<History>,
+    intrusion: Option<Intrusion>,
+}
+
 struct State {
+    seed: u64,
     random: fastrand::Rng,
     waiters: Vec<Waiter>,
+    victims: Vec<Victim>,
     tickets: u64,
     started: u64,
     /// How long some thread has been held, up to `accounted`.
@@ -87,35 +116,23 @@ pub struct Scheduler {
     changes: AtomicU32,
     has_stopped: AtomicBool,
     has_paused_victim: AtomicBool,
-    visits: Vec<AtomicU32>,
+    has_victim_now: AtomicBool,
+    /// See `Settings::only_site`.
+    only_site: Option<SiteId>,
+    /// A [`SiteTable`] of this run's visits and pauses.
+    visits: Vec<AtomicU64>,
     state: Mutex<State>,
-}
-
-/// What this run and earlier ones found at a site: how often it was tried, and how often that brought a conflict.
-struct SiteStatistics<'a>(&'a AtomicU64);
-
-impl SiteStatistics<'_> {
-    fn fruitless_tries(&self) -> u32 {
-        let statistics = self.0.load(Relaxed);
-        if statistics >> 32 == 0 {
-            statistics as u32
-        } else {
-            0
-        }
-    }
-
-    fn count_try(&self, conflicted: bool) {
-        self.0.fetch_add(1 | u64::from(conflicted) << 32, Relaxed);
-    }
 }
 
 impl Scheduler {
     pub fn new(channel: &'static Channel) -> Self {
         let now = sys::now_micros();
-        let random = fastrand::Rng::with_seed(channel.settings.seed.load(Relaxed));
+        let seed = channel.settings.seed.load(Relaxed);
         let state = State {
-            random,
+            seed,
+            random: fastrand::Rng::with_seed(seed),
             waiters: Vec::new(),
+            victims: Vec::new(),
             tickets: 0,
             started: now,
             spent: 0,
@@ -131,7 +148,9 @@ impl Scheduler {
             changes: AtomicU32::new(0),
             has_stopped: AtomicBool::new(false),
             has_paused_victim: AtomicBool::new(false),
-            visits: (0..PAUSE_SITES).map(|_| AtomicU32::new(0)).collect(),
+            has_victim_now: AtomicBool::new(false),
+            only_site: SiteId::from_bits(channel.settings.only_site.load(Relaxed)),
+            visits: (0..VISITED_SITES).map(|_| AtomicU64::new(0)).collect(),
             state: Mutex::new(state),
         }
     }
@@ -161,29 +180,47 @@ impl Scheduler {
     /// Ends all pauses for good. True if a victim may be in mid-transaction. Safe in a handler.
     pub fn stop(&self) -> bool {
         self.has_stopped.store(true, Relaxed);
-        self.has_paused_victim.load(Relaxed) && self.threads.load(Relaxed) > 1
+        self.has_paused_victim.load(Relaxed) && self.has_company()
+    }
+
+    pub fn has_company(&self) -> bool {
+        self.threads.load(Relaxed) > 1
+    }
+
+    pub fn is_only_site(&self, site: SiteId) -> bool {
+        self.only_site == Some(site)
     }
 
     /// Counts a visit, and returns the site if this one is to be tried.
-    pub fn visit(&self, site: u64, rank: Rank) -> Option<PauseSite> {
-        let index = (site.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAUSE_SITES;
-        if self.threads.load(Relaxed) < 2 || self.visits[index].load(Relaxed) >= LAST_VISIT {
+    pub fn visit(&self, id: SiteId, rank: Rank) -> Option<PauseSite> {
+        let table = SiteTable(&self.visits);
+        let [visits, tries] = table.get(id);
+        // A site whose turn came while another thread's pause was on, or when there was no time to
+        // spend, has not had its turn.
+        let is_owed = rank.is_victim() && tries == 0 && visits < u16::MAX;
+        let is_barred = rank.is_victim() && self.only_site.is_some_and(|only| only != id);
+        if is_barred || (visits >= LAST_VISIT && !is_owed) {
             return None;
         }
-        let visits = self.visits[index].fetch_add(1, Relaxed) + 1;
-        let is_due = if rank.is_victim() {
-            visits <= FIRST_VISITS || visits.is_power_of_two()
-        } else {
-            visits == 1
+        let [visits, _] = table.add(id, [1, 0]);
+        let is_due = match rank.is_victim() {
+            true => is_owed || visits <= FIRST_VISITS || visits.is_power_of_two(),
+            false => visits == 1,
         };
-        is_due.then_some(PauseSite { index, visits })
+        let is_first_try = tries == 0;
+        is_due.then_some(PauseSite {
+            id,
+            visits,
+            is_first_try,
+        })
     }
 
-    fn statistics(&self, site: PauseSite) -> SiteStatistics<'_> {
-        SiteStatistics(&self.channel.site_statistics[site.index])
+    /// For each site, how many runs have paused there, and in how many that brought a conflict.
+    fn statistics(&self) -> SiteTable<'_> {
+        SiteTable(&self.channel.site_statistics)
     }
 
-    pub fn admit(&self, request: Request) -> Option<Ticket> {
+    pub fn admit(&self, request: Request, history: &History) -> Option<Ticket> {
         let Request { rank, site, .. } = request;
         let (mut state, now) = (self.state.lock(), sys::now_micros());
         state.account(now);
@@ -191,26 +228,32 @@ impl Scheduler {
             waiter.steps_to_see == u32::MAX
                 || (request.is_reached && waiter.request.rank.is_victim())
         };
-        if state.waiters.iter().any(is_awaited) || !state.can_afford(rank, now) {
+        let is_favoured = rank == Rank::Retouch || self.is_only_site(site.id);
+        if state.waiters.iter().any(is_awaited) || !state.can_afford(is_favoured, now) {
             return None;
         }
+        SiteTable(&self.visits).add(site.id, [0, 1]);
         // Sites that earlier runs tried in vain give way to the others.
-        let fruitless = self.statistics(site).fruitless_tries();
-        if rank.is_victim() && state.random.u32(..fruitless.saturating_add(8)) >= 8 + fruitless / 4
-        {
+        let [runs, conflicts] = self.statistics().get(site.id);
+        let fruitless = if conflicts == 0 { u32::from(runs) } else { 0 };
+        if rank.is_victim() && state.random.u32(..fruitless + 8) >= 8 + fruitless / 4 {
             return None;
         }
+        // Threads at a gate may have only one step to give, so the first run does not spend it on
+        // what looks like a constructor.
+        let is_first_run = runs == u16::from(!site.is_first_try) && self.only_site.is_none();
         let steps_to_see = match rank {
+            _ if request.may_be_private && is_first_run => 0,
             Rank::Retouch => u32::MAX,
+            _ if self.is_only_site(site.id) => u32::MAX,
             Rank::AfterEffect => state.random.u32(4..16),
             Rank::AfterReads => state.random.u32(..2) * fruitless.min(4),
             _ => 0,
         };
-        self.has_paused_victim.fetch_or(rank.is_victim(), Relaxed);
         state.tickets += 1;
         let ticket = Ticket(state.tickets);
         let deadline = now
-            + if site.visits == 1 {
+            + if site.is_first_try {
                 FIRST_PAUSE
             } else {
                 LATER_PAUSE
@@ -221,9 +264,51 @@ impl Scheduler {
             deadline,
             steps_to_see,
         });
+        if rank.is_victim() {
+            let history = Box::new(history.clone());
+            state.victims.push(Victim {
+                ticket,
+                deadline,
+                history,
+                intrusion: None,
+            });
+            self.has_paused_victim.store(true, Relaxed);
+            self.has_victim_now.store(true, Relaxed);
+        }
         state.last_change = now;
         self.channel.header.pauses.fetch_add(1, Relaxed);
         Some(ticket)
+    }
+
+    pub fn has_victim_now(&self) -> bool {
+        self.has_victim_now.load(Relaxed)
+    }
+
+    /// Notes a step that a thread is about to take for each victim that it conflicts with.
+    pub fn note_step(&self, intruder: Touch) {
+        for victim in &mut self.state.lock().victims {
+            let says_more = |known: Intrusion| intruder.weight() > known.intruder.weight();
+            if victim.intrusion.is_none_or(says_more)
+                && let Some(earlier) = victim.history.conflict_with(&intruder)
+                && earlier.step.thread != intruder.step.thread
+            {
+                victim.intrusion = Some(Intrusion { earlier, intruder });
+            }
+        }
+    }
+
+    /// Ends a victim's pause.
+    pub fn dismiss(&self, ticket: Ticket, site: PauseSite, was_touched: bool) -> Option<Intrusion> {
+        let mut state = self.state.lock();
+        let index = state.victims.iter().position(|it| it.ticket == ticket);
+        let intrusion = index.and_then(|index| state.victims.swap_remove(index).intrusion);
+        self.has_victim_now
+            .store(!state.victims.is_empty(), Relaxed);
+        if site.is_first_try {
+            let conflicted = was_touched || intrusion.is_some();
+            self.statistics().add(site.id, [1, conflicted.into()]);
+        }
+        intrusion
     }
 
     /// `has_conflict` if the waiter's step would now add an edge to the graph.
@@ -254,7 +339,7 @@ impl Scheduler {
         let was_touched = rank.is_victim() && is_overlapped && !was_overlapped;
         if was_touched {
             waiter.deadline = waiter.deadline.min(
-                now + if site.visits == 1 {
+                now + if site.is_first_try {
                     FIRST_LINGER
                 } else {
                     LATER_LINGER
@@ -262,7 +347,7 @@ impl Scheduler {
             );
         }
         // A gate that another thread has passed too is on a path they share, not the intruder's own.
-        let is_common = !rank.is_victim() && self.visits[site.index].load(Relaxed) != site.visits;
+        let is_common = !rank.is_victim() && SiteTable(&self.visits).get(site.id)[0] != site.visits;
         let is_over = now >= waiter.deadline || self.has_stopped.load(Relaxed);
         if has_conflict || is_common || has_free_run || is_over {
             state.waiters.retain(|waiter| waiter.ticket != ticket);
@@ -271,11 +356,7 @@ impl Scheduler {
             state.release_one();
             state.last_change = now;
         }
-        let stays = state.waiters.iter().any(|waiter| waiter.ticket == ticket);
-        if !stays && rank.is_victim() && site.visits == 1 {
-            self.statistics(site).count_try(was_touched || has_conflict);
-        }
-        stays
+        state.waiters.iter().any(|waiter| waiter.ticket == ticket)
     }
 
     /// Whether waiting longer can bring nothing.
@@ -304,17 +385,14 @@ impl State {
         self.accounted = now;
         self.waiters
             .retain(|waiter| now < waiter.deadline + FIRST_PAUSE);
+        self.victims
+            .retain(|victim| now < victim.deadline + FIRST_PAUSE);
     }
 
     /// The less promising pauses leave part of the budget to the most promising.
-    fn can_afford(&self, rank: Rank, now: u64) -> bool {
+    fn can_afford(&self, is_favoured: bool, now: u64) -> bool {
         let budget = ALLOWANCE + (now - self.started) / SHARE;
-        self.spent
-            < if rank == Rank::Retouch {
-                budget
-            } else {
-                budget / 3 * 2
-            }
+        self.spent < if is_favoured { budget } else { budget / 3 * 2 }
     }
 
     /// The most promising victim sees some steps of the others and then takes its own.
@@ -326,11 +404,15 @@ impl State {
             .max_by_key(rank)
             .filter(|index| rank(index).is_victim());
         let others = || indices().filter(|index| Some(*index) != victim);
-        let lowest = others().map(|index| rank(&index)).min();
-        let tied: Vec<usize> = others()
-            .filter(|index| Some(rank(index)) == lowest)
-            .collect();
-        let chosen = match (victim, self.random.choice(tied)) {
+        // Of equals, the seed and the site decide, and not who happened to arrive first.
+        let order = |index: &usize| {
+            let site = self.waiters[*index].request.site.id.bits();
+            (
+                rank(index),
+                fastrand::Rng::with_seed(self.seed ^ u64::from(site) << 32).u64(..),
+            )
+        };
+        let chosen = match (victim, others().min_by_key(order)) {
             (Some(victim), Some(other)) if self.waiters[victim].steps_to_see > 0 => {
                 self.waiters[victim].steps_to_see -= 1;
                 Some(other)

@@ -24,7 +24,7 @@ use atomsan_shadow::{Failure, Hazard, Local};
 
 pub use self::frames::{ShadowFrame, ShadowStack, frame_flag};
 pub use self::guard::RuntimeGuard;
-pub use self::state::{History, PrivateState};
+pub use self::state::PrivateState;
 pub use self::visibility::{hide_for_good, resume, suspend, unobserved};
 use crate::scheduler::Scheduler;
 use crate::session::{Context, Process, Session, SharedState, StackCache};

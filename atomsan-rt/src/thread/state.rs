@@ -6,6 +6,7 @@ use atomsan_common::model::SyncState;
 use atomsan_engine::{Duplicates, Kind, Violation};
 use atomsan_shadow::LAST_EPOCH;
 
+use crate::scheduler::History;
 use crate::session::{Context, Member, Roles, Session, mix};
 
 const REMEMBERED_LOADS: usize = 64;
@@ -129,16 +130,4 @@ impl DelayState {
     pub fn watch_accesses(&mut self) {
         self.accesses_to_watch = ACCESSES_WATCHED;
     }
-}
-
-/// What the open transaction has done to shared memory so far.
-#[derive(Default)]
-pub struct History {
-    /// The epoch at which it began.
-    pub since: u64,
-    /// The latest words and locks.
-    pub touched: [u64; 16],
-    pub steps: usize,
-    /// Whether it has released a lock, or changed something under none.
-    pub has_acted: bool,
 }

@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use atomsan_common::channel::provoking::SiteId;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::options::{self, Options};
@@ -35,7 +36,8 @@ pub enum Command {
     /// Check a process that is already running
     ///
     /// With no atomic block named, it hunts: it finds the functions that release a lock and take
-    /// one again, checks those, and ranks them.
+    /// one again, checks those, and ranks them. In an instrumented process it judges every
+    /// function, as `infer` does.
     Attach(AttachArgs),
     /// Check a trace file or a recording
     Check(CheckArgs),
@@ -50,6 +52,9 @@ pub enum Command {
     #[command(name = "c++")]
     Cxx(CompilerArgs),
     /// Build a Rust package with instrumentation and check `cargo test` or `cargo run`
+    ///
+    /// `atomsan cargo infer` does what `atomsan infer` does, on `cargo run`, or on the tests with
+    /// --tests. It judges the workspace's own crates, unless --atomic names others.
     Cargo(CargoArgs),
     /// Check the kernel, privileges and compilers, and say how to fix each gap
     Doctor(DoctorArgs),
@@ -82,14 +87,8 @@ pub struct AttachArgs {
     #[arg(long, value_name = "PERCENT", value_parser = options::parse_percentage)]
     pub budget: Option<f64>,
 
-    /// Save what a hunt found as a config file
-    #[arg(short, long, value_name = "FILE")]
-    pub write: Option<PathBuf>,
-
-    /// Let --write replace a file that exists
-    #[arg(long, requires = "write")]
-    pub force: bool,
-
+    #[command(flatten)]
+    pub saving: Saving,
     /// Follow the process with ptrace, so that a library is probed before its first call
     ///
     /// The process then waits for atomsan at each signal, new thread and library load.
@@ -97,6 +96,16 @@ pub struct AttachArgs {
     pub ptrace: bool,
     #[command(flatten)]
     pub options: Options,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct Saving {
+    /// Save which functions turned out to be atomic, as a config file
+    #[arg(short, long, value_name = "FILE")]
+    pub write: Option<PathBuf>,
+    /// Let --write replace a file that exists
+    #[arg(long, requires = "write")]
+    pub force: bool,
 }
 
 #[derive(Clone, Debug, Args)]
@@ -109,12 +118,8 @@ pub struct CheckArgs {
 
 #[derive(Clone, Debug, Args)]
 pub struct InferArgs {
-    /// Save what was inferred as a config file
-    #[arg(short, long, value_name = "FILE")]
-    pub write: Option<PathBuf>,
-    /// Let --write replace a file that exists
-    #[arg(long, requires = "write")]
-    pub force: bool,
+    #[command(flatten)]
+    pub saving: Saving,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
     pub program: Vec<OsString>,
@@ -131,11 +136,24 @@ pub struct CompilerArgs {
 
 #[derive(Clone, Debug, Args)]
 pub struct CargoArgs {
-    /// Cargo's subcommand and its arguments; atomsan's options may stand among them
+    /// Cargo's subcommand, or `infer`, and its arguments; atomsan's options may stand among them
     #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
     pub args: Vec<OsString>,
     #[command(flatten)]
+    pub saving: Saving,
+    #[command(flatten)]
     pub options: Options,
+}
+
+impl CargoArgs {
+    /// The other arguments, if the subcommand is `infer`. A `+toolchain` may come before it.
+    pub fn without_infer(&self) -> Option<Vec<OsString>> {
+        let mut rest = self.args.clone();
+        let position = rest
+            .iter()
+            .position(|word| !word.as_encoded_bytes().starts_with(b"+"))?;
+        (rest.remove(position) == "infer").then_some(rest)
+    }
 }
 
 #[derive(Clone, Debug, Args)]
@@ -159,13 +177,14 @@ pub struct ManualArgs {
 
 /// Common options that a subcommand has no use for. It hides and refuses them.
 const NOT_FOR: &[(&str, &[&str])] = &[
-    ("attach", &["runs"]),
+    ("attach", &["runs", "pause"]),
     (
         "check",
-        &["watch", "provoke", "seed", "runs", "buffer_size"],
+        &["watch", "provoke", "seed", "pause", "runs", "buffer_size"],
     ),
-    ("infer", &["record", "halt_on_first"]),
+    ("infer", NOT_FOR_INFER),
 ];
+const NOT_FOR_INFER: &[&str] = &["record", "halt_on_first", "pause"];
 
 /// The whole grammar, for parsing and for the manual.
 pub fn grammar() -> clap::Command {
@@ -199,26 +218,54 @@ fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
         _ => {}
     }
     let matches = grammar().try_get_matches_from(args)?;
-    refuse_unused(&matches)?;
-    Ok(Cli::from_arg_matches(&matches)?.command)
+    let command = Cli::from_arg_matches(&matches)?.command;
+    if let Some((name, given)) = matches.subcommand() {
+        let listed = NOT_FOR.iter().find(|(listed, _)| *listed == name);
+        let (name, unused) = match &command {
+            Command::Cargo(cargo) if cargo.without_infer().is_some() => {
+                ("cargo infer", NOT_FOR_INFER)
+            }
+            Command::Cargo(_) => ("cargo` without `infer", &["write"][..]),
+            _ => listed.copied().unwrap_or((name, &[])),
+        };
+        refuse_unused(given, name, unused)?;
+    }
+    if let Command::Run(RunArgs { options, .. }) | Command::Cargo(CargoArgs { options, .. }) =
+        &command
+    {
+        check_pause(options)?;
+    }
+    Ok(command)
 }
 
-fn refuse_unused(matches: &clap::ArgMatches) -> Result<(), clap::Error> {
-    for (name, unused) in NOT_FOR {
-        let Some(given) = matches.subcommand_matches(name) else {
-            continue;
-        };
-        let typed = Some(clap::parser::ValueSource::CommandLine);
-        if let Some(id) = unused.iter().find(|id| given.value_source(id) == typed) {
-            let flag = id.replace('_', "-");
-            let text = format!("--{flag} has no meaning for `atomsan {name}`; leave it out\n");
-            return Err(clap::Error::raw(
-                clap::error::ErrorKind::ArgumentConflict,
-                text,
-            ));
-        }
+fn refuse_unused(given: &clap::ArgMatches, name: &str, unused: &[&str]) -> Result<(), clap::Error> {
+    let typed = Some(clap::parser::ValueSource::CommandLine);
+    match unused.iter().find(|id| given.value_source(id) == typed) {
+        Some(id) => refuse(format!(
+            "--{} has no meaning for `atomsan {name}`; leave it out",
+            id.replace('_', "-")
+        )),
+        None => Ok(()),
     }
-    Ok(())
+}
+
+fn check_pause(options: &Options) -> Result<(), clap::Error> {
+    match options.pause.as_deref() {
+        Some(_) if !options.provoke => {
+            refuse("--pause says where --provoke pauses; add --provoke".into())
+        }
+        Some(site) if SiteId::parse(site).is_none() => refuse(format!(
+            "--pause {site:?} is not a site; give the eight hex digits from a failure's report, or `none`"
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn refuse(text: String) -> Result<(), clap::Error> {
+    Err(clap::Error::raw(
+        clap::error::ErrorKind::ArgumentConflict,
+        text + "\n",
+    ))
 }
 
 #[cfg(test)]
@@ -277,5 +324,16 @@ mod tests {
         let error = parsed("atomsan check t.std --provoke").unwrap_err();
         assert!(error.to_string().contains("--provoke has no meaning"));
         assert_eq!(error.exit_code(), 2);
+        for (line, text) in [
+            ("atomsan cargo infer --record r", "--record has no meaning"),
+            ("atomsan cargo test --write a.toml", "without `infer`"),
+            ("atomsan run --pause none ./a", "add --provoke"),
+            ("atomsan run --provoke --pause a.c:3 ./a", "is not a site"),
+        ] {
+            assert!(
+                parsed(line).unwrap_err().to_string().contains(text),
+                "{line}"
+            );
+        }
     }
 }

@@ -4,12 +4,12 @@ use std::ffi::OsString;
 
 use clap::Args;
 
-use super::Options;
+use super::CargoArgs;
 
 /// Moves our long options to the front and puts `--` before the rest. Whatever follows the
 /// user's own `--` is for the program and stays where it is.
 pub fn own_options_first(args: Vec<OsString>) -> Vec<OsString> {
-    let grammar = Options::augment_args(clap::Command::new("options"));
+    let grammar = CargoArgs::augment_args(clap::Command::new("options"));
     let (mut ours, mut cargos) = (Vec::new(), Vec::new());
     let mut args = args.into_iter().peekable();
     while let Some(arg) = args.next() {

@@ -1,11 +1,12 @@
-//! `atomsan cargo`: `atomsan run` for what Cargo builds and starts.
+//! `atomsan cargo`: `atomsan run` or `atomsan infer` for what Cargo builds and starts.
 
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use crate::cli::{CargoArgs, RunArgs};
-use crate::files::Owner;
+use crate::cli::CargoArgs;
+use crate::files::{Files, Owner};
+use crate::runner::Subject;
 use crate::toolchain::cargo;
 
 pub fn execute(args: CargoArgs) -> Result<ExitCode> {
@@ -14,12 +15,18 @@ pub fn execute(args: CargoArgs) -> Result<ExitCode> {
         Owner::invoking().is_none(),
         "`atomsan cargo` needs no root; run it without sudo"
     );
-    let program = cargo::command(&args.args)?;
-    super::run::check(
-        &RunArgs {
-            program,
-            options: args.options,
-        },
-        false,
-    )
+    let Some(rest) = args.without_infer() else {
+        let subject = Subject {
+            command: cargo::command(&args.args)?,
+            cargo: Some(args.args),
+        };
+        return super::run::check(&subject, &args.options);
+    };
+    super::infer::infer(&args.options, &args.saving, Files::default(), || {
+        let arguments = cargo::with_subcommand(rest);
+        Ok(Subject {
+            command: cargo::build_once(&arguments)?,
+            cargo: Some(arguments),
+        })
+    })
 }

@@ -5,34 +5,52 @@ use std::process::{ExitCode, ExitStatus};
 
 use anyhow::{Result, ensure};
 
-use crate::cli::InferArgs;
+use crate::cli::{InferArgs, Saving};
 use crate::config::{Config, ConfigFile};
 use crate::files::Files;
-use crate::infer::{self, Inference};
+use crate::infer::{self, Findings, Inference};
+use crate::options::Options;
 use crate::process::Program;
 use crate::report::{Reporter, counted, list};
+use crate::runner::Subject;
 use crate::symbols::{Module, is_library_function};
 
 const MAX_NAMED: usize = 6;
 
 pub fn execute(args: InferArgs) -> Result<ExitCode> {
-    let options = &args.options;
+    let subject = || Ok(Subject::program(args.program.clone()));
+    infer(
+        &args.options,
+        &args.saving,
+        Files::of_command(&args.program),
+        subject,
+    )
+}
+
+/// `build` is called once the options are known to be good, since it may take long.
+pub(super) fn infer(
+    options: &Options,
+    saving: &Saving,
+    files: Files,
+    build: impl FnOnce() -> Result<Subject>,
+) -> Result<ExitCode> {
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
-    let mut files = options.check_files(Files::of_command(&args.program))?;
-    let check = |path| ConfigFile::check(path, args.force, options, &mut files);
-    let written = args.write.as_deref().map(check).transpose()?;
+    let mut files = options.check_files(files)?;
+    let check = |path| ConfigFile::check(path, saving.force, options, &mut files);
+    let written = saving.write.as_deref().map(check).transpose()?;
     let reporter = Reporter::new(options)?;
-    let mut inference = Inference::new(config, &args.program, options, &reporter)?;
+    let subject = build()?;
+    let mut inference = Inference::new(config, &subject, options, &reporter)?;
     let ran = inference
         .refine()
         .and_then(|()| inference.rank_by_data())
         .and_then(|()| inference.predict());
     reporter.add_ranked(inference.findings.ranked());
-    reporter.conclude(ran.and_then(|()| conclude(&args, written, &inference, &reporter)))
+    reporter.conclude(ran.and_then(|()| conclude(&subject, written, &inference, &reporter)))
 }
 
 fn conclude(
-    args: &InferArgs,
+    subject: &Subject,
     written: Option<ConfigFile>,
     inference: &Inference,
     reporter: &Reporter,
@@ -47,7 +65,21 @@ fn conclude(
         "no function of the program was seen running\n  \
          without instrumentation, only functions that reach a pthread lock can be; build it with `atomsan cc`"
     );
-    warn_of_inlining(&Program::find(&args.program)?.path, reporter);
+    warn_of_inlining(&Program::find(&subject.command)?.path, reporter);
+    let runs = counted(inference.runs().into(), "run");
+    summarise(findings, &runs, inference.config(), written, reporter)?;
+    Ok(inference.failure)
+}
+
+/// Says what became of the functions that have no violation, and saves the config. `span` is how
+/// long they were watched.
+pub(super) fn summarise(
+    findings: &Findings,
+    span: &str,
+    config: &Config,
+    written: Option<ConfigFile>,
+    reporter: &Reporter,
+) -> Result<()> {
     for (why, names) in findings
         .others()
         .into_iter()
@@ -59,18 +91,17 @@ fn conclude(
         ));
     }
     let atomic = findings.atomic().count() as u64;
-    let runs = counted(inference.runs().into(), "run");
     reporter.note(format!(
-        "{} stayed atomic through {runs}.",
+        "{} stayed atomic through {span}.",
         counted(atomic, "function")
     ));
     if let Some(file) = written {
-        reporter.note(file.write(&infer::render(findings, inference.config()))?);
+        reporter.note(file.write(&infer::render(findings, config))?);
         if atomic == 0 {
             reporter.warn("the config has nothing to check until a function is moved to `atomic`");
         }
     }
-    Ok(inference.failure)
+    Ok(())
 }
 
 /// An inlined copy has no frame of its own, so it is judged only as a part of its caller.

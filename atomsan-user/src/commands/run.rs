@@ -7,23 +7,21 @@ use anyhow::Result;
 use crate::cli::RunArgs;
 use crate::config::{Config, Resolver};
 use crate::files::Files;
+use crate::options::Options;
 use crate::report::Reporter;
-use crate::runner::{Runner, Series};
+use crate::runner::{Runner, Series, Subject};
 use crate::sink::Sink;
 
 pub fn execute(args: RunArgs) -> Result<ExitCode> {
-    check(&args, true)
+    check(&Subject::program(args.program), &args.options)
 }
 
-/// Without `tracing`, only instrumented processes are checked.
-pub(super) fn check(args: &RunArgs, tracing: bool) -> Result<ExitCode> {
-    let options = &args.options;
-    options.check_files(Files::of_command(&args.program))?;
+pub(super) fn check(subject: &Subject, options: &Options) -> Result<ExitCode> {
+    options.check_files(Files::of_command(&subject.command))?;
     let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
     let reporter = Reporter::new(options)?;
     let sink = Sink::new(reporter.clone(), options)?;
     let mut runner = Runner::new(Resolver::new(config), options, sink.clone())?;
-    runner.tracing = tracing;
-    let ended = Series::new(&args.program, options).until_failure(&mut runner, options, &reporter);
+    let ended = Series::new(subject, options).until_failure(&mut runner, options, &reporter);
     sink.conclude(ended.and_then(|status| runner.finish().map(|()| status)))
 }

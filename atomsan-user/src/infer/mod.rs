@@ -9,18 +9,18 @@ mod rank;
 mod spec;
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+
 use std::process::ExitStatus;
 
 use anyhow::Result;
 
 pub use self::findings::Findings;
-
 pub use self::spec::render;
 use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
-use crate::report::{Reporter, counted};
-use crate::runner::{Runner, Series};
+use crate::process::signals;
+use crate::report::{Report, Reporter, counted};
+use crate::runner::{Investigation, Outcome, Runner, Series, Subject, without_reports};
 use crate::runtime::History;
 use crate::sink::Sink;
 use crate::tracer::Refinement;
@@ -39,6 +39,7 @@ pub struct Inference<'a> {
     options: Options,
     reporter: &'a Reporter,
     series: Series<'a>,
+    investigation: Investigation,
     history: History,
     predicts: bool,
     /// Whether any process was instrumented.
@@ -52,25 +53,17 @@ pub struct Inference<'a> {
 impl<'a> Inference<'a> {
     /// `config` says where to start: from every function, unless it names some.
     pub fn new(
-        mut config: Config,
-        program: &'a [OsString],
+        config: Config,
+        subject: &'a Subject,
         options: &Options,
         reporter: &'a Reporter,
     ) -> Result<Self> {
-        if config.atomic.is_empty() {
-            config.atomic.push(pattern("*", PatternKind::Function)?);
-        }
         Ok(Self {
-            config,
-            options: Options {
-                output: Vec::new(),
-                baseline: None,
-                suppressions: None,
-                predict: false,
-                ..options.clone()
-            },
+            config: starting_config(config)?,
+            options: without_reports(options),
             reporter,
-            series: Series::new(program, options),
+            series: Series::new(subject, options),
+            investigation: Investigation::default(),
             history: History::default(),
             sees_memory: false,
             predicts: options.predict,
@@ -104,25 +97,32 @@ impl<'a> Inference<'a> {
                 break;
             }
             let before = self.findings.dropped().count();
-            match self.run(self.config_without(self.findings.dropped())?) {
+            let failure = match self.run(self.config_without(self.findings.dropped())?) {
                 // Every function that the starting config names has been dropped.
                 Err(error) if before > 0 && is_nothing_atomic(&error) => break,
                 ran => ran?,
-            }
-            let outcome = match self.findings.dropped().count() - before {
-                0 => {
-                    clean += 1;
-                    "clean".into()
-                }
-                dropped => {
-                    (clean, refining) = (0, refining + 1);
-                    format!("dropped {}", counted(dropped as u64, "function"))
-                }
             };
-            self.reporter
-                .note(format!("run {}: {outcome}", self.runs()));
+            let dropped = self.findings.dropped().count() - before;
+            (clean, refining) = match dropped {
+                0 => (clean + 1, refining),
+                _ => (0, refining + 1),
+            };
+            let dropped =
+                (dropped > 0).then(|| format!("dropped {}", counted(dropped as u64, "function")));
+            self.note_run(dropped, failure);
         }
         Ok(())
+    }
+
+    fn note_run(&self, what: Option<String>, failure: Option<String>) {
+        let parts: Vec<_> = what.into_iter().chain(failure).collect();
+        let outcome = if parts.is_empty() {
+            "clean".into()
+        } else {
+            parts.join("; ")
+        };
+        self.reporter
+            .note(format!("run {}: {outcome}", self.runs()));
     }
 
     /// Checks the dropped functions again, on data alone, if some have shown nothing but locks.
@@ -140,11 +140,11 @@ impl<'a> Inference<'a> {
             config.lock_conflicts = false;
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
             self.history.site_statistics.clear();
-            self.run(config)?;
-            self.reporter.note(format!(
-                "run {}: looked at data alone, for the ranking",
-                self.runs()
-            ));
+            let failure = self.run(config)?;
+            self.note_run(
+                Some("looked at data alone, for the ranking".into()),
+                failure,
+            );
         }
         Ok(())
     }
@@ -184,7 +184,8 @@ impl<'a> Inference<'a> {
         Ok(config)
     }
 
-    fn run(&mut self, config: Config) -> Result<()> {
+    /// Returns what to tell the user if the program fails.
+    fn run(&mut self, config: Config) -> Result<Option<String>> {
         let reporter = Reporter::quiet(&self.options)?;
         let refinement = Refinement::default();
         let mut runner = Runner::new(
@@ -193,32 +194,67 @@ impl<'a> Inference<'a> {
             Sink::new(reporter.clone(), &self.options)?,
         )?;
         runner.narrow(refinement.clone());
-        runner.host().refine();
+        runner.refine();
+        runner.show_progress(self.reporter, format!("run {}", self.runs() + 1));
         runner.host().set_history(&History {
             site_statistics: std::mem::take(&mut self.history.site_statistics),
             ..History::default()
         });
         let ended = self.series.run(&mut runner)?;
         self.history = runner.host().history();
+        let mut cause = None;
+        let mut failure = ended
+            .failure()
+            .map(|status| format!("the program failed with {status}"));
+        if let Some(text) = failure.as_mut().filter(|_| self.options.provoke) {
+            match self
+                .investigation
+                .explain(&self.series, &runner, &ended, self.reporter)?
+            {
+                Outcome::Cause(finding) => {
+                    *text += &format!(", because of a pause in `{}`", finding.name());
+                    cause = Some(*finding);
+                }
+                Outcome::Unexplained(why) => *text += &format!("; {why}"),
+            }
+        }
         // Later runs add patterns of our own, which may name a library that they do not load.
         if self.runs() == 1 {
             runner.finish()?;
         }
 
-        self.interrupted = ended.interrupted;
+        self.interrupted = signals::interrupted();
         self.failure = self
             .failure
             .or(ended.status.filter(|status| !status.success()));
         self.sees_memory |= !self.history.entry_points.is_empty();
-        let (report, traced, history) = (reporter.report(), refinement.left_out(), &self.history);
+        let (mut report, traced, history) =
+            (reporter.report(), refinement.left_out(), &self.history);
         self.findings.leave_out(
             history.entry_points.union(&traced.entry_points),
             history.waiting.union(&traced.waiting),
         );
         self.reporter.absorb(&report);
+        report.violations.extend(cause);
         self.findings.add(report, &history.dropped);
-        Ok(())
+        Ok(failure)
     }
+}
+
+/// Starts from every function, unless the config names some.
+pub fn starting_config(mut config: Config) -> Result<Config> {
+    if config.atomic.is_empty() {
+        config.atomic.push(pattern("*", PatternKind::Function)?);
+    }
+    Ok(config)
+}
+
+/// What one session of refining has shown, in a process that was already running.
+pub fn judge_session(report: Report, history: &History) -> Findings {
+    let mut findings = Findings::default();
+    findings.leave_out(history.entry_points.iter(), history.waiting.iter());
+    findings.add(report, &history.dropped);
+    findings
 }
 
 fn is_nothing_atomic(error: &anyhow::Error) -> bool {

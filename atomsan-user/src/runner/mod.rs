@@ -1,20 +1,27 @@
 //! Starting a program under both the runtime's host and the tracer, for `run` and `infer`.
 
 mod debug_files;
+mod failure;
+mod progress;
 mod series;
+mod subject;
 
-use std::ffi::OsString;
 use std::process::ExitStatus;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use atomsan_common::channel::provoking::SiteId;
 
 pub use self::debug_files::fetch_for_process;
+pub use self::failure::{Investigation, Outcome};
+pub use self::progress::Progress;
 pub use self::series::Series;
+pub use self::subject::Subject;
 use crate::config::Resolver;
 use crate::imports::is_debugger;
 use crate::options::Options;
 use crate::process::{Child, Launch, Program, signals};
+use crate::report::Reporter;
 use crate::runtime::Host;
 use crate::sink::Sink;
 use crate::symbols::Module;
@@ -30,6 +37,15 @@ pub struct Ended {
     pub status: Option<ExitStatus>,
     /// Whether the user asked atomsan to end, so that no further run should start.
     pub interrupted: bool,
+    pub took: Duration,
+}
+
+impl Ended {
+    /// How the program failed, unless the user made it.
+    pub fn failure(&self) -> Option<ExitStatus> {
+        self.status
+            .filter(|status| !status.success() && !self.interrupted)
+    }
 }
 
 /// Runs programs under one config, as often as asked, and reports into one sink.
@@ -41,15 +57,19 @@ pub struct Runner {
     host: Host,
     /// Whether debuginfod has been asked for the program's debug files.
     has_fetched: bool,
-    /// Whether programs that are not instrumented are traced.
-    pub tracing: bool,
+    refines: bool,
+    progress: Option<Progress>,
+    /// Set for a run that only repeats another: it is silent, and is stopped after this long.
+    replay_limit: Option<Duration>,
 }
 
 impl Runner {
     pub fn new(resolver: Resolver, options: &Options, sink: Sink) -> Result<Self> {
         Ok(Self {
             host: Host::listen(resolver.clone(), options, sink.clone())?,
-            tracing: true,
+            refines: false,
+            progress: None,
+            replay_limit: None,
             has_fetched: false,
             resolver,
             options: options.clone(),
@@ -67,20 +87,58 @@ impl Runner {
         self.refinement = Some(refinement);
     }
 
-    pub fn run(&mut self, command: &[OsString], seed: u64) -> Result<Ended> {
-        let program = Program::find(command)?;
+    /// Makes each violation in an instrumented process drop the functions at fault.
+    pub fn refine(&mut self) {
+        self.refines = true;
+        self.host.refine();
+    }
+
+    /// Tells the user now and then that a long run, whose own reporter is quiet, is still going.
+    pub fn show_progress(&mut self, reporter: &Reporter, name: String) {
+        self.progress = Some(Progress::new(reporter.clone(), name));
+    }
+
+    /// A runner that checks the same, quietly, and pauses transactions at one site only.
+    fn for_replay(&self, site: SiteId, limit: Duration) -> Result<Self> {
+        let options = Options {
+            pause: Some(site.to_string()),
+            ..without_reports(&self.options)
+        };
+        let sink = Sink::new(Reporter::quiet(&options)?, &options)?;
+        let mut replay = Self::new(
+            Resolver::new(self.resolver.config().clone()),
+            &options,
+            sink,
+        )?;
+        (replay.has_fetched, replay.replay_limit) = (true, Some(limit));
+        if self.refines {
+            replay.refine();
+        }
+        Ok(replay)
+    }
+
+    pub fn run(&mut self, subject: &Subject, seed: u64) -> Result<Ended> {
+        let mut program = Program::find(&subject.command)?;
         if !std::mem::replace(&mut self.has_fetched, true) {
             let (config, reporter) = (self.resolver.config(), self.sink.reporter());
             debug_files::fetch_for_program(&program.path, config, reporter);
         }
         let module = Module::open(&program.path).ok();
         let environment = self.host.begin_run(module.as_deref(), seed)?;
-        let mut tracer = self.tracer(module.as_deref())?;
+        let mut tracer = match self.replay_limit {
+            None if subject.may_be_traced() => self.tracer(&program, module.as_deref())?,
+            _ => OptionalTracer::NotNeeded,
+        };
+        if self.replay_limit.is_some() {
+            program = Program::find(&subject.silenced())?;
+        }
+        let started = Instant::now();
         let child = Child::spawn(Launch::new(&program, environment)?, tracer.observer())?;
-        let status = self.wait(child, &mut tracer)?;
+        let status = self.wait(child, &mut tracer, started)?;
+        let took = started.elapsed();
         let checked = tracer.finish(self.host.end_run()?)?;
         ensure!(
-            self.tracing || checked > 0,
+            subject.may_be_traced() || checked > 0,
             "no instrumented program was built and run, so nothing was checked"
         );
         if checked == 0 && self.resolver.has_atomic_blocks() && self.refinement.is_none() {
@@ -91,13 +149,11 @@ impl Runner {
         Ok(Ended {
             status,
             interrupted: signals::interrupted(),
+            took,
         })
     }
 
-    fn tracer(&self, program: Option<&Module>) -> Result<OptionalTracer> {
-        if !self.tracing {
-            return Ok(OptionalTracer::NotNeeded);
-        }
+    fn tracer(&self, launched: &Program, program: Option<&Module>) -> Result<OptionalTracer> {
         if program.is_some_and(|it| is_debugger(it) && !it.is_instrumented()) {
             return Ok(OptionalTracer::Unavailable(anyhow!(
                 "nothing was checked: a program that a debugger starts is checked only if it is \
@@ -105,6 +161,7 @@ impl Runner {
             )));
         }
         let refinement = self.refinement.clone();
+        let refinement = refinement.map(|it| it.launching(&launched.path));
         OptionalTracer::new(
             program,
             &self.resolver,
@@ -114,13 +171,25 @@ impl Runner {
         )
     }
 
-    fn wait(&self, mut child: Child, tracer: &mut OptionalTracer) -> Result<Option<ExitStatus>> {
+    fn wait(
+        &mut self,
+        mut child: Child,
+        tracer: &mut OptionalTracer,
+        started: Instant,
+    ) -> Result<Option<ExitStatus>> {
         let mut stopped = false;
         loop {
             if let Some(status) = child.wait_timeout(POLL)? {
                 return Ok((!stopped).then_some(status));
             }
-            if !tracer.poll() || self.host.failed() || self.sink.reporter().should_halt() {
+            if let Some(progress) = &mut self.progress {
+                progress.tick(started.elapsed(), self.sink.reporter());
+            }
+            let is_late = self
+                .replay_limit
+                .is_some_and(|limit| started.elapsed() > limit);
+            if is_late || !tracer.poll() || self.host.failed() || self.sink.reporter().should_halt()
+            {
                 child.kill();
                 stopped = true;
             }
@@ -131,5 +200,18 @@ impl Runner {
     pub fn finish(self) -> Result<()> {
         self.host.finish();
         Ok(self.resolver.verify()?)
+    }
+}
+
+/// The options for a run whose findings are looked at before the user sees any.
+pub fn without_reports(options: &Options) -> Options {
+    Options {
+        output: Vec::new(),
+        record: None,
+        baseline: None,
+        suppressions: None,
+        predict: false,
+        halt_on_first: false,
+        ..options.clone()
     }
 }

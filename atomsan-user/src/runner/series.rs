@@ -1,6 +1,5 @@
 //! Running a program again and again, each time with a new seed.
 
-use std::ffi::OsString;
 use std::hash::{BuildHasher, RandomState};
 use std::io::stdin;
 use std::process::ExitStatus;
@@ -9,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::fs::{SeekFrom, seek, tell};
 
-use super::{Ended, Runner};
+use super::{Ended, Investigation, Outcome, Runner, Subject};
 use crate::options::Options;
 use crate::report::Reporter;
 
@@ -22,7 +21,7 @@ const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The runs of one program.
 pub struct Series<'a> {
-    program: &'a [OsString],
+    subject: &'a Subject,
     first_seed: u64,
     runs: u32,
     /// Where standard input starts, if it is a file that each run can read anew.
@@ -30,10 +29,10 @@ pub struct Series<'a> {
 }
 
 impl<'a> Series<'a> {
-    pub fn new(program: &'a [OsString], options: &Options) -> Self {
+    pub fn new(subject: &'a Subject, options: &Options) -> Self {
         let random = || RandomState::new().hash_one(()) % RANDOM_SEEDS;
         Self {
-            program,
+            subject,
             first_seed: options.seed.unwrap_or_else(random),
             runs: 0,
             input: tell(stdin()).ok(),
@@ -45,15 +44,32 @@ impl<'a> Series<'a> {
         self.runs
     }
 
-    pub fn run(&mut self, runner: &mut Runner) -> Result<Ended> {
-        if let Some(start) = self.input.filter(|_| self.runs > 0) {
-            seek(stdin(), SeekFrom::Start(start))?;
-        }
-        self.runs += 1;
-        runner.run(self.program, self.last_seed())
+    pub(super) fn subject(&self) -> &Subject {
+        self.subject
     }
 
-    fn last_seed(&self) -> u64 {
+    pub fn run(&mut self, runner: &mut Runner) -> Result<Ended> {
+        if self.runs > 0 {
+            self.rewind_input()?;
+        }
+        self.runs += 1;
+        runner.run(self.subject, self.last_seed())
+    }
+
+    /// A run that does not count as one of the series.
+    pub(super) fn run_aside(&self, runner: &mut Runner, seed: u64) -> Result<Ended> {
+        self.rewind_input()?;
+        runner.run(self.subject, seed)
+    }
+
+    fn rewind_input(&self) -> Result<()> {
+        if let Some(start) = self.input {
+            seek(stdin(), SeekFrom::Start(start))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn last_seed(&self) -> u64 {
         self.first_seed.wrapping_add(u64::from(self.runs) - 1)
     }
 
@@ -72,6 +88,19 @@ impl<'a> Series<'a> {
                 counted_at = Instant::now();
             }
             let ended = self.run(runner)?;
+            // With --pause, the user is repeating a failure whose cause is known.
+            if ended.failure().is_some()
+                && options.provoke
+                && options.pause.is_none()
+                && !reporter.should_halt()
+            {
+                match Investigation::default().explain(&self, runner, &ended, reporter)? {
+                    Outcome::Cause(finding) => _ = reporter.add(*finding),
+                    Outcome::Unexplained(why) => {
+                        reporter.note(format!("the program failed; {why}"))
+                    }
+                }
+            }
             let failed =
                 reporter.violations() > 0 || ended.status.is_some_and(|status| !status.success());
             if failed && !ended.interrupted && (options.provoke || most > 1) {

@@ -7,9 +7,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
+use atomsan_common::channel::flag;
 
 use super::connection::{Connection, Moment};
-use super::context::Context;
+use super::context::{Context, History};
 use super::memory;
 use crate::config::Resolver;
 use crate::options::Options;
@@ -22,20 +23,26 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// A session with a running process.
 pub struct Attached {
     stop: Arc<AtomicBool>,
-    worker: JoinHandle<()>,
+    worker: JoinHandle<History>,
 }
 
 /// Switches checking on. `None` if the process does not have atomsan's runtime.
+///
+/// If it `refines`, each violation drops the functions at fault and goes on with those inside them.
 pub fn attach(
     pid: u32,
     resolver: Resolver,
     options: &Options,
     sink: Sink,
+    refines: bool,
 ) -> Result<Option<Attached>> {
     let Some(memfd) = memory::find(pid) else {
         return refuse_instrumented(pid).map(|()| None);
     };
     let context = Context::new(resolver, options, sink);
+    if refines {
+        context.state().flags |= flag::REFINE;
+    }
     let stop = Arc::new(AtomicBool::new(false));
     let (started, outcome) = mpsc::channel();
     let stopping = stop.clone();
@@ -44,12 +51,16 @@ pub fn attach(
         .spawn(move || {
             let mut process = match wake(&context, pid, &memfd) {
                 Ok(process) => process,
-                Err(error) => return drop(started.send(Err(error))),
+                Err(error) => {
+                    let _ = started.send(Err(error));
+                    return History::default();
+                }
             };
             let _ = started.send(Ok(()));
             process.serve(|| stopping.load(SeqCst) || context.reporter.should_halt());
             process.finish();
             context.conclude();
+            std::mem::take(&mut context.state().history)
         })?;
     outcome.recv()??;
     Ok(Some(Attached { stop, worker }))
@@ -86,7 +97,7 @@ impl Attached {
     }
 
     /// Collects the totals and sends the runtime back to sleep.
-    pub fn detach(self) -> Result<()> {
+    pub fn detach(self) -> Result<History> {
         self.stop.store(true, SeqCst);
         self.worker
             .join()

@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use anyhow::{Result, ensure};
+use atomsan_common::channel::provoking::SiteId;
 use atomsan_common::channel::{MAX_LABELS, flag};
 use atomsan_engine::Mode;
 
 use super::plan::Plan;
+use super::provoking::Pause;
 use crate::config::Resolver;
 use crate::options::Options;
 use crate::report::Reporter;
@@ -26,6 +28,8 @@ pub struct History {
     pub entry_points: BTreeSet<String>,
     /// For each executable, how often provoking tried each site and how often that brought a conflict.
     pub site_statistics: HashMap<PathBuf, Vec<u64>>,
+    /// The latest run's pauses that let another thread in, in the order in which they ended.
+    pub pauses: Vec<Pause>,
 }
 
 impl History {
@@ -46,6 +50,10 @@ pub(super) struct State {
     /// Bits from [`flag`].
     pub flags: u32,
     pub seed: u64,
+    /// `--pause`.
+    pub only_site: Option<SiteId>,
+    /// Whether [`History::pauses`] is filled.
+    pub keeps_pauses: bool,
     pub history: History,
     pub labels: Labels,
     /// The transactions that ran in any process.
@@ -122,6 +130,7 @@ impl Context {
         let state = State {
             flags,
             seed: options.seed.unwrap_or_default(),
+            only_site: options.pause.as_deref().and_then(SiteId::parse),
             ..State::default()
         };
         Self {

@@ -101,7 +101,11 @@ impl Host {
         let instrumented = program.filter(|program| program.is_instrumented());
         instrumented.map(libtsan::check_replaceable).transpose()?;
         *lock(&self.shared.program) = instrumented.map(|program| program.path().into());
-        self.shared.context.state().seed = seed;
+        {
+            let mut state = self.shared.context.state();
+            (state.seed, state.keeps_pauses) = (seed, true);
+            state.history.pauses.clear();
+        }
         let mut variables = libtsan::environment(self.scratch.path(), program);
         let socket = self.scratch.socket();
         variables.push((SOCKET_VARIABLE.to_str()?.into(), socket.into()));

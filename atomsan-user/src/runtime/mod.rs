@@ -26,7 +26,8 @@ mod translate;
 mod unhooked;
 mod violations;
 
-pub use attach::attach;
+pub use attach::{Attached, attach};
 pub use context::History;
 pub use direct::serve;
 pub use host::{Host, why_unreachable};
+pub use provoking::Pause;

@@ -1,21 +1,146 @@
 //! The host's side of `--provoke` in one process.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
+
 use atomsan_common::channel::Channel;
-use atomsan_engine::Violation;
+use atomsan_common::channel::provoking::{self, Notice, SiteId, Step};
+use atomsan_engine::{Edge, Label, Location, Site, ThreadId, Transaction, Violation};
 
 use super::context::Context;
-use super::names::ProcessNames;
+use super::names::{CLOSING, ProcessNames};
+use crate::names::Names;
+use crate::report::{Finding, StackFrame};
+
+/// A pause during which another thread conflicted with the paused transaction.
+#[derive(Clone, Debug)]
+pub struct Pause {
+    pub site: SiteId,
+    pub is_retouch: bool,
+    /// Whether the other thread's step is known. If not, `finding` has only the paused thread's.
+    pub has_intruder: bool,
+    /// The transaction's earlier step, the other thread's, and the step that was held back.
+    pub finding: Finding,
+    process: Arc<Mutex<Aftermath>>,
+    /// The thread, and its transaction.
+    place: (u32, u64),
+}
+
+/// What a process did after its pauses.
+#[derive(Debug, Default)]
+struct Aftermath {
+    /// The transactions that closed a cycle, as in [`Pause::place`].
+    closed: Vec<(u32, u64)>,
+    last_stack: Vec<StackFrame>,
+}
+
+impl Pause {
+    pub fn closed_a_cycle(&self) -> bool {
+        lock(&self.process).closed.contains(&self.place)
+    }
+
+    /// Where the process crashed or called `exit`. Empty if it did neither.
+    pub fn last_stack(&self) -> Vec<StackFrame> {
+        lock(&self.process).last_stack.clone()
+    }
+}
+
+fn lock(aftermath: &Mutex<Aftermath>) -> std::sync::MutexGuard<'_, Aftermath> {
+    aftermath.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 #[derive(Default)]
-pub(super) struct Provoking {}
+pub(super) struct Provoking {
+    /// Whether anything will look at the pauses, since naming them takes time.
+    is_wanted: bool,
+    /// The sites that the history has, with whether the other thread's step is known.
+    sites: BTreeMap<SiteId, bool>,
+    aftermath: Arc<Mutex<Aftermath>>,
+}
 
 impl Provoking {
     /// Called before the settings are written and checking is switched on.
-    pub fn start(&mut self, _context: &Context, _channel: &Channel) {}
+    pub fn start(&mut self, context: &Context, channel: &Channel) {
+        let state = context.state();
+        self.is_wanted = state.keeps_pauses;
+        let only_site = state.only_site.map_or(0, SiteId::bits);
+        channel.settings.only_site.store(only_site, Relaxed);
+    }
 
     /// Takes the words of a `Message::Provoking`.
-    pub fn take(&mut self, _words: &[u64], _names: &mut ProcessNames) {}
+    pub fn take(&mut self, words: &[u64], names: &mut ProcessNames) {
+        match Notice::decode(words).filter(|_| self.is_wanted) {
+            Some(Notice::Paused(pause)) => self.paused(&pause, names),
+            Some(Notice::Ending(closing_stack)) => {
+                let stack = ProcessNames {
+                    closing_stack,
+                    ..*names
+                }
+                .stack(CLOSING);
+                lock(&self.aftermath).last_stack =
+                    stack.into_iter().map(StackFrame::from).collect();
+            }
+            _ => {}
+        }
+    }
+
+    fn paused(&mut self, pause: &provoking::Pause, names: &ProcessNames) {
+        let has_intruder = pause.intruder.is_some();
+        if self.sites.get(&pause.site) >= Some(&has_intruder) {
+            return;
+        }
+        self.sites.insert(pause.site, has_intruder);
+        let closing_stack = pause.stack;
+        let finding = Finding::new(
+            &interleaving(pause),
+            &mut ProcessNames {
+                closing_stack,
+                ..*names
+            },
+        );
+        names.context.state().history.pauses.push(Pause {
+            site: pause.site,
+            is_retouch: pause.is_retouch,
+            has_intruder,
+            finding,
+            process: self.aftermath.clone(),
+            place: (pause.next.thread, pause.transaction),
+        });
+    }
 
     /// Called for each violation as it arrives.
-    pub fn violation(&mut self, _violation: &Violation) {}
+    pub fn violation(&mut self, violation: &Violation) {
+        let closing = violation.closing();
+        if let Some(transaction) = closing.transaction.filter(|_| self.is_wanted) {
+            lock(&self.aftermath)
+                .closed
+                .push((closing.thread.0, transaction.begin));
+        }
+    }
+}
+
+fn interleaving(pause: &provoking::Pause) -> Violation {
+    let site = |step: Step| Site {
+        event: None,
+        thread: ThreadId(step.thread),
+        action: step.operation.on(step.target),
+        transaction: (step.thread == pause.next.thread).then_some(Transaction {
+            label: Label(pause.label),
+            begin: pause.transaction,
+        }),
+        location: Location(step.location.into()),
+    };
+    let (from, between) = (
+        site(pause.earlier),
+        site(pause.intruder.unwrap_or(pause.earlier)),
+    );
+    let to = Site {
+        location: CLOSING,
+        ..site(pause.next)
+    };
+    Violation {
+        cycle: vec![Edge { from, to: between }, Edge { from: between, to }],
+        blamed: true,
+    }
 }

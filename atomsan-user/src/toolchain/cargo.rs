@@ -1,6 +1,8 @@
 //! Building a Rust package with instrumentation.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -11,6 +13,12 @@ use super::Store;
 /// Naming the target keeps our flags away from build scripts and procedural macros.
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 const SUBCOMMANDS: [&str; 6] = ["test", "t", "run", "r", "bench", "nextest"];
+const TEST_TARGETS: [&str; 5] = ["--tests", "--test", "--lib", "--all-targets", "--doc"];
+/// A shell script that adds to the file `$0` its directory, the number of its arguments, those
+/// arguments, the environment that it was given, and an empty field. A NUL ends each field.
+const NOTE_INVOCATION: &str =
+    r#"{ printf '%s\0' "$PWD" "$#" "$@"; cat /proc/$$/environ; printf '\0'; } >> "$0""#;
+const MAX_SCRIPT: usize = 120 << 10;
 const FLAGS: [&str; 10] = [
     "-Zsanitizer=thread",
     "-Zexternal-clangrt",
@@ -37,7 +45,7 @@ pub fn command(arguments: &[OsString]) -> Result<Vec<OsString>> {
         arguments
             .iter()
             .any(|word| SUBCOMMANDS.iter().any(|known| word == known)),
-        "`atomsan cargo` checks what Cargo runs; use `atomsan cargo test` or `atomsan cargo run`"
+        "`atomsan cargo` checks what Cargo runs; use `atomsan cargo test`, `atomsan cargo run` or `atomsan cargo infer`"
     );
     let cargo = nightly_cargo(chosen)?;
     let linker = Store::open()?.linker_script()?;
@@ -75,6 +83,137 @@ pub fn command(arguments: &[OsString]) -> Result<Vec<OsString>> {
     command.extend(config.into_iter().map(OsString::from));
     command.extend_from_slice(after);
     Ok(command)
+}
+
+/// The arguments of `atomsan cargo infer`, with the subcommand that they imply if they have none.
+pub fn with_subcommand(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let position = usize::from(
+        arguments
+            .first()
+            .is_some_and(|word| word.as_bytes().starts_with(b"+")),
+    );
+    if !arguments
+        .get(position)
+        .is_some_and(|word| is_one_of(word, &SUBCOMMANDS))
+    {
+        let tests = has_flag(&arguments, &TEST_TARGETS);
+        arguments.insert(position, if tests { "test" } else { "run" }.into());
+    }
+    arguments
+}
+
+fn is_one_of(word: &OsStr, known: &[&str]) -> bool {
+    known.iter().any(|known| word == *known)
+}
+
+/// Whether Cargo itself, and not the program, is given one of `flags`.
+fn has_flag(arguments: &[OsString], flags: &[&str]) -> bool {
+    let own = arguments.iter().take_while(|word| *word != "--");
+    own.filter_map(|word| word.to_str()?.split('=').next())
+        .any(|flag| flags.contains(&flag))
+}
+
+/// Builds now, and gives a command that runs what `cargo ARGUMENTS` would, without Cargo's
+/// start-up. Cargo is given a runner that only writes down how each program would be started.
+pub fn build_once(arguments: &[OsString]) -> Result<Vec<OsString>> {
+    let through_cargo = command(arguments)?;
+    let subcommand = arguments.iter().find(|word| is_one_of(word, &SUBCOMMANDS));
+    // A doctest's program is gone once Cargo has ended, and nextest has its own way to start tests.
+    let is_lasting = match subcommand.and_then(|word| word.to_str()) {
+        Some("run" | "r") => true,
+        Some("test" | "t") => {
+            has_flag(arguments, &TEST_TARGETS) && !has_flag(arguments, &["--doc"])
+        }
+        _ => false,
+    };
+    if !is_lasting || has_own_runner(arguments)? {
+        return Ok(through_cargo);
+    }
+    let notes = tempfile::NamedTempFile::new()?;
+    let path = notes
+        .path()
+        .to_str()
+        .context("Cargo needs a UTF-8 path for a temporary file; set TMPDIR to one")?;
+    let runner = Value::from(vec!["/bin/sh", "-c", NOTE_INVOCATION, path]);
+    let (toolchain, rest) =
+        arguments.split_at(usize::from(arguments[0].as_bytes().starts_with(b"+")));
+    let setting = [
+        "--config".into(),
+        format!("target.{TARGET}.runner={runner}").into(),
+    ];
+    let noting = command(&[toolchain, &setting, rest].concat())?;
+    let status = Command::new(&noting[0])
+        .args(&noting[1..])
+        .stdin(Stdio::null())
+        .status();
+    ensure!(
+        status.context("cannot start Cargo")?.success(),
+        "Cargo could not build the package"
+    );
+    let mut invocations = invocations(&fs::read(path)?);
+    ensure!(
+        !invocations.is_empty(),
+        "Cargo found nothing to run; choose a target, as with --bin or --tests"
+    );
+    if invocations.len() == 1 {
+        return Ok(invocations.remove(0));
+    }
+    // Like `cargo test --no-fail-fast`.
+    let mut script = b"status=0".to_vec();
+    for words in invocations {
+        let line = shlex::bytes::try_join(words.iter().map(|word| word.as_bytes()))?;
+        script.extend([b"\n", &*line, b" || status=$?"].concat());
+    }
+    script.extend(b"\nexit $status");
+    // One argument may have no more than 128 KiB, which the tests of a large workspace exceed.
+    if script.len() > MAX_SCRIPT {
+        return Ok(through_cargo);
+    }
+    Ok(vec![
+        "/bin/sh".into(),
+        "-c".into(),
+        OsString::from_vec(script),
+    ])
+}
+
+/// The `env` command for each program in what [`NOTE_INVOCATION`] wrote.
+fn invocations(notes: &[u8]) -> Vec<Vec<OsString>> {
+    let ours: Vec<_> = std::env::vars_os()
+        .map(|(name, value)| [name.as_bytes(), value.as_bytes()].join(&b'='))
+        .collect();
+    let mut fields = notes.split(|&byte| byte == 0).map(OsStr::from_bytes);
+    let next = || {
+        let (directory, count) = (fields.next()?, fields.next()?.to_str()?.parse().ok()?);
+        let program: Vec<_> = fields.by_ref().take(count).collect();
+        let variables = fields.by_ref().take_while(|field| !field.is_empty());
+        let added = variables.filter(|variable| !ours.iter().any(|it| it == variable.as_bytes()));
+        let start = ["env".as_ref(), "-C".as_ref(), directory];
+        Some(
+            start
+                .into_iter()
+                .chain(added)
+                .chain(program)
+                .map(OsStr::to_owned)
+                .collect(),
+        )
+    };
+    std::iter::from_fn(next).collect()
+}
+
+/// Whether the user has Cargo start programs through another, which ours would displace.
+fn has_own_runner(arguments: &[OsString]) -> Result<bool> {
+    let chosen = arguments[0]
+        .to_str()
+        .and_then(|word| word.strip_prefix('+'));
+    let config = config(&nightly_cargo(chosen)?);
+    let mut tables = config["target"].as_object().into_iter().flatten();
+    let variable = format!(
+        "CARGO_TARGET_{}_RUNNER",
+        TARGET.to_uppercase().replace('-', "_")
+    );
+    Ok(tables.any(|(_, table)| !table["runner"].is_null())
+        || std::env::var_os(variable).is_some()
+        || has_flag(arguments, &["--config"]))
 }
 
 /// Cargo keeps its `--config` from nextest, which takes the option after its own subcommand.
@@ -144,15 +283,18 @@ fn setting(variable: &str, own: Vec<String>, ours: &[String]) -> String {
     )
 }
 
-/// `build.rustflags`, unless a `target` table overrides them anyway.
-fn build_flags(cargo: &[String]) -> Vec<String> {
+fn config(cargo: &[String]) -> Value {
     let text = output(
         cargo,
         &["-Zunstable-options", "config", "get", "--format=json"],
     );
-    let config: Value = text
-        .and_then(|text| serde_json::from_str(&text).ok())
-        .unwrap_or_default();
+    text.and_then(|text| serde_json::from_str(&text).ok())
+        .unwrap_or_default()
+}
+
+/// `build.rustflags`, unless a `target` table overrides them anyway.
+fn build_flags(cargo: &[String]) -> Vec<String> {
+    let config = config(cargo);
     match &config["build"]["rustflags"] {
         _ if !config["target"][TARGET]["rustflags"].is_null() => Vec::new(),
         Value::String(flags) => flags.split_whitespace().map(String::from).collect(),

@@ -1,0 +1,75 @@
+//! Telling the host which pauses let another thread in, and where the process then ended.
+
+use alloc::vec::Vec;
+
+use atomsan_common::channel::provoking::{Notice, Pause};
+use atomsan_common::channel::{Message, flag};
+
+use crate::access::Event;
+use crate::arch::{self, Caller};
+use crate::scheduler::{Intrusion, Rank, Request, Touch};
+use crate::thread::{RuntimeGuard, frame_flag};
+
+const MAX_STACK: usize = 64;
+/// How much stack `abort` or `exit`, and a signal's frame, are taken to need at most.
+const MAX_LIBRARY_STACK: u64 = 1 << 15;
+
+pub fn paused(
+    guard: &RuntimeGuard<'_>,
+    request: &Request,
+    intrusion: Option<Intrusion>,
+    next: Touch,
+    event: &Event<'_>,
+) -> Option<()> {
+    let (outermost, transaction) = guard.transaction()?;
+    let earlier = intrusion
+        .map(|it| it.earlier)
+        .or(guard.state.delay.history.last())?;
+    let frames = &guard.thread.frames;
+    // Only refining gives frames an epoch, and only it blames a function inside the transaction.
+    let innermost = frames
+        .iter()
+        .find(|frame| frame.has(frame_flag::SCOPE) && frame.epoch.get() <= earlier.epoch)
+        .filter(|_| guard.session().has(flag::REFINE));
+    let mut stack = [0; MAX_STACK];
+    let depth = frames.capture(event.caller?, &mut stack);
+    let pause = Pause {
+        site: request.site.id,
+        label: innermost.map_or(outermost, |frame| frame.label.get()),
+        transaction,
+        is_retouch: request.rank == Rank::Retouch,
+        earlier: earlier.step,
+        intruder: intrusion.map(|it| it.intruder.step),
+        next: next.step,
+        stack: &stack[..depth],
+    };
+    tell(guard, Notice::Paused(pause));
+    Some(())
+}
+
+/// The stack starts at the innermost instrumented function's latest call. That is the call that
+/// ends the process, or the hook of the access that faulted.
+pub fn ending(guard: &mut RuntimeGuard<'_>) {
+    let frames = &guard.thread.frames;
+    let top = frames.top();
+    if top.has(frame_flag::BOUNDARY) {
+        return;
+    }
+    let mut stack = [0; MAX_STACK];
+    let is_near = top.sp.get().wrapping_sub(stack.as_ptr() as u64) < MAX_LIBRARY_STACK;
+    // SAFETY: the frame is a little above ours, so on the same, mapped stack.
+    let latest_call = is_near.then(|| unsafe { arch::return_address_below(top.sp.get()) });
+    // A function that has moved its stack pointer since its entry keeps data there.
+    let module = |address| guard.roles().module(address).map(core::ptr::from_ref);
+    let is_code =
+        |address: &u64| *address >= top.pc.get() && module(*address) == module(top.pc.get());
+    let pc = latest_call.filter(is_code).unwrap_or(top.pc.get());
+    let depth = frames.capture(Caller::at(&pc), &mut stack);
+    tell(guard, Notice::Ending(&stack[..depth]));
+}
+
+fn tell(guard: &RuntimeGuard<'_>, notice: Notice<'_>) {
+    let mut words = Vec::new();
+    notice.encode(&mut words);
+    guard.session().tell(&Message::Provoking(&words));
+}
