@@ -17,7 +17,7 @@ const MAX_STACK: usize = 256;
 #[cold]
 #[inline(never)]
 pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
-    let Some(violation) = guard.state.violation.take() else {
+    let Some(mut violation) = guard.state.violation.take() else {
         return;
     };
     let closing = violation.cycle[violation.cycle.len() - 1];
@@ -25,8 +25,11 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
         return evidence::note_incoming(guard, closing, None, || capture(guard, event));
     }
     let violations = evidence::count_violation(guard);
-    let opened_at = record(violation.opening()).epoch();
     let is_refining = guard.session().has(flag::REFINE);
+    if is_refining {
+        evidence::shorten(guard, &mut violation);
+    }
+    let opened_at = record(violation.opening()).epoch();
     let dropped = match is_refining {
         true => refine::blame_functions_spanning(guard, opened_at),
         false => Vec::new(),

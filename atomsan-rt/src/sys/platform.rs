@@ -39,15 +39,17 @@ pub struct ConflictLog {
     pub since: u64,
     /// Oldest first.
     pub conflicts: Vec<Conflict>,
+    /// The latest conflict that left it by each of a few locks.
+    pub handovers: Vec<Edge>,
     /// How many conflicts other threads have had with it since its last violation.
     pub watched: u32,
     pub violations: u32,
     /// The id of the latest one.
     pub violation: u32,
-    /// Whether one of them is new to the host, which then waits for the evidence.
+    /// Whether it has something that is new to the host, which then gets the rest as it comes.
     pub is_awaited: bool,
-    /// The fingerprints of earlier transactions' logs that were sent.
-    pub sent: BTreeSet<u64>,
+    /// The fingerprints of the logs, and of the conflicts that closed cycles, that were sent.
+    sent: BTreeSet<u64>,
 }
 
 /// The parts of a `Message::Conflict`.
@@ -60,6 +62,14 @@ pub struct Conflict {
 }
 
 impl ConflictLog {
+    /// Bounds what one thread sends. After that, only new violations get evidence.
+    const MAX_SENT: usize = 2048;
+
+    /// Whether nothing with this fingerprint has been sent yet. From now on, something has.
+    pub fn is_new(&mut self, fingerprint: u64) -> bool {
+        self.sent.len() < Self::MAX_SENT && self.sent.insert(fingerprint)
+    }
+
     /// Adds a conflict that is yet to be sent.
     pub fn push(
         &mut self,
@@ -84,6 +94,7 @@ impl OpenTransaction {
         let mut log = self.log.lock();
         if log.since < since {
             log.conflicts.clear();
+            log.handovers.clear();
             (log.since, log.watched, log.violations) = (since, 0, 0);
             (log.violation, log.is_awaited) = (u32::MAX, false);
         }

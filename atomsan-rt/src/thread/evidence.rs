@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use atomsan_common::channel::{Message, ReportedEdge, ReportedEvent, flag};
-use atomsan_engine::{Edge, Site};
+use atomsan_engine::{Edge, Site, Violation};
 use atomsan_shadow::Record;
 
 use super::{RuntimeGuard, refine};
@@ -21,8 +21,7 @@ const MAX_WATCHED: u32 = 256;
 const MAX_CONFLICTS: usize = 128;
 /// Between the same two locations, as when a loop or `memcpy` touches many words.
 const MAX_ALIKE: usize = 4;
-/// For one thread. After that, only new violations get evidence.
-const MAX_LOGS_SENT: usize = 1024;
+const MAX_HANDOVERS: usize = 8;
 
 /// The record that `access::client` stored as the site's location.
 pub fn record(site: &Site) -> Record {
@@ -73,10 +72,18 @@ pub fn note_outgoing(
         return false;
     };
     log.watched += 1;
+    if !is_on_data(&edge) {
+        log.handovers
+            .retain(|it| it.to.action.object() != edge.to.action.object());
+        if log.handovers.len() == MAX_HANDOVERS {
+            log.handovers.remove(0);
+        }
+        log.handovers.push(edge);
+        return true;
+    }
     // Half of the room is kept for the conflicts that close cycles.
     let outgoing = || log.conflicts.iter().filter(|it| it.violation.is_none());
-    if is_on_data(&edge)
-        && outgoing().count() < MAX_CONFLICTS / 2
+    if outgoing().count() < MAX_CONFLICTS / 2
         && adds_to(
             &edge,
             log.conflicts
@@ -98,6 +105,29 @@ fn adds_to<'a>(edge: &Edge, earlier: impl Iterator<Item = &'a Edge>) -> bool {
     alike
         .enumerate()
         .all(|(count, it)| count + 1 < MAX_ALIKE && !is_same(it))
+}
+
+/// Makes a cycle that closes at a lock open where the transaction last let go of that lock. The
+/// graph's cycle opens at the earliest conflict, which may lie outside the function at fault.
+pub fn shorten(guard: &RuntimeGuard<'_>, violation: &mut Violation) {
+    let since = guard.transaction().map_or(0, |(_, since)| since);
+    let back = violation.cycle[violation.cycle.len() - 1];
+    let is_exclusive = |site: &Site| site.action.parts().0.is_exclusive();
+    let fits = |out: &&Edge| {
+        out.to.action.object() == back.to.action.object()
+            && (is_exclusive(&out.from) || is_exclusive(&back.from))
+            && record(&out.from).epoch() > record(violation.opening()).epoch()
+    };
+    let log = guard.state.member.maker().transaction.log(since);
+    if let Some(mut out) = log.and_then(|log| log.handovers.iter().find(fits).copied()) {
+        if out.to.thread != back.from.thread {
+            out.to = back.from;
+        }
+        *violation = Violation {
+            cycle: alloc::vec![out, back],
+            blamed: true,
+        };
+    }
 }
 
 /// Starts a violation of the open transaction, and returns how many it has had.
@@ -152,7 +182,9 @@ pub fn note_incoming(
         }
         log.conflicts.drain(..MAX_CONFLICTS / 2);
     }
-    log.push(edge, id, &capture(), refine::scopes(guard));
+    let stack = capture();
+    log.is_awaited |= log.is_new(stack.iter().copied().fold(locations(&edge), mix));
+    log.push(edge, id, &stack, refine::scopes(guard));
     // The program may crash before the transaction ends.
     let is_awaited = log.is_awaited;
     drop(log);
@@ -209,7 +241,7 @@ pub fn settle(guard: &RuntimeGuard<'_>) {
         ];
         parts.iter().chain(&it.stack).copied().fold(hash, mix)
     });
-    let is_new = log.sent.len() < MAX_LOGS_SENT && log.sent.insert(fingerprint);
+    let is_new = log.is_new(fingerprint);
     if !is_new && !log.is_awaited {
         return;
     }

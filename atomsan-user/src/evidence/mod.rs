@@ -25,8 +25,11 @@ pub struct Behaviour {
     pub is_stored: bool,
     /// Whether it serves for nothing but the step and tests.
     pub is_unused: bool,
+    /// Whether it is a compare-and-swap, which looks at the value as it writes.
+    pub is_swap: bool,
     pub is_free: bool,
-    /// Whether it is an atomic operation of a lock or of a library.
+    /// Whether it is an atomic operation of a lock or of a library. The value that may be tested is
+    /// then the result of the user's call.
     pub is_internal: bool,
 }
 
@@ -47,12 +50,16 @@ pub struct Place {
     pub address: u64,
     /// Whether the function branches on the value that was read, or on the call's result.
     pub is_tested: bool,
+    /// Whether it leaves that to another of the user's functions, and returns what that one returns.
+    pub is_delegated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Judgement {
     pub evidence: Evidence,
     pub reason: Option<&'static str>,
+    /// See [`Finding::is_at_counter`].
+    pub is_at_counter: bool,
     /// The cycle that shows it, with the index of the conflict that closes it.
     pub cycle: Option<(Vec<Edge>, usize)>,
 }
@@ -92,6 +99,7 @@ impl Judgement {
         Finding {
             evidence: self.evidence,
             reason: self.reason.map(String::from),
+            is_at_counter: self.is_at_counter,
             ..finding
         }
     }

@@ -77,7 +77,9 @@ impl Interruption<'_> {
                 };
                 let is_same_object = self.conflicts[out].object() == self.conflicts[back].object();
                 let reason = match (idioms[out], idioms[back]) {
-                    _ if self.looks_again(out, back) => Some(LOOKED_AGAIN),
+                    _ if self.looks_again(out, back) || self.has_callee_look_again(out) => {
+                        Some(LOOKED_AGAIN)
+                    }
                     // To add to a variable is no excuse for relying on its value too.
                     (first, second) if is_same_object => first.and(second),
                     (first, second) => first.or(second),
@@ -87,8 +89,12 @@ impl Interruption<'_> {
                     kind(&self.conflicts[back].edge.to),
                     is_same_object,
                 );
+                let both_step = |it: &Conflict| it.ours.step.is_some() && it.theirs.step.is_some();
+                let at_counter =
+                    !is_same_object && [out, back].iter().any(|it| both_step(&self.conflicts[*it]));
                 let rank = (
                     reason.is_none(),
+                    !at_counter,
                     harm,
                     kind(self.conflicts[back].sites().1) == Kind::Write,
                 );
@@ -96,7 +102,8 @@ impl Interruption<'_> {
             }
         }
         // Of equals, the earliest is shown.
-        if let Some((_, reason, cycle)) = pairs.into_iter().rev().max_by_key(|(rank, ..)| *rank) {
+        if let Some((rank, reason, cycle)) = pairs.into_iter().rev().max_by_key(|(rank, ..)| *rank)
+        {
             let evidence = if reason.is_some() {
                 Evidence::Benign
             } else {
@@ -105,6 +112,7 @@ impl Interruption<'_> {
             return Judgement {
                 evidence,
                 reason,
+                is_at_counter: !rank.1,
                 cycle: Some(cycle),
             };
         }
@@ -119,6 +127,7 @@ impl Interruption<'_> {
         Judgement {
             evidence,
             reason,
+            is_at_counter: false,
             cycle: None,
         }
     }
@@ -132,10 +141,10 @@ impl Interruption<'_> {
             .filter(move |(_, it)| it.object() == object)
     }
 
-    /// The atomics of a lock or a library are synchronisation, unless a value read from one went
-    /// stale. A lock's word is always written after it is read.
+    /// The atomics of a lock or a library are synchronisation, unless a result that the user
+    /// has tested went stale. A lock's word is always written after it is read.
     fn is_data(&self, index: usize) -> bool {
-        let went_stale = |it: &Conflict| !it.is_incoming && !it.we_write();
+        let went_stale = |it: &Conflict| !it.is_incoming && !it.we_write() && it.ours.is_tested;
         let conflict = &self.conflicts[index];
         !conflict.ours.is_internal
             || went_stale(conflict)
@@ -215,10 +224,14 @@ impl Interruption<'_> {
     fn looks_again(&self, out: usize, back: usize) -> bool {
         let conflicts = self.conflicts;
         let later = || (out + 1..conflicts.len()).filter(|it| conflicts[*it].is_incoming);
-        let acts = |it: &usize| conflicts[*it].we_write() && self.counter_idiom(*it).is_none();
+        let is_checked =
+            |index: usize| conflicts[index].ours.is_swap && self.places[index].is_tested;
+        let only_looks = |index: usize| !conflicts[index].we_write() || is_checked(index);
+        let acts =
+            |it: &usize| !only_looks(*it) && self.is_data(*it) && self.counter_idiom(*it).is_none();
         let rereads = |index: usize| {
             let mut earlier = self.on_object_of(index).take_while(|(at, _)| *at < index);
-            !conflicts[index].we_write() && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
+            only_looks(index) && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
         };
         // A call that probes a table and then changes it has acted before its result is tested.
         let is_test = |index: &usize| {
@@ -232,7 +245,7 @@ impl Interruption<'_> {
         let (stale, closing) = (&conflicts[out], &conflicts[back]);
         if stale.we_write() {
             return false;
-        } else if stale.object() != closing.object() || !closing.we_write() {
+        } else if stale.object() != closing.object() || only_looks(back) {
             return true;
         }
         // What it writes back must come from a new read of the same variable.
@@ -240,5 +253,16 @@ impl Interruption<'_> {
             (test.min(out)..back).contains(&at) && it.is_incoming && !it.we_write()
         });
         test < back && is_reread && (closing.ours.step.is_some() || !stale.ours.is_stored)
+    }
+
+    /// Whether the variable that went stale at `out` is read again by a callee that decides for the
+    /// transaction, and is left as it is.
+    fn has_callee_look_again(&self, out: usize) -> bool {
+        let mut later = self
+            .on_object_of(out)
+            .filter(|(at, it)| *at > out && it.is_incoming);
+        !self.conflicts[out].we_write()
+            && later.clone().all(|(_, it)| !it.we_write())
+            && later.any(|(at, _)| self.places[at].is_delegated)
     }
 }

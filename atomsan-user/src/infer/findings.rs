@@ -48,7 +48,29 @@ impl Findings {
                 .iter()
                 .map(|finding| finding.name().into()),
         );
-        self.violations.extend(report.violations);
+        for mut finding in report.violations {
+            if let Some(callee) = self.callee_at_fault(&finding) {
+                finding.blame(&callee);
+            }
+            self.violations.push(finding);
+        }
+    }
+
+    /// A function that has been dropped is no transaction, so its caller is blamed for data that
+    /// goes stale inside it. That says more about the function than about its caller.
+    fn callee_at_fault(&self, finding: &Finding) -> Option<String> {
+        let first = finding.opening().headline()?;
+        let callee = first
+            .function
+            .clone()
+            .filter(|it| self.dropped.contains(it))?;
+        let mut frames = finding
+            .closing()
+            .own_stack()
+            .iter()
+            .take_while(|it| it.function.as_deref() != Some(finding.name()));
+        let goes_on = frames.any(|it| it.function == first.function && it.line > first.line);
+        (goes_on && finding.evidence == Evidence::Data).then_some(callee)
     }
 
     pub fn anything_ran(&self) -> bool {

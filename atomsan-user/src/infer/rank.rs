@@ -13,6 +13,7 @@ pub enum Shape {
     StaleDecision,
     OwnWriteChanged,
     HalfDone,
+    AtCounter,
     Relocked,
     UnrelatedLocks,
     Repeats,
@@ -29,6 +30,7 @@ impl Shape {
                 Self::Relocked
             }
             _ if finding.evidence == Evidence::Locks && !same_object => Self::UnrelatedLocks,
+            _ if finding.is_at_counter => Self::AtCounter,
             Kind::Read if same_object => Self::StaleValue,
             Kind::Read => Self::StaleDecision,
             Kind::Write if same_object => Self::OwnWriteChanged,
@@ -46,6 +48,7 @@ impl Shape {
             Self::StaleDecision => "reads data, and goes on after another thread has changed it",
             Self::OwnWriteChanged => "writes data, and goes back to it after another thread has",
             Self::HalfDone => "lets another thread in between two related steps",
+            Self::AtCounter => "draws a number from a counter out of turn",
             Self::Relocked => "releases a lock and takes it again",
             Self::UnrelatedLocks => "takes different locks in turn",
             Self::Repeats => "does the same thing more than once",

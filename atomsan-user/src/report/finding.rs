@@ -57,6 +57,9 @@ pub struct Finding {
     /// While inferring, whether an end of the cycle is in a loop of the blamed function.
     #[serde(skip)]
     pub is_in_loop: bool,
+    /// Whether one end only draws a number from a counter, whose order seldom matters.
+    #[serde(skip)]
+    pub is_at_counter: bool,
     /// What the text calls it: its place among the violations as they were added, from 1.
     #[serde(skip)]
     pub number: usize,
@@ -235,6 +238,7 @@ impl Finding {
             cycle,
             first_cycle: Vec::new(),
             is_in_loop: false,
+            is_at_counter: false,
             number: 0,
         }
     }
@@ -253,6 +257,15 @@ impl Finding {
             thread_details: other.thread_details,
             ..self.clone()
         }
+    }
+
+    /// Puts the fault on `function`, which was running from one end of the cycle to the other.
+    pub fn blame(&mut self, function: &str) {
+        let last = self.cycle.len() - 1;
+        self.cycle[0].from.transaction = Some(function.into());
+        self.cycle[last].to.transaction = Some(function.into());
+        self.blamed = Some(function.into());
+        self.first_cycle.clear();
     }
 
     fn identifying_cycle(&self) -> &[Edge] {

@@ -13,7 +13,7 @@ use atomsan_engine::{Edge, Label, Site, Violation};
 use super::context::Context;
 use super::names::{CLOSING, ProcessNames};
 use super::translate;
-use crate::evidence::{Behaviour, Code, Conflict, Interruption, Judgement, Place};
+use crate::evidence::{Behaviour, Code, Conflict, Interruption, Judgement};
 use crate::names::Frame;
 use crate::report::{Evidence, Finding, Handle, harm};
 use crate::symbols::AddressSpace;
@@ -243,17 +243,12 @@ impl Violations {
             Subject::Function(label) => (None, label),
         };
         let function = process.context.state().labels.name(label).to_owned();
-        let mut place = |it: &&Received| {
-            let address = self.code.place_in(process.space, &function, &it.stack)?;
-            Some(Place {
-                address,
-                is_tested: self.code.is_tested_at(process.space, address),
-            })
+        let place = |it: &&Received| {
+            self.code
+                .place_in(process.space, &function, &it.stack)
+                .unwrap_or_default()
         };
-        let places: Vec<_> = received
-            .iter()
-            .map(|it| place(it).unwrap_or_default())
-            .collect();
+        let places: Vec<_> = received.iter().map(place).collect();
         let known = id.and_then(|id| self.known.get(&id));
         let cycle = known.map_or(&[][..], |it| &it.violation.cycle);
         let mut judgement = Interruption {

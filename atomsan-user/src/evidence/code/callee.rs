@@ -11,11 +11,14 @@ pub enum Callee {
     /// The compiler's hook before a plain load. The program's own instruction follows it.
     ReadHook,
     WriteHook,
+    /// Clang's one hook for a load and a store, which comes before the store but after the load.
+    UpdateHook,
     /// Another hook, which does nothing to the program's data.
     OtherHook,
     /// An atomic addition, with the sign of its step.
     AtomicAdd(i8),
-    Atomic,
+    CompareAndSwap,
+    OtherAtomic,
     Copy,
     Free,
     /// It ends the program or throws.
@@ -27,7 +30,17 @@ pub enum Callee {
 
 impl Callee {
     pub fn is_hook(self) -> bool {
-        matches!(self, Self::ReadHook | Self::WriteHook | Self::OtherHook)
+        matches!(
+            self,
+            Self::ReadHook | Self::WriteHook | Self::UpdateHook | Self::OtherHook
+        )
+    }
+
+    pub fn is_atomic(self) -> bool {
+        matches!(
+            self,
+            Self::AtomicAdd(_) | Self::CompareAndSwap | Self::OtherAtomic
+        )
     }
 
     pub fn named(name: &str) -> Self {
@@ -47,7 +60,9 @@ impl Callee {
             Some("memcpy" | "memmove") => Self::Copy,
             Some(hook) if hook.contains("fetch_add") => Self::AtomicAdd(1),
             Some(hook) if hook.contains("fetch_sub") => Self::AtomicAdd(-1),
-            Some(hook) if hook.starts_with("atomic") => Self::Atomic,
+            Some(hook) if hook.contains("compare_exchange") => Self::CompareAndSwap,
+            Some(hook) if hook.starts_with("atomic") => Self::OtherAtomic,
+            Some(hook) if hook.contains("read_write") => Self::UpdateHook,
             Some(hook) if hook.contains("read") => Self::ReadHook,
             Some(hook) if hook.contains("write") => Self::WriteHook,
             Some(_) => Self::OtherHook,

@@ -137,6 +137,9 @@ pub struct Machine<'a> {
     call: usize,
     /// Whether what a tainted pointer points to is tainted too.
     follows_pointers: bool,
+    /// Whether the function has asserted what the loaded value is. Later branches then take that
+    /// for granted, and are no tests of it.
+    is_asserted: bool,
 }
 
 impl<'a> Machine<'a> {
@@ -159,24 +162,24 @@ impl<'a> Machine<'a> {
             hook: 0,
             call: 0,
             follows_pointers: false,
+            is_asserted: false,
         }
     }
 
-    /// Runs the hook at `at`, and follows the load that it announces.
-    pub fn follow_load(&mut self, at: usize) {
-        let address = self.register(Register::RDI);
-        self.step(at, &mut Usage::default());
-        self.load = Load::Announced(address);
+    /// Runs the instruction at `at`, and follows its load, or the one that it announces as a hook.
+    pub fn follow_load(&mut self, at: usize, usage: &mut Usage) {
+        self.load = Load::Announced(match self.routine.callee(at) {
+            Some(_) => self.register(Register::RDI),
+            None => self.address(&self.routine.instructions[at]),
+        });
+        self.step(at, usage);
     }
 
     /// Runs the call at `at`, and follows its result.
     pub fn follow_result(&mut self, at: usize) {
         let first_argument = self.register(Register::RDI);
         self.step(at, &mut Usage::default());
-        let is_atomic = matches!(
-            self.routine.callee(at),
-            Some(Callee::Atomic | Callee::AtomicAdd(_))
-        );
+        let is_atomic = self.routine.callee(at).is_some_and(Callee::is_atomic);
         self.follows_pointers = !is_atomic;
         self.taint_result(Some(first_argument).filter(|_| !is_atomic));
     }
@@ -189,8 +192,17 @@ impl<'a> Machine<'a> {
     /// Whether a conditional branch or a jump through a table depends on the value.
     pub fn decides(&self, branch: &Instruction) -> bool {
         let registers = [branch.op0_register(), branch.memory_index()];
-        self.are_flags_tainted && branch.rflags_read() != 0
-            || registers.iter().any(|it| self.register(*it).is_tainted())
+        let depends = self.are_flags_tainted && branch.rflags_read() != 0
+            || registers.iter().any(|it| self.register(*it).is_tainted());
+        depends && !self.is_asserted
+    }
+
+    /// Passes the branch at `at`, whose other side aborts. A check for overflow asserts nothing of
+    /// the value, and neither does a debug build's check of a pointer that a call has returned.
+    pub fn pass_assertion(&mut self, at: usize) {
+        let instructions = &self.routine.instructions;
+        let compares = instructions[at.saturating_sub(1)].mnemonic() == Mnemonic::Cmp;
+        self.is_asserted |= compares && !self.follows_pointers && self.decides(&instructions[at]);
     }
 
     /// A result that is too large for registers goes where the call's first argument pointed.
@@ -426,7 +438,7 @@ impl<'a> Machine<'a> {
         match callee {
             Callee::Copy if is_passed => self.taint_stack(first_argument),
             Callee::Library if is_passed => self.taint_result(Some(first_argument)),
-            Callee::Atomic => usage.is_stored |= is_passed,
+            Callee::OtherAtomic => usage.is_stored |= is_passed,
             _ => {}
         }
     }

@@ -12,12 +12,12 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use atomsan_engine::Kind;
-use iced_x86::FlowControl;
+use iced_x86::{FlowControl, OpKind};
 
 use self::callee::{Callee, Slots};
 use self::machine::Machine;
 use self::routine::Routine;
-use super::Behaviour;
+use super::{Behaviour, Place};
 use crate::names::Frame;
 use crate::symbols::{AddressSpace, is_library_frame};
 
@@ -26,6 +26,7 @@ const STEPS_BEFORE: usize = 48;
 const STEPS_AFTER: usize = 600;
 /// How far before a store its load is looked for.
 const UPDATE_LENGTH: usize = 64;
+const LOADS_TRIED: usize = 12;
 
 /// What a function does with a value.
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,22 +82,40 @@ impl Code {
         };
         let (step, usage) = match call.callee {
             Callee::AtomicAdd(sign) => (Some(sign), call.usage),
-            hook if hook.is_hook() && kind == Kind::Write => match update_ending_at(&call) {
-                Some(usage) => (usage.update.map(|(_, sign)| sign), usage),
-                None => (None, Usage::UNKNOWN),
-            },
+            hook if hook == Callee::UpdateHook || hook.is_hook() && kind == Kind::Write => {
+                match update_ending_at(&call) {
+                    Some(usage) => (usage.update.map(|(_, sign)| sign), usage),
+                    None => (None, Usage::UNKNOWN),
+                }
+            }
             _ => (call.usage.update.map(|(_, sign)| sign), call.usage),
         };
         let usage = self.in_callers(space, usage, &stack[1..]);
-        let is_atomic = matches!(call.callee, Callee::Atomic | Callee::AtomicAdd(_));
+        let is_internal = call.callee.is_atomic() && self.is_internal(space, stack);
         Behaviour {
             step,
-            is_tested: usage.is_tested,
+            is_tested: match is_internal {
+                true => self
+                    .own_usages(space, stack)
+                    .first()
+                    .is_some_and(|it| it.is_tested),
+                false => usage.is_tested,
+            },
             is_stored: usage.is_stored,
             is_unused: !usage.is_used,
+            is_swap: call.callee == Callee::CompareAndSwap,
             is_free: call.callee == Callee::Free,
-            is_internal: is_atomic && self.is_internal(space, stack),
+            is_internal,
         }
+    }
+
+    /// For each of the user's frames, what it does with its load or with the result of its call.
+    fn own_usages(&mut self, space: &AddressSpace, stack: &[u64]) -> Vec<Usage> {
+        let mut usage = |&address: &u64| {
+            let is_own = !self.frames(space, address).iter().all(is_library);
+            Some(is_own.then(|| self.call(space, address))??.usage)
+        };
+        stack.iter().filter_map(&mut usage).collect()
     }
 
     /// Adds what callers do with a value for as long as it is returned.
@@ -132,21 +151,26 @@ impl Code {
 
     /// The place in `function` at which an event happened: its own hook, or its call of another.
     /// The user's innermost frame stands in for a function that is not on the stack.
-    pub fn place_in(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> Option<u64> {
+    pub fn place_in(
+        &mut self,
+        space: &AddressSpace,
+        function: &str,
+        stack: &[u64],
+    ) -> Option<Place> {
         let mut find = |wanted: &dyn Fn(&Frame) -> bool| {
             stack
                 .iter()
-                .copied()
-                .find(|it| self.frames(space, *it).iter().any(wanted))
+                .position(|it| self.frames(space, *it).iter().any(wanted))
         };
-        find(&|frame| frame.function.as_deref() == Some(function))
-            .or_else(|| find(&|frame| !is_library(frame)))
-    }
-
-    /// Whether the function at `place` branches on what it loads there, or on the call's result.
-    pub fn is_tested_at(&mut self, space: &AddressSpace, place: u64) -> bool {
-        self.call(space, place)
-            .is_some_and(|call| call.usage.is_tested)
+        let depth = find(&|frame| frame.function.as_deref() == Some(function))
+            .or_else(|| find(&|frame| !is_library(frame)))?;
+        let usage = self.call(space, stack[depth])?.usage;
+        let inner = self.own_usages(space, &stack[..depth]);
+        Some(Place {
+            address: stack[depth],
+            is_tested: usage.is_tested,
+            is_delegated: usage.is_returned && inner.iter().any(|it| it.is_tested),
+        })
     }
 
     /// Whether `function` is on the stack, at a place that is in one of its loops.
@@ -224,24 +248,35 @@ fn is_library(frame: &Frame) -> bool {
 fn update_ending_at(store: &Call) -> Option<Usage> {
     let routine = &store.routine;
     let near = (store.at.saturating_sub(UPDATE_LENGTH)..=store.at).rev();
-    let loads = near.filter(|at| *at == store.at || routine.callee(*at) == Some(Callee::ReadHook));
-    let mut usages = loads.take(5).map(|at| usage_after(routine, at));
+    let is_load = |at: &usize| match routine.callee(*at) {
+        Some(callee) => *at == store.at || callee == Callee::ReadHook,
+        None => {
+            store.callee == Callee::UpdateHook
+                && routine.instructions[*at]
+                    .op_kinds()
+                    .any(|it| it == OpKind::Memory)
+        }
+    };
+    let mut usages = near
+        .filter(is_load)
+        .take(LOADS_TRIED)
+        .map(|at| usage_after(routine, at));
     usages.find(|usage| usage.update.is_some_and(|(hook, _)| hook == store.at))
 }
 
-/// Follows the load after the hook at `call`, or the result of any other call. Each instruction is
-/// run once, on the first path that reaches it.
-fn usage_after(routine: &Routine, call: usize) -> Usage {
+/// Follows the load at `start` or after the hook there, or the result of any other call. Each
+/// instruction is run once, on the first path that reaches it.
+fn usage_after(routine: &Routine, start: usize) -> Usage {
     let (mut machine, mut usage) = (Machine::new(routine), Usage::default());
-    for at in routine.start_of_run(call, STEPS_BEFORE)..call {
+    for at in routine.start_of_run(start, STEPS_BEFORE)..start {
         machine.step(at, &mut usage);
     }
-    match routine.callee(call) {
-        Some(callee) if callee.is_hook() => machine.follow_load(call),
-        _ => machine.follow_result(call),
+    match routine.callee(start) {
+        Some(callee) if !callee.is_hook() => machine.follow_result(start),
+        _ => machine.follow_load(start, &mut usage),
     }
-    let mut pending = Vec::from_iter(routine.successors(call).next().map(|at| (at, machine)));
-    let mut seen = HashSet::from([call]);
+    let mut pending = Vec::from_iter(routine.successors(start).next().map(|at| (at, machine)));
+    let mut seen = HashSet::from([start]);
     while let Some((at, mut machine)) = pending.pop().filter(|_| seen.len() < STEPS_AFTER) {
         if !seen.insert(at) {
             continue;
@@ -251,7 +286,10 @@ fn usage_after(routine: &Routine, call: usize) -> Usage {
         match instruction.flow_control() {
             FlowControl::ConditionalBranch => {
                 successors.retain(|next| !routine.is_doomed(*next));
-                usage.is_tested |= successors.len() == 2 && machine.decides(instruction);
+                match successors.len() {
+                    2 => usage.is_tested |= machine.decides(instruction),
+                    _ => machine.pass_assertion(at),
+                }
             }
             FlowControl::IndirectBranch if machine.decides(instruction) => usage.is_tested = true,
             FlowControl::IndirectBranch | FlowControl::UnconditionalBranch

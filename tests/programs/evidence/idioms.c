@@ -1,0 +1,181 @@
+/* Each function is interrupted once. Its name starts with the evidence that it must get. */
+#include <assert.h>
+#include <stdatomic.h>
+
+#include "intruder.h"
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+#define LOCKED(statement) do { pthread_mutex_lock(&lock); statement; pthread_mutex_unlock(&lock); } while (0)
+
+struct item { int references, value; } *item;
+int balance = 1000, total, hits, misses, checking, savings, unrelated, sum, table[4];
+int *slot;
+double seconds;
+atomic_int requests, owners = 9;
+
+NOINLINE void hold(void) { LOCKED(item->references++); }
+NOINLINE void drop(void) { LOCKED(if (item->references != 0) item->references--); }
+NOINLINE int get(void) { int value; LOCKED(value = item->value); return value; }
+NOINLINE void put(int value) { LOCKED(item->value = value); }
+NOINLINE int find(int key) { return table[key]; }
+
+NOINLINE void spend(void) { LOCKED(balance -= 7); }
+NOINLINE void add(void) { LOCKED(total++); }
+NOINLINE void fill(void) { LOCKED(slot = &total); }
+NOINLINE void insert(void) { LOCKED(table[2] = 5); }
+NOINLINE void count(void) { LOCKED(hits++; misses += 2; seconds += 0.5); }
+NOINLINE void audit(void) { LOCKED(sum = checking + savings); }
+NOINLINE void elsewhere(void) { LOCKED(unrelated = 1); }
+NOINLINE void bump(void) { hold(); put(get() + 1); drop(); }
+NOINLINE void request(void) { atomic_fetch_add(&requests, 1); }
+NOINLINE void leave(void) { atomic_fetch_sub(&owners, 1); }
+
+NOINLINE void data_check_then_act(int amount) {
+    int covered;
+    LOCKED(covered = balance >= amount);
+    step_aside(spend);
+    if (covered) LOCKED(balance -= amount);
+}
+
+NOINLINE void benign_checked_again(int amount) {
+    int covered;
+    LOCKED(covered = balance >= amount);
+    step_aside(spend);
+    if (covered) LOCKED(if (balance >= amount) balance -= amount);
+}
+
+NOINLINE void data_only_asserted_again(int amount) {
+    int covered;
+    LOCKED(covered = balance >= amount);
+    step_aside(spend);
+    if (covered) LOCKED(assert(balance >= amount); balance -= amount);
+}
+
+NOINLINE void data_lost_update(void) {
+    int seen;
+    LOCKED(seen = total);
+    step_aside(add);
+    LOCKED(total = seen + 1);
+}
+
+NOINLINE void data_tested_again_but_stale(void) {
+    int seen;
+    LOCKED(seen = total);
+    step_aside(add);
+    LOCKED(if (total < 100) total = seen + 1);
+}
+
+NOINLINE void data_filled_twice(void) {
+    int *seen;
+    LOCKED(seen = slot);
+    step_aside(fill);
+    if (!seen) LOCKED(slot = &hits);
+}
+
+NOINLINE int data_read_again_untested(void) {
+    int *seen, value = 0;
+    LOCKED(seen = slot);
+    step_aside(fill);
+    if (seen) LOCKED(value = *slot);
+    return value;
+}
+
+NOINLINE void benign_found_again(int key) {
+    int found;
+    LOCKED(found = find(key));
+    step_aside(insert);
+    if (!found) LOCKED(if (!find(key)) table[key] = 9);
+}
+
+NOINLINE int find_or_insert(int key) {
+    int value;
+    LOCKED(if (!find(key)) table[key] = 9; value = table[key]);
+    return value;
+}
+
+NOINLINE int benign_found_again_by_a_callee(int key) {
+    int found;
+    LOCKED(found = find(key));
+    step_aside(insert);
+    return found ? found : find_or_insert(key);
+}
+
+NOINLINE int data_inserted_whatever_the_callee_found(int key) {
+    int found;
+    LOCKED(found = find(key));
+    step_aside(insert);
+    if (!found) find_or_insert(key);
+    return !found;
+}
+
+NOINLINE void benign_tally(void) {
+    LOCKED(hits++);
+    step_aside(count);
+    LOCKED(misses += 3; seconds += 1.5);
+}
+
+NOINLINE void benign_atomic_tally(void) {
+    atomic_fetch_add(&requests, 1);
+    step_aside(request);
+    atomic_fetch_add(&requests, 1);
+}
+
+NOINLINE void data_count_read_apart(void) {
+    atomic_fetch_sub(&owners, 1);
+    step_aside(leave);
+    if (atomic_load(&owners) == 0) put(0);
+}
+
+NOINLINE void data_seen_half_moved(void) {
+    LOCKED(checking -= 10);
+    step_aside(audit);
+    LOCKED(savings += 10);
+}
+
+NOINLINE int benign_reference_count(void) {
+    hold();
+    int value = get();
+    step_aside(bump);
+    drop();
+    return value;
+}
+
+NOINLINE void data_behind_a_reference_count(void) {
+    hold();
+    step_aside(hold);
+    int value = get();
+    step_aside(bump);
+    put(value + 1);
+    drop();
+}
+
+NOINLINE void locks_no_shared_data(void) {
+    LOCKED(total = 1);
+    step_aside(elsewhere);
+    LOCKED(total = 2);
+}
+
+int main(int argc, char **argv) {
+    item = calloc(1, sizeof *item);
+    step_start();
+    data_check_then_act(argc);
+    benign_checked_again(argc);
+    data_only_asserted_again(argc);
+    data_lost_update();
+    data_tested_again_but_stale();
+    data_filled_twice();
+    data_read_again_untested();
+    benign_found_again(argc + 1);
+    table[2] = 0;
+    benign_found_again_by_a_callee(argc + 1);
+    table[2] = 0;
+    data_inserted_whatever_the_callee_found(argc + 1);
+    benign_tally();
+    benign_atomic_tally();
+    data_count_read_apart();
+    data_seen_half_moved();
+    benign_reference_count();
+    data_behind_a_reference_count();
+    locks_no_shared_data();
+    return argv == NULL;
+}
