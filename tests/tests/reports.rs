@@ -189,3 +189,50 @@ fn the_example_trace_has_its_violation() {
         .run()
         .assert_violation("withdraw");
 }
+
+/// `f` reads `x` and then writes `written`, each under a lock that T2 takes in between to write `x`.
+fn under_locks(written: &str) -> String {
+    format!(
+        "T1|begin(f)|1\nT1|acq(m)|2\nT1|r(x)|3\nT1|rel(m)|4\nT2|acq(m)|9\nT2|w(x)|9\nT2|rel(m)|9\n\
+         T1|acq(m)|5\nT1|w({written})|6\nT1|rel(m)|7\nT1|end(f)|8\n"
+    )
+}
+
+#[test]
+fn a_trace_gets_the_evidence_of_its_data_and_keeps_its_first_event() {
+    let repeated = under_locks("y") + &under_locks("x");
+    for (trace, evidence, status) in [
+        (under_locks("x"), "data", 66),
+        (under_locks("y"), "locks", 0),
+        (repeated, "data", 66),
+    ] {
+        let outcome = Atomsan::new("check")
+            .file("t.std", trace)
+            .args(["--fail-on", "data"])
+            .run();
+        let [violation] = outcome.assert_code(status).violations() else {
+            panic!("{outcome}");
+        };
+        assert_eq!(violation["evidence"], evidence);
+        assert_eq!(
+            [&violation["event"], &violation["cycle"][1]["to"]["event"]],
+            [8, 8]
+        );
+        let story = "`f` read `x`, T2 changed it, then `f` wrote it.";
+        assert_eq!(
+            violation["summary"] == story,
+            evidence == "data",
+            "{outcome}"
+        );
+    }
+    check(&under_locks("x")).assert_silent_on("evidence: locks");
+}
+
+#[test]
+fn headlines_elide_template_arguments_and_details_keep_them() {
+    let name = "Store<std::map<int,long>>::touch";
+    let outcome = check(&Sample::interrupted(name, "x", 2));
+    outcome
+        .assert_violation(name)
+        .assert_says("`Store<…>::touch` is not atomic");
+}

@@ -155,6 +155,9 @@ impl Interruption<'_> {
     fn cycle_of(&self, out: usize, back: usize) -> Option<Vec<Edge>> {
         let (mut out, mut back) = (self.conflicts[out].edge, self.conflicts[back].edge);
         out.from.transaction = back.to.transaction;
+        if back.from.event < out.to.event {
+            return None;
+        }
         let is_same_object = out.to.action.object() == back.to.action.object();
         if is_same_object && kind(&back.from) == Kind::Write {
             // Every write comes after the accesses that it has replaced, and conflicts with them.

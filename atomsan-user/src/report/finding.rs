@@ -54,6 +54,9 @@ pub struct Finding {
     /// identifies it, for folding repeats and for baselines.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub first_cycle: Vec<Edge>,
+    /// What happened to the data, where `cycle` has to stay the one that `event` closed.
+    #[serde(skip)]
+    pub story: Option<String>,
     /// While inferring, whether an end of the cycle is in a loop of the blamed function.
     #[serde(skip)]
     pub is_in_loop: bool,
@@ -237,6 +240,7 @@ impl Finding {
             suspended_at: frames(names.suspension()),
             cycle,
             first_cycle: Vec::new(),
+            story: None,
             is_in_loop: false,
             is_at_counter: false,
             number: 0,

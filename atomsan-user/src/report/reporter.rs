@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::Result;
-use atomsan_engine::{Mode, Violation};
+use atomsan_engine::Mode;
 use indicatif::ProgressBar;
 
 use super::console::{CAUTION, Console, Stream, printable_lines};
@@ -13,7 +13,7 @@ use super::output::Outputs;
 use super::results::{Handle, Results};
 use super::text::Text;
 use super::{Evidence, Finding, Note, Report, ranking, summary};
-use crate::names::Names;
+
 use crate::options::{FailOn, Options};
 
 /// More would bury the first ones, which matter most.
@@ -88,13 +88,7 @@ impl Reporter {
         }
     }
 
-    /// Counts a violation once, and prints it if it is new.
-    pub fn violation(&self, violation: &Violation, names: &mut dyn Names) -> Handle {
-        self.add(Finding::new(violation, names))
-    }
-
-    /// [`Self::violation`] for one that has its names already, and its own count. One that has been
-    /// printed is printed again if this evidence is graver.
+    /// Counts a violation as often as it says, and prints it if it is new or its evidence is graver.
     pub fn add(&self, finding: Finding) -> Handle {
         self.add_printing(finding, false)
     }
@@ -105,6 +99,15 @@ impl Reporter {
         self.add_printing(finding, true)
     }
 
+    /// Gives a violation the `data` evidence that `on_data` shows, and leaves it its own cycle.
+    pub fn add_data(&self, handle: Handle, on_data: &Finding) {
+        let finding = lock(&self.0.results).with_data(handle, on_data);
+        finding
+            .into_iter()
+            .for_each(|finding| _ = self.add(finding));
+    }
+
+    /// Prints what [`Self::add_deferring`] has held back.
     pub fn print_deferred(&self) {
         let mut results = lock(&self.0.results);
         for at in std::mem::take(&mut results.unprinted) {

@@ -147,6 +147,22 @@ impl Results {
         (entry, Change::Added)
     }
 
+    /// The violation of `handle` with `data` evidence, if it has less so far. `on_data` is a cycle
+    /// that shows it.
+    pub fn with_data(&self, handle: Handle, on_data: &Finding) -> Option<Finding> {
+        let earlier = match handle.0 {
+            Entry::Violation(at) => &self.violations[at],
+            Entry::Known(at) => &self.known[at],
+            Entry::Suppressed(_) | Entry::Omitted => return None,
+        };
+        (earlier.evidence < Evidence::Data).then(|| Finding {
+            count: 0,
+            evidence: Evidence::Data,
+            story: Some(sentence::story(on_data)),
+            ..earlier.clone()
+        })
+    }
+
     /// Shows an earlier finding by the cycle of `finding`, if that says more.
     fn strengthen(&mut self, entry: Entry, mut finding: Finding) -> Change {
         let earlier = match entry {

@@ -97,6 +97,9 @@ pub fn story(finding: &Finding) -> String {
 
 /// The story of a named transaction whose data one other thread got at.
 fn data_story(finding: &Finding) -> Option<String> {
+    if finding.story.is_some() {
+        return finding.story.clone();
+    }
     let [out, back] = &finding.cycle[..] else {
         return None;
     };

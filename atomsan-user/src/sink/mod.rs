@@ -3,6 +3,7 @@
 
 mod checker;
 mod predict;
+mod recent;
 
 use std::process::{ExitCode, ExitStatus};
 
@@ -142,7 +143,7 @@ impl Stream {
             predictor.event(event, names);
         }
         if let Some(checker) = &mut self.checker
-            && let Some(mut violation) = checker.event(event)
+            && let Some(mut violation) = checker.event(event, names)
         {
             if let Some(predictor) = &self.predictor {
                 predictor.assign_blame(&mut violation);
