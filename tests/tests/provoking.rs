@@ -106,6 +106,15 @@ fn infer_puts_a_failure_first_and_does_not_call_its_run_clean() {
 }
 
 #[test]
+fn the_function_at_fault_is_found_in_a_program_that_often_fails_by_itself() {
+    let program = build("fails_often").compile();
+    let outcome = until_failure(|seed| provoke("infer", seed).program(&program));
+    assert_eq!(outcome.blamed()[0], "book", "{outcome}");
+    let control = provoke("run", 1).args(["--atomic", "book", "--pause", "none"]);
+    control.program(&program).run().assert_clean();
+}
+
+#[test]
 fn a_crash_is_reported_even_if_the_cycle_never_closes() {
     let program = build("dies_holding_lock").compile();
     let outcome = until_failure(|seed| {

@@ -10,7 +10,7 @@ use atomsan_engine::Kind;
 pub struct SiteId(NonZeroU32);
 
 impl SiteId {
-    /// The id of no call stack. With this as the only site, no transaction is paused.
+    /// The id of no call stack. With this as the only site, no transaction is interrupted.
     pub const NONE: Self = Self(NonZeroU32::MAX);
 
     pub fn from_hash(hash: u64) -> Self {
@@ -89,6 +89,21 @@ pub struct Pause<'a> {
     /// The step that was held back, and its whole stack: return addresses, innermost first.
     pub next: Step,
     pub stack: &'a [u64],
+    /// See [`Self::entries`].
+    pub entries: &'a [u64],
+}
+
+impl Pause<'_> {
+    pub fn entry(label: u32, site: SiteId) -> u64 {
+        u64::from(label) << 32 | u64::from(site.bits())
+    }
+
+    /// While refining with one site: the label of each open atomic function, innermost first, and
+    /// the site of its first step.
+    pub fn entries(&self) -> impl Iterator<Item = (u32, SiteId)> {
+        let decode = |&word: &u64| Some(((word >> 32) as u32, SiteId::from_bits(word as u32)?));
+        self.entries.iter().filter_map(decode)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,9 +125,10 @@ impl<'a> Notice<'a> {
                     pause.label.into(),
                     pause.transaction,
                     pause.is_retouch.into(),
+                    pause.stack.len() as u64,
                 ]);
                 out.extend(steps.iter().flatten().flat_map(Step::encode));
-                out.extend(pause.stack.iter().copied());
+                out.extend(pause.stack.iter().chain(pause.entries).copied());
             }
         }
     }
@@ -127,14 +143,16 @@ impl<'a> Notice<'a> {
                 label,
                 transaction,
                 is_retouch,
+                depth,
                 ref rest @ ..,
             ] => {
                 let (earlier, rest) = Step::decode(rest)?;
                 let (next, rest) = Step::decode(rest)?;
-                let (intruder, stack) = match kind {
+                let (intruder, rest) = match kind {
                     1 => (None, rest),
                     _ => Step::decode(rest).map(|(step, rest)| (Some(step), rest))?,
                 };
+                let (stack, entries) = rest.split_at_checked(depth as usize)?;
                 Some(Self::Paused(Pause {
                     site: SiteId::from_bits(site as u32)?,
                     label: label as u32,
@@ -144,6 +162,7 @@ impl<'a> Notice<'a> {
                     intruder,
                     next,
                     stack,
+                    entries,
                 }))
             }
             _ => None,
@@ -178,6 +197,7 @@ mod tests {
                 intruder,
                 next: step(2),
                 stack: &[7, 8],
+                entries: &[1 << 32 | 9],
             })
         };
         for notice in [Notice::Ending(&[5]), paused(None), paused(Some(step(3)))] {

@@ -6,7 +6,7 @@ mod points;
 
 use crate::access::Event;
 pub use crate::scheduler::Point;
-use crate::scheduler::Wait;
+use crate::scheduler::{Taker, Wait};
 use crate::sys;
 use crate::thread::{RuntimeGuard, Thread};
 
@@ -24,6 +24,7 @@ pub fn before(thread: &Thread, point: Point, event: &Event<'_>) {
 /// Sleeps outside the runtime, so that signals are delivered and no lock of ours is held.
 #[inline(never)]
 fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
+    wait_for_turn();
     let Some(held) = thread
         .enter(|guard| points::consider_pausing(guard, point, event))
         .flatten()
@@ -31,6 +32,29 @@ fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
         return;
     };
     while thread.enter(|guard| points::keeps_waiting(guard, &held, event)) == Some(true) {
+        sys::sleep_micros(POLL_MICROS);
+    }
+    wait_for_turn();
+}
+
+fn wait_for_turn() {
+    let Some(thread) = Thread::existing() else {
+        return;
+    };
+    let Some(scheduler) = thread.scheduler.get().filter(|it| it.takes_turns()) else {
+        return;
+    };
+    let taker = Taker {
+        tid: thread.tid.get(),
+        hazard: thread.hazard(),
+    };
+    let is_turn = |guard: &mut RuntimeGuard<'_>| {
+        scheduler.is_turn_of(
+            taker,
+            !points::is_midway(guard) && !guard.state.sync.holds_lock(),
+        )
+    };
+    while thread.enter(is_turn) == Some(false) {
         sys::sleep_micros(POLL_MICROS);
     }
 }

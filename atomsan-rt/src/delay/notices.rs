@@ -2,13 +2,13 @@
 
 use alloc::vec::Vec;
 
+use atomsan_common::channel::Message;
 use atomsan_common::channel::provoking::{Notice, Pause};
-use atomsan_common::channel::{Message, flag};
 
 use crate::access::Event;
 use crate::arch::{self, Caller};
 use crate::scheduler::{Intrusion, Rank, Request, Touch};
-use crate::thread::{RuntimeGuard, frame_flag};
+use crate::thread::{RuntimeGuard, frame_flag, refine};
 
 const MAX_STACK: usize = 64;
 /// How much stack `abort` or `exit`, and a signal's frame, are taken to need at most.
@@ -26,21 +26,24 @@ pub fn paused(
         .map(|it| it.earlier)
         .or(guard.state.delay.history.last())?;
     let frames = &guard.thread.frames;
-    // Only refining gives frames an epoch, and only it blames a function inside the transaction.
-    let innermost = frames
-        .iter()
-        .find(|frame| frame.has(frame_flag::SCOPE) && frame.epoch.get() <= earlier.epoch)
-        .filter(|_| guard.session().has(flag::REFINE));
+    let scopes = refine::scopes(guard);
+    let innermost = scopes.iter().find(|&&[epoch, _]| epoch <= earlier.epoch);
+    let entry = |&[epoch, label]: &[u64; 2]| {
+        let (_, site) = guard.state.delay.entries.iter().find(|it| it.0 == epoch)?;
+        Some(Pause::entry(label as u32, *site))
+    };
+    let entries: Vec<_> = scopes.iter().filter_map(entry).take(MAX_STACK).collect();
     let mut stack = [0; MAX_STACK];
     let depth = frames.capture(event.caller?, &mut stack);
     let pause = Pause {
         site: request.site.id,
-        label: innermost.map_or(outermost, |frame| frame.label.get()),
+        label: innermost.map_or(outermost, |&[_, label]| label as u32),
         transaction,
         is_retouch: request.rank == Rank::Retouch,
         earlier: earlier.step,
         intruder: intrusion.map(|it| it.intruder.step),
         next: next.step,
+        entries: &entries,
         stack: &stack[..depth],
     };
     tell(guard, Notice::Paused(pause));

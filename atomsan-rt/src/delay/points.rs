@@ -9,7 +9,7 @@ use crate::access::Event;
 use crate::arch::PAGE;
 use crate::scheduler::{Point, Rank, Request, Scheduler, Ticket, Touch};
 use crate::session::mix;
-use crate::thread::RuntimeGuard;
+use crate::thread::{RuntimeGuard, refine};
 
 /// A pause in progress.
 pub struct Held {
@@ -72,8 +72,19 @@ fn admit(
     next: Touch,
     event: &Event<'_>,
 ) -> Option<Held> {
-    let rank = rank(guard, &next).filter(|_| scheduler.has_company())?;
-    let site = scheduler.visit(site(guard, event), rank)?;
+    let mut rank = rank(guard, &next);
+    if !scheduler.has_company() || (rank.is_none() && !scheduler.takes_turns()) {
+        return None;
+    }
+    let id = site(guard, event);
+    if scheduler.takes_turns() {
+        note_entries(guard, id);
+        if is_midway(guard) && scheduler.is_only_site(id) {
+            rank = Some(Rank::Retouch);
+        }
+    }
+    let rank = rank?;
+    let site = scheduler.visit(id, rank)?;
     if has_conflict(guard, event) {
         return None;
     }
@@ -89,11 +100,29 @@ fn admit(
             && !guard.state.delay.history.has_synchronised(),
     };
     let ticket = scheduler.admit(request, &guard.state.delay.history)?;
+    scheduler.give_up_turn(guard.thread.tid.get());
     Some(Held {
         ticket,
         request,
         next,
     })
+}
+
+/// Whether the thread is in a transaction that has touched something shared.
+pub fn is_midway(guard: &RuntimeGuard<'_>) -> bool {
+    let history = &guard.state.delay.history;
+    guard
+        .transaction()
+        .is_some_and(|(_, since)| history.has_begun(since))
+}
+
+/// Brings `DelayState::entries` up to date for a step at `site`.
+fn note_entries(guard: &mut RuntimeGuard<'_>, site: SiteId) {
+    let scopes = refine::scopes(guard);
+    let epochs = || scopes.iter().rev().map(|&[epoch, _]| epoch);
+    let entries = &mut guard.state.delay.entries;
+    entries.retain(|entry| epochs().any(|epoch| epoch == entry.0));
+    entries.extend(epochs().skip(entries.len()).map(|epoch| (epoch, site)));
 }
 
 fn rank(guard: &mut RuntimeGuard<'_>, next: &Touch) -> Option<Rank> {
@@ -155,7 +184,7 @@ fn is_on_own_stack(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
 
 /// The same in every run: address randomisation leaves a page's offsets alone.
 fn site(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> SiteId {
-    let mut stack = [0; 12];
+    let mut stack = [0; 32];
     let depth = event
         .caller
         .map_or(0, |caller| guard.thread.frames.capture(caller, &mut stack));

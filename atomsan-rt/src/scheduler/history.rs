@@ -71,6 +71,11 @@ impl History {
         }
     }
 
+    /// Whether the transaction that began at `since` has touched anything shared.
+    pub fn has_begun(&self, since: u64) -> bool {
+        self.since == since && self.last.is_some()
+    }
+
     pub fn push(&mut self, touch: Touch, holds_lock: bool) {
         let (ring, count) = &mut self.rings[usize::from(touch.point != Point::Plain)];
         ring[*count % REMEMBERED] = Some(touch);

@@ -9,6 +9,7 @@
 mod history;
 mod reasons;
 mod sites;
+mod turns;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -20,6 +21,8 @@ use atomsan_common::channel::provoking::SiteId;
 pub use self::history::{History, Point, Touch};
 pub use self::reasons::{Rank, Wait};
 use self::sites::SiteTable;
+pub use self::turns::Taker;
+use self::turns::Turns;
 use crate::sys;
 use crate::sys::lock::Mutex;
 
@@ -41,6 +44,7 @@ const ALLOWANCE: u64 = 90_000;
 const SHARE: u64 = 4;
 /// A site's first visits are all tried, then ever fewer, and after the last none.
 const FIRST_VISITS: u16 = 3;
+const FIRST_VISITS_OF_ONLY_SITE: u16 = 16;
 const LAST_VISIT: u16 = 1 << 10;
 /// Call stacks whose visits are counted.
 const VISITED_SITES: usize = 1 << 16;
@@ -121,6 +125,7 @@ pub struct Scheduler {
     only_site: Option<SiteId>,
     /// A [`SiteTable`] of this run's visits and pauses.
     visits: Vec<AtomicU64>,
+    turns: Mutex<Turns>,
     state: Mutex<State>,
 }
 
@@ -149,6 +154,7 @@ impl Scheduler {
             has_stopped: AtomicBool::new(false),
             has_paused_victim: AtomicBool::new(false),
             has_victim_now: AtomicBool::new(false),
+            turns: Mutex::default(),
             only_site: SiteId::from_bits(channel.settings.only_site.load(Relaxed)),
             visits: (0..VISITED_SITES).map(|_| AtomicU64::new(0)).collect(),
             state: Mutex::new(state),
@@ -187,6 +193,21 @@ impl Scheduler {
         self.threads.load(Relaxed) > 1
     }
 
+    /// Whether this run is to show what one pause does, or none.
+    pub fn takes_turns(&self) -> bool {
+        self.only_site.is_some()
+    }
+
+    /// See [`Turns::ask`].
+    pub fn is_turn_of(&self, thread: Taker, may_yield: bool) -> bool {
+        self.has_stopped.load(Relaxed)
+            || self.turns.lock().ask(thread, may_yield, sys::now_micros())
+    }
+
+    pub fn give_up_turn(&self, tid: i32) {
+        self.turns.lock().give_up(tid, sys::now_micros());
+    }
+
     pub fn is_only_site(&self, site: SiteId) -> bool {
         self.only_site == Some(site)
     }
@@ -204,7 +225,7 @@ impl Scheduler {
         }
         let [visits, _] = table.add(id, [1, 0]);
         let is_due = match rank.is_victim() {
-            true => is_owed || visits <= FIRST_VISITS || visits.is_power_of_two(),
+            true => is_owed || visits <= self.first_visits() || visits.is_power_of_two(),
             false => visits == 1,
         };
         let is_first_try = tries == 0;
@@ -213,6 +234,14 @@ impl Scheduler {
             visits,
             is_first_try,
         })
+    }
+
+    fn first_visits(&self) -> u16 {
+        if self.takes_turns() {
+            FIRST_VISITS_OF_ONLY_SITE
+        } else {
+            FIRST_VISITS
+        }
     }
 
     /// For each site, how many runs have paused there, and in how many that brought a conflict.
@@ -224,17 +253,21 @@ impl Scheduler {
         let Request { rank, site, .. } = request;
         let (mut state, now) = (self.state.lock(), sys::now_micros());
         state.account(now);
+        let is_chosen = self.is_only_site(site.id) && site.visits <= FIRST_VISITS_OF_ONLY_SITE;
+        let [runs, conflicts] = self.statistics().get(site.id);
+        let is_favoured = rank == Rank::Retouch && runs == 0;
         let is_awaited = |waiter: &Waiter| {
             waiter.steps_to_see == u32::MAX
                 || (request.is_reached && waiter.request.rank.is_victim())
         };
-        let is_favoured = rank == Rank::Retouch || self.is_only_site(site.id);
-        if state.waiters.iter().any(is_awaited) || !state.can_afford(is_favoured, now) {
+
+        if state.waiters.iter().any(is_awaited)
+            || !(is_chosen || state.can_afford(is_favoured, now))
+        {
             return None;
         }
         SiteTable(&self.visits).add(site.id, [0, 1]);
         // Sites that earlier runs tried in vain give way to the others.
-        let [runs, conflicts] = self.statistics().get(site.id);
         let fruitless = if conflicts == 0 { u32::from(runs) } else { 0 };
         if rank.is_victim() && state.random.u32(..fruitless + 8) >= 8 + fruitless / 4 {
             return None;
@@ -245,7 +278,7 @@ impl Scheduler {
         let steps_to_see = match rank {
             _ if request.may_be_private && is_first_run => 0,
             Rank::Retouch => u32::MAX,
-            _ if self.is_only_site(site.id) => u32::MAX,
+
             Rank::AfterEffect => state.random.u32(4..16),
             Rank::AfterReads => state.random.u32(..2) * fruitless.min(4),
             _ => 0,
@@ -389,7 +422,7 @@ impl State {
             .retain(|victim| now < victim.deadline + FIRST_PAUSE);
     }
 
-    /// The less promising pauses leave part of the budget to the most promising.
+    /// The less promising pauses leave part of the budget to promising sites that are yet to be tried.
     fn can_afford(&self, is_favoured: bool, now: u64) -> bool {
         let budget = ALLOWANCE + (now - self.started) / SHARE;
         self.spent < if is_favoured { budget } else { budget / 3 * 2 }

@@ -1,7 +1,9 @@
 //! The part of a thread's state that only the thread itself touches, and only under its guard.
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 
+use atomsan_common::channel::provoking::SiteId;
 use atomsan_common::model::SyncState;
 use atomsan_engine::{Duplicates, Kind, Violation};
 use atomsan_shadow::LAST_EPOCH;
@@ -123,6 +125,9 @@ pub struct DelayState {
     pub scopes: u32,
     pub has_children: bool,
     pub history: History,
+    /// Under `--pause`: for each open atomic function that has taken a step, outermost first, its
+    /// first epoch and the site of its first step.
+    pub entries: Vec<(u64, SiteId)>,
 }
 
 impl DelayState {

@@ -20,7 +20,9 @@ use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
 use crate::process::signals;
 use crate::report::{Report, Reporter, counted};
-use crate::runner::{Investigation, Outcome, Runner, Series, Subject, without_reports};
+use crate::runner::{
+    Ended, Failed, Investigation, Outcome, Runner, Series, Subject, without_reports,
+};
 use crate::runtime::History;
 use crate::sink::Sink;
 use crate::tracer::Refinement;
@@ -40,10 +42,14 @@ pub struct Inference<'a> {
     reporter: &'a Reporter,
     series: Series<'a>,
     investigation: Investigation,
+    /// With what tells its config from others.
+    last_runner: Option<((usize, bool), Runner)>,
     history: History,
     predicts: bool,
     /// Whether any process was instrumented.
     sees_memory: bool,
+    /// Whether a failure has been explained. That finding ranks first whatever else is found.
+    has_cause: bool,
     pub findings: Findings,
     /// The program's first failure, if it had one.
     pub failure: Option<ExitStatus>,
@@ -64,8 +70,10 @@ impl<'a> Inference<'a> {
             reporter,
             series: Series::new(subject, options),
             investigation: Investigation::default(),
+            last_runner: None,
             history: History::default(),
             sees_memory: false,
+            has_cause: false,
             predicts: options.predict,
             findings: Findings::default(),
             failure: None,
@@ -125,7 +133,8 @@ impl<'a> Inference<'a> {
             .note(format!("run {}: {outcome}", self.runs()));
     }
 
-    /// Checks the dropped functions again, on data alone, if some have shown nothing but locks.
+    /// Checks the dropped functions again, on data alone, if some have shown nothing but locks, or
+    /// if the program has failed and no pause is known to do that.
     pub fn rank_by_data(&mut self) -> Result<()> {
         let rounds = if self.options.provoke {
             MAX_RANKING_RUNS
@@ -133,13 +142,18 @@ impl<'a> Inference<'a> {
             1
         };
         for _ in 0..rounds {
-            if !self.sees_memory || self.interrupted || !self.findings.needs_more_evidence() {
+            let seeks_cause =
+                self.options.provoke && self.failure.is_some() && self.investigation.is_open();
+            let is_wanted = seeks_cause || (!self.has_cause && self.findings.needs_more_evidence());
+            if !is_wanted || !self.sees_memory || self.interrupted {
                 break;
             }
             let mut config = self.config_without(self.findings.left_out())?;
             config.lock_conflicts = false;
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
-            self.history.site_statistics.clear();
+            if !seeks_cause {
+                self.history.site_statistics.clear();
+            }
             let failure = self.run(config)?;
             self.note_run(
                 Some("looked at data alone, for the ranking".into()),
@@ -188,11 +202,13 @@ impl<'a> Inference<'a> {
     fn run(&mut self, config: Config) -> Result<Option<String>> {
         let reporter = Reporter::quiet(&self.options)?;
         let refinement = Refinement::default();
-        let mut runner = Runner::new(
-            Resolver::new(config),
-            &self.options,
-            Sink::new(reporter.clone(), &self.options)?,
-        )?;
+        let sink = Sink::new(reporter.clone(), &self.options)?;
+        // Functions are only ever added to `not_atomic`, so its length tells configs apart.
+        let version = (config.not_atomic.len(), config.lock_conflicts);
+        let mut runner = match self.last_runner.take() {
+            Some((last, runner)) if last == version => runner.renewed(&self.options, sink)?,
+            _ => Runner::new(Resolver::new(config), &self.options, sink)?,
+        };
         runner.narrow(refinement.clone());
         runner.refine();
         runner.show_progress(self.reporter, format!("run {}", self.runs() + 1));
@@ -201,19 +217,23 @@ impl<'a> Inference<'a> {
             ..History::default()
         });
         let ended = self.series.run(&mut runner)?;
+        self.investigation.note_pauses(&runner);
         self.history = runner.host().history();
-        let mut cause = None;
+        let traced = refinement.left_out().clone();
+        self.findings.leave_out(
+            self.history.entry_points.union(&traced.entry_points),
+            self.history.waiting.union(&traced.waiting),
+        );
+        let mut report = reporter.report();
         let mut failure = ended
             .failure()
             .map(|status| format!("the program failed with {status}"));
         if let Some(text) = failure.as_mut().filter(|_| self.options.provoke) {
-            match self
-                .investigation
-                .explain(&self.series, &runner, &ended, self.reporter)?
-            {
+            match self.explain(&runner, &ended)? {
                 Outcome::Cause(finding) => {
                     *text += &format!(", because of a pause in `{}`", finding.name());
-                    cause = Some(*finding);
+                    report.violations.push(*finding);
+                    self.has_cause = true;
                 }
                 Outcome::Unexplained(why) => *text += &format!("; {why}"),
             }
@@ -221,6 +241,8 @@ impl<'a> Inference<'a> {
         // Later runs add patterns of our own, which may name a library that they do not load.
         if self.runs() == 1 {
             runner.finish()?;
+        } else {
+            self.last_runner = Some((version, runner));
         }
 
         self.interrupted = signals::interrupted();
@@ -228,16 +250,28 @@ impl<'a> Inference<'a> {
             .failure
             .or(ended.status.filter(|status| !status.success()));
         self.sees_memory |= !self.history.entry_points.is_empty();
-        let (mut report, traced, history) =
-            (reporter.report(), refinement.left_out(), &self.history);
-        self.findings.leave_out(
-            history.entry_points.union(&traced.entry_points),
-            history.waiting.union(&traced.waiting),
-        );
         self.reporter.absorb(&report);
-        report.violations.extend(cause);
-        self.findings.add(report, &history.dropped);
+        self.findings.add(report, &self.history.dropped);
         Ok(failure)
+    }
+
+    /// Any function may be the one at fault, so those that were dropped are atomic again. An entry
+    /// point is not, unless it was paused itself, since its loop would keep other threads out.
+    fn explain(&mut self, runner: &Runner, ended: &Ended) -> Result<Outcome> {
+        let was_paused = |name: &&String| {
+            self.history
+                .pauses
+                .iter()
+                .any(|it| it.finding.name() == *name)
+        };
+        let config = self.config_without(self.findings.left_out().filter(|it| !was_paused(it)))?;
+        self.investigation.explain(Failed {
+            series: &self.series,
+            runner,
+            config: &config,
+            took: ended.took,
+            reporter: self.reporter,
+        })
     }
 }
 

@@ -1,35 +1,33 @@
-//! Finding the pause that made a provoked run fail.
+//! Finding the pause that made a provoked run fail, and the function that is at fault.
 //!
-//! The program is run again with each likely pause alone. A pause is the cause if the program then
-//! fails nearly every time, and passes every control, which is a run that pauses no transaction.
-//! Several of each are needed, or a program that fails now and then would blame a harmless pause.
+//! The program is run again with its threads taking turns, so that no transaction is interrupted
+//! but at one site. A pause there is the cause if the program then fails nearly every time, and
+//! passes every control, which is a run with no such site. Several of each are needed, or a program
+//! that fails at random would blame a harmless pause.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-use std::process::ExitStatus;
-use std::time::Duration;
 
 use anyhow::Result;
 use atomsan_common::channel::provoking::SiteId;
-use atomsan_engine::Kind;
 
-use super::{Ended, Runner, Series};
-use crate::report::{Evidence, Failure, Finding, Reporter};
+use super::Runner;
+use super::replay::{Failed, Replay};
+use crate::report::Finding;
 use crate::runtime::Pause;
 
 /// How many pauses are tried alone, and how many of the likeliest get a second chance.
 const SUSPECTS: usize = 8;
 const SECOND_CHANCES: usize = 3;
+const TRIES_PER_SITE: u32 = 2;
 /// A suspect must make this many runs fail before two pass although another thread got in, and
 /// before more than `MISSES` pass in all.
 const FAILURES: usize = 3;
 const MISSES: usize = 3;
 const CONTROLS: usize = 4;
-/// The limit on runs for all the failures of one command.
+/// After this many runs for all the failures of one command, no further suspect is tried.
 const MAX_REPLAYS: u32 = 40;
-/// A replay that takes this many times as long as the run that failed, and more, is stuck.
-const SLOWDOWN: u32 = 10;
-const GRACE: Duration = Duration::from_secs(5);
+const MAX_PAUSES: usize = 1000;
 
 /// What one failed run is put down to.
 pub enum Outcome {
@@ -39,227 +37,180 @@ pub enum Outcome {
     Unexplained(&'static str),
 }
 
-const FAILS_ANYWAY: &str = "it also fails with no transaction paused";
+const FAILS_ANYWAY: &str = "it also fails with no transaction interrupted";
 const NO_SUSPECT: &str = "no other thread got into a paused transaction";
 const NO_CAUSE: &str = "no single pause made it fail again";
-const KNOWN_CAUSE: &str = "a pause that is known to make it fail was among this run's";
+const KNOWN_CAUSE: &str = "a cause is known already";
 const NOT_TRIED: &str = "its pauses were not tried one by one";
 
 /// Remembers what earlier failures of one command have shown.
 #[derive(Default)]
 pub struct Investigation {
-    causes: BTreeSet<SiteId>,
+    /// The pauses of every run so far, latest last.
+    pauses: Vec<Pause>,
     /// How often each site was tried in vain.
     tries: BTreeMap<SiteId, u32>,
-    fails_anyway: bool,
+    /// Why further failures are not looked into.
+    closed: Option<&'static str>,
     replays: u32,
-}
-
-/// One run with one pause site.
-struct Replay {
-    ended: Ended,
-    pause: Option<Pause>,
-    violations: Vec<Finding>,
-}
-
-/// The replays that follow one failed run.
-struct Trial<'a> {
-    series: &'a Series<'a>,
-    runner: &'a Runner,
-    reporter: &'a Reporter,
-    limit: Duration,
-    /// It changes only after a replay in which the suspect did not make the program fail.
+    /// It changes only after a replay in which a pause did not make the program fail.
     seed: u64,
-    replays: u32,
-    is_over: bool,
+    last_runner: Option<Runner>,
 }
 
 impl Investigation {
-    /// `runner` has just made the last run of `series`, which has failed.
-    pub fn explain(
-        &mut self,
-        series: &Series,
-        runner: &Runner,
-        ended: &Ended,
-        reporter: &Reporter,
-    ) -> Result<Outcome> {
-        let pauses = runner.host().history().pauses;
-        let suspects = suspects(&pauses, &self.tries);
-        let why = match () {
-            _ if self.fails_anyway => FAILS_ANYWAY,
-            _ if pauses.is_empty() => NO_SUSPECT,
-            _ if pauses.iter().any(|it| self.causes.contains(&it.site)) => KNOWN_CAUSE,
-            _ if self.replays >= MAX_REPLAYS => NOT_TRIED,
-            _ => {
-                reporter.note(format!(
-                    "run {} failed, so it is repeated silently to find the pause that did it",
-                    series.runs()
-                ));
-                let limit = ended.took * SLOWDOWN + GRACE;
-                let mut trial = Trial {
-                    series,
-                    runner,
-                    reporter,
-                    limit,
-                    seed: series.last_seed(),
-                    replays: self.replays,
-                    is_over: false,
-                };
-                let outcome = self.try_suspects(&mut trial, &suspects);
-                self.replays = trial.replays;
-                return outcome;
-            }
-        };
-        Ok(Outcome::Unexplained(why))
+    /// Call this after every run. A pause that did no harm once may have been just as close to it.
+    pub fn note_pauses(&mut self, runner: &Runner) {
+        if self.closed.is_none() {
+            self.pauses.extend(runner.host().history().pauses);
+            self.pauses
+                .drain(..self.pauses.len().saturating_sub(MAX_PAUSES));
+        }
     }
 
-    fn try_suspects(&mut self, trial: &mut Trial, suspects: &[SiteId]) -> Result<Outcome> {
-        if let Some(why) = self.control(trial, 1)? {
+    /// Whether more pauses would be tried, if further runs brought any.
+    pub fn is_open(&self) -> bool {
+        self.closed.is_none()
+    }
+
+    pub fn explain(&mut self, failed: Failed) -> Result<Outcome> {
+        let suspects = self.suspects();
+        let none_left = if self.pauses.is_empty() {
+            NO_SUSPECT
+        } else {
+            NO_CAUSE
+        };
+        if let Some(why) = self.closed.or(suspects.is_empty().then_some(none_left)) {
             return Ok(Outcome::Unexplained(why));
         }
+        failed.reporter.note(format!(
+            "run {} failed, so it is repeated silently to find the pause that did it",
+            failed.series.runs()
+        ));
+        (self.seed, self.last_runner) = (failed.series.last_seed(), None);
+        self.control(failed, 1)?;
         for &site in suspects.iter().chain(suspects.iter().take(SECOND_CHANCES)) {
-            if trial.is_over || trial.replays >= MAX_REPLAYS {
+            if self.closed.is_some() {
                 break;
             }
-            if let Some(finding) = trial.confirm(site)? {
-                if let Some(why) = self.control(trial, CONTROLS - 1)? {
-                    return Ok(Outcome::Unexplained(why));
-                }
-                self.causes.insert(site);
+            if let Some(finding) = self.try_suspect(failed, site)? {
+                self.closed = Some(KNOWN_CAUSE);
                 return Ok(Outcome::Cause(finding.into()));
             }
             *self.tries.entry(site).or_default() += 1;
+            self.closed = self
+                .closed
+                .or((self.replays >= MAX_REPLAYS).then_some(NO_CAUSE));
         }
-        Ok(Outcome::Unexplained(NO_CAUSE))
+        Ok(Outcome::Unexplained(self.closed.unwrap_or(NO_CAUSE)))
     }
 
-    /// Says why no pause can be blamed, unless all of `runs` controls pass.
-    fn control(&mut self, trial: &mut Trial, runs: usize) -> Result<Option<&'static str>> {
-        for _ in 0..runs {
-            let ended = trial.replay(SiteId::NONE)?.ended;
-            if trial.is_over {
-                return Ok(Some(NOT_TRIED));
-            } else if ended.failure().is_some() {
-                self.fails_anyway = true;
-                return Ok(Some(FAILS_ANYWAY));
+    /// The least tried first, and then the likeliest. Of equals, the later is nearer to the failure.
+    fn suspects(&self) -> Vec<SiteId> {
+        let is_open = |it: &&Pause| self.tries.get(&it.site) < Some(&TRIES_PER_SITE);
+        let mut ranked: Vec<_> = self.pauses.iter().rev().filter(is_open).collect();
+        ranked.sort_by_key(|it| {
+            let likelihood = (it.closed_a_cycle(), it.is_retouch, it.has_intruder);
+            (self.tries.get(&it.site), Reverse(likelihood))
+        });
+        let mut seen = BTreeSet::new();
+        let sites = ranked.iter().map(|it| it.site);
+        sites
+            .filter(|&site| seen.insert(site))
+            .take(SUSPECTS)
+            .collect()
+    }
+
+    fn try_suspect(&mut self, failed: Failed, site: SiteId) -> Result<Option<Finding>> {
+        let Some(first) = self.force(failed, site, 0)? else {
+            return Ok(None);
+        };
+        let (replay, culprit) = self.move_outwards(failed, first)?;
+        let site = replay.pause.as_ref().map_or(site, |pause| pause.site);
+        let mut replays = vec![replay];
+        while replays.len() < FAILURES {
+            match self.force(failed, site, MISSES)? {
+                Some(replay) => replays.push(replay),
+                None => return Ok(None),
             }
+        }
+        self.control(failed, CONTROLS - 1)?;
+        let described = replays
+            .iter()
+            .rev()
+            .find_map(|it| failed.describe(it, culprit.as_deref()));
+        Ok(described.filter(|_| self.closed.is_none()))
+    }
+
+    /// A function is not at fault if a pause before its first step fails just as well. So the pause
+    /// moves out through its callers, and the function that it cannot leave is the culprit.
+    fn move_outwards(
+        &mut self,
+        failed: Failed,
+        mut replay: Replay,
+    ) -> Result<(Replay, Option<String>)> {
+        let entries = replay
+            .pause
+            .as_ref()
+            .map(|pause| pause.entries.clone())
+            .unwrap_or_default();
+        let outermost = entries.last().map(|&(_, site)| site);
+        for (function, entry) in entries {
+            if replay
+                .pause
+                .as_ref()
+                .is_some_and(|pause| pause.site == entry)
+            {
+                continue;
+            }
+            // A pause before the outermost function's first step would be inside no transaction.
+            let earlier = match Some(entry) == outermost {
+                true => None,
+                false => self.force(failed, entry, 1)?,
+            };
+            match earlier {
+                Some(earlier) => replay = earlier,
+                None => return Ok((replay, Some(function))),
+            }
+        }
+        Ok((replay, None))
+    }
+
+    /// A replay in which a pause at `site` let another thread in, and the program failed.
+    fn force(&mut self, failed: Failed, site: SiteId, misses: usize) -> Result<Option<Replay>> {
+        let mut harmless = 0;
+        for _ in 0..=misses {
+            if self.closed.is_some() || harmless > 1 {
+                break;
+            }
+            let replay = self.replay(failed, site)?;
+            // A failure with no conflict during the pause is one of timing, not of atomicity.
+            if replay.pause.is_some() && replay.ended.failure().is_some() {
+                return Ok(Some(replay));
+            }
+            harmless += usize::from(replay.pause.is_some());
+            self.seed = self.seed.wrapping_add(1);
         }
         Ok(None)
     }
-}
 
-/// The least tried first, and then the likeliest. Of equals, the later pause is nearer to the failure.
-fn suspects(pauses: &[Pause], tries: &BTreeMap<SiteId, u32>) -> Vec<SiteId> {
-    let mut ranked: Vec<_> = pauses.iter().rev().collect();
-    ranked.sort_by_key(|it| Reverse((it.closed_a_cycle(), it.is_retouch, it.has_intruder)));
-    ranked.sort_by_key(|it| tries.get(&it.site));
-    let mut seen = BTreeSet::new();
-    let sites = ranked.iter().map(|it| it.site);
-    sites
-        .filter(|&site| seen.insert(site))
-        .take(SUSPECTS)
-        .collect()
-}
-
-impl Trial<'_> {
-    fn replay(&mut self, site: SiteId) -> Result<Replay> {
-        self.replays += 1;
-        let mut runner = self.runner.for_replay(site, self.limit)?;
-        runner.show_progress(self.reporter, format!("repeating with --pause {site}"));
-        let ended = self.series.run_aside(&mut runner, self.seed)?;
-        self.is_over = ended.interrupted || ended.status.is_none();
-        Ok(Replay {
-            ended,
-            pause: runner.host().history().pauses.pop(),
-            violations: runner.sink.reporter().report().violations,
-        })
-    }
-
-    /// The finding to report, if pausing at `site` alone makes the program fail again and again.
-    fn confirm(&mut self, site: SiteId) -> Result<Option<Finding>> {
-        let (mut failed, mut harmless, mut misses) = (Vec::new(), 0, 0);
-        while failed.len() < FAILURES {
-            let Replay {
-                ended,
-                pause,
-                violations,
-            } = self.replay(site)?;
-            let was_forced = pause.is_some();
-            // A failure without a conflict during the pause is one of timing, not of atomicity.
-            if let Some((status, pause)) = ended.failure().zip(pause) {
-                failed.push(self.finding(status, pause, violations));
-                continue;
-            }
-            self.seed = self.seed.wrapping_add(1);
-            (harmless, misses) = (harmless + usize::from(was_forced), misses + 1);
-            if failed.is_empty() || harmless > 1 || misses > MISSES || self.is_over {
-                return Ok(None);
+    /// Closes the investigation unless `runs` controls all pass.
+    fn control(&mut self, failed: Failed, runs: usize) -> Result<()> {
+        for _ in 0..runs {
+            if self.closed.is_none() && self.replay(failed, SiteId::NONE)?.ended.failure().is_some()
+            {
+                self.closed = Some(FAILS_ANYWAY);
             }
         }
-        let best = failed
-            .into_iter()
-            .flatten()
-            .min_by_key(|(merit, _)| Reverse(*merit));
-        Ok(best.map(|(_, finding)| finding))
+        Ok(())
     }
 
-    /// The violation that the pause brought about, or else the steps up to the pause.
-    fn finding(
-        &self,
-        status: ExitStatus,
-        pause: Pause,
-        violations: Vec<Finding>,
-    ) -> Option<(Option<Merit>, Finding)> {
-        let stack = pause.last_stack();
-        let judged = violations
-            .into_iter()
-            .filter_map(|it| Some((merit(&it, &pause.finding)?, it)));
-        let (merit, finding) = match judged.min_by_key(|(merit, _)| Reverse(*merit)) {
-            Some((merit, finding)) => (Some(merit), finding),
-            None if pause.has_intruder => (None, pause.finding),
-            None => return None,
-        };
-        let options = &self.runner.options;
-        let atomic = match self.runner.refines {
-            true => vec![finding.name().to_owned()],
-            false => options.atomic.clone(),
-        };
-        let failure = Failure {
-            status: status.to_string(),
-            stack,
-            repeat: self
-                .series
-                .subject()
-                .to_repeat(options, &atomic, pause.site, self.seed),
-        };
-        let finding = Finding {
-            evidence: Evidence::Failure,
-            reason: None,
-            failure: Some(failure),
-            count: 1,
-            ..finding
-        };
-        Some((merit, finding))
+    fn replay(&mut self, failed: Failed, site: SiteId) -> Result<Replay> {
+        self.replays += 1;
+        let replay = failed.replay(site, self.seed, &mut self.last_runner)?;
+        if replay.ended.interrupted || replay.ended.status.is_none() {
+            self.closed = Some(NOT_TRIED);
+        }
+        Ok(replay)
     }
-}
-
-/// The evidence, whether it is in the very transaction that was paused, and the frames that its
-/// last step shares with the pause.
-type Merit = (Evidence, bool, usize);
-
-/// `None` unless the violation's function was running where the pause was.
-fn merit(violation: &Finding, paused: &Finding) -> Option<Merit> {
-    let (closing, next) = (violation.closing(), paused.closing());
-    let is_named = |name: &Option<String>| name.as_deref() == Some(violation.name());
-    let is_around =
-        is_named(&next.transaction) || next.stack.iter().any(|it| is_named(&it.function));
-    let is_same_run = closing.shares_transaction(next);
-    let outermost_first = closing.stack.iter().rev().zip(next.stack.iter().rev());
-    let shared = outermost_first.take_while(|(ours, theirs)| {
-        (&ours.function, ours.line) == (&theirs.function, theirs.line)
-    });
-    // A function that starts a thread is interrupted by it whether or not anything is paused.
-    let is_by_design = violation.opening().op == Kind::Fork;
-    ((is_around || is_same_run) && !is_by_design)
-        .then(|| (violation.evidence, is_same_run, shared.count()))
 }

@@ -3,6 +3,7 @@
 mod debug_files;
 mod failure;
 mod progress;
+mod replay;
 mod series;
 mod subject;
 
@@ -10,11 +11,11 @@ use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use atomsan_common::channel::provoking::SiteId;
 
 pub use self::debug_files::fetch_for_process;
 pub use self::failure::{Investigation, Outcome};
 pub use self::progress::Progress;
+pub use self::replay::Failed;
 pub use self::series::Series;
 pub use self::subject::Subject;
 use crate::config::Resolver;
@@ -98,23 +99,12 @@ impl Runner {
         self.progress = Some(Progress::new(reporter.clone(), name));
     }
 
-    /// A runner that checks the same, quietly, and pauses transactions at one site only.
-    fn for_replay(&self, site: SiteId, limit: Duration) -> Result<Self> {
-        let options = Options {
-            pause: Some(site.to_string()),
-            ..without_reports(&self.options)
-        };
-        let sink = Sink::new(Reporter::quiet(&options)?, &options)?;
-        let mut replay = Self::new(
-            Resolver::new(self.resolver.config().clone()),
-            &options,
-            sink,
-        )?;
-        (replay.has_fetched, replay.replay_limit) = (true, Some(limit));
-        if self.refines {
-            replay.refine();
-        }
-        Ok(replay)
+    /// A new runner with the same config, which takes over what this one has worked out from it.
+    pub fn renewed(&self, options: &Options, sink: Sink) -> Result<Self> {
+        let mut runner = Self::new(self.resolver.clone(), options, sink)?;
+        runner.host.copy_plans(&self.host);
+        runner.has_fetched = self.has_fetched;
+        Ok(runner)
     }
 
     pub fn run(&mut self, subject: &Subject, seed: u64) -> Result<Ended> {

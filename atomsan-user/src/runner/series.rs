@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::fs::{SeekFrom, seek, tell};
 
-use super::{Ended, Investigation, Outcome, Runner, Subject};
+use super::{Ended, Failed, Investigation, Outcome, Runner, Subject};
 use crate::options::Options;
 use crate::report::Reporter;
 
@@ -82,19 +82,28 @@ impl<'a> Series<'a> {
     ) -> Result<Option<ExitStatus>> {
         let most = options.runs.unwrap_or(1);
         let mut counted_at = Instant::now();
+        let mut investigation = Investigation::default();
         loop {
             if most > 1 && (self.runs < ALWAYS_COUNTED || counted_at.elapsed() >= COUNT_INTERVAL) {
                 reporter.note(format!("run {} of {most}", self.runs + 1));
                 counted_at = Instant::now();
             }
             let ended = self.run(runner)?;
+            investigation.note_pauses(runner);
             // With --pause, the user is repeating a failure whose cause is known.
             if ended.failure().is_some()
                 && options.provoke
                 && options.pause.is_none()
                 && !reporter.should_halt()
             {
-                match Investigation::default().explain(&self, runner, &ended, reporter)? {
+                let failed = Failed {
+                    series: &self,
+                    runner,
+                    config: runner.resolver.config(),
+                    took: ended.took,
+                    reporter,
+                };
+                match investigation.explain(failed)? {
                     Outcome::Cause(finding) => _ = reporter.add(*finding),
                     Outcome::Unexplained(why) => {
                         reporter.note(format!("the program failed; {why}"))

@@ -58,7 +58,7 @@ pub(super) struct State {
     pub labels: Labels,
     /// The transactions that ran in any process.
     pub ran: HashSet<String>,
-    plans: Vec<(Weak<Module>, Arc<Plan>)>,
+    pub plans: Vec<(Weak<Module>, Arc<Plan>)>,
     /// By pattern, or by name where there is none.
     requests: BTreeMap<String, Request>,
     /// What [`Plan::unhooked`] says of every module so far.

@@ -84,6 +84,12 @@ impl Host {
         self.shared.context.state().flags |= flag::REFINE;
     }
 
+    /// Saves working out again what to check in each module. `other` must have the same resolver.
+    pub fn copy_plans(&self, other: &Self) {
+        let plans = other.shared.context.state().plans.clone();
+        self.shared.context.state().plans = plans;
+    }
+
     pub fn history(&self) -> History {
         self.shared.context.state().history.clone()
     }

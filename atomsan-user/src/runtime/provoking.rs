@@ -22,6 +22,9 @@ pub struct Pause {
     pub has_intruder: bool,
     /// The transaction's earlier step, the other thread's, and the step that was held back.
     pub finding: Finding,
+    /// Under `infer`, with one site: the open functions, innermost first, with the site of the
+    /// first step of each.
+    pub entries: Vec<(String, SiteId)>,
     process: Arc<Mutex<Aftermath>>,
     /// The thread, and its transaction.
     place: (u32, u64),
@@ -99,7 +102,11 @@ impl Provoking {
                 ..*names
             },
         );
-        names.context.state().history.pauses.push(Pause {
+        let mut state = names.context.state();
+        let name = |(label, site)| (state.labels.name(label).to_owned(), site);
+        let entries = pause.entries().map(name).collect();
+        state.history.pauses.push(Pause {
+            entries,
             site: pause.site,
             is_retouch: pause.is_retouch,
             has_intruder,
