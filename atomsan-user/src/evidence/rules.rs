@@ -92,11 +92,14 @@ impl Interruption<'_> {
                 let both_step = |it: &Conflict| it.ours.step.is_some() && it.theirs.step.is_some();
                 let at_counter =
                     !is_same_object && [out, back].iter().any(|it| both_step(&self.conflicts[*it]));
+                let sites = cycle.iter().flat_map(|edge| [&edge.from, &edge.to]);
+                let writes = sites.filter(|site| kind(site) == Kind::Write).count();
                 let rank = (
                     reason.is_none(),
                     !at_counter,
                     harm,
-                    kind(self.conflicts[back].sites().1) == Kind::Write,
+                    cycle.len() == 2,
+                    writes,
                 );
                 pairs.push((rank, reason, (cycle, back)));
             }

@@ -22,6 +22,8 @@ mod short_names;
 mod source;
 mod summary;
 mod suppressions;
+#[cfg(test)]
+mod tests;
 mod text;
 
 pub use console::{check_stdout, print_error, printable};

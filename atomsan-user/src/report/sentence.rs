@@ -111,10 +111,12 @@ fn data_story(finding: &Finding) -> Option<String> {
     let theirs = |site, previous| deed(site, previous).replacen("wrote ", "changed ", 1);
     let mut between = theirs(&out.to, Some(&out.from));
     let last = theirs(&back.from, Some(&out.to));
-    if back.from.object != out.to.object && last != between {
+    let is_one_object = back.from.object == out.to.object;
+    if !is_one_object && last != between {
         between = format!("{between} and {last}");
     }
-    let (first, then) = (deed(&out.from, None), deed(&back.to, Some(&back.from)));
+    let then = deed(&back.to, Some(&back.from).filter(|_| is_one_object));
+    let first = deed(&out.from, None);
     let is_repeated = first == deed(&back.to, None);
     Some(format!(
         "{name} {first}, {} {between}, then {name} {then}{}.",
