@@ -77,6 +77,7 @@ fn lay_out(atomsan: &Path, prefix: &Path) -> Result<()> {
     copy(&[Path::new("include/atomsan.h")], "include")?;
     let documents = [
         "README.md",
+        "CONTRIBUTING.md",
         "LICENSE-MIT",
         "LICENSE-APACHE",
         "docs",
