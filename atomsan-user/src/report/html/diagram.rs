@@ -1,10 +1,12 @@
-//! A cycle as SVG: a lane for each thread, a row for each event, time running down.
+//! A cycle as SVG: a lane for each thread or task, a row for each event, time running down.
 
 use std::fmt::{self, Display, Formatter};
 
 use super::Escaped;
-use crate::report::finding::{Finding, Site};
+use super::events::suspension_after;
+use crate::report::finding::{Finding, Site, StackFrame};
 use crate::report::sentence;
+use crate::report::short_names::elided;
 
 const CARD_WIDTH: i32 = 380;
 const CARD_HEIGHT: i32 = 62;
@@ -18,20 +20,30 @@ const HEADER: i32 = 34;
 const LABEL_HEIGHT: i32 = 26;
 const ROW_HEIGHT: i32 = LABEL_HEIGHT + CARD_HEIGHT + 2 * PADDING;
 /// Characters of the monospace font that fit across a card.
-const COLUMNS: usize = 49;
+const COLUMNS: usize = 45;
+/// On a card, left of its text.
+const NUMBER_WIDTH: i32 = 38;
 
 pub struct Diagram<'a> {
     number: usize,
     finding: &'a Finding,
     threads: Vec<&'a str>,
-    steps: Vec<&'a Site>,
+    rows: Vec<Row<'a>>,
+}
+
+/// An event, or the suspension that follows one.
+struct Row<'a> {
+    site: &'a Site,
+    /// The event's index in [`Finding::steps`]. `None` for a suspension.
+    step: Option<usize>,
+    frame: Option<&'a StackFrame>,
 }
 
 impl Display for Diagram<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         let (width, height) = (
             lane_left(self.threads.len()) - GUTTER + 1,
-            row_top(self.steps.len()),
+            row_top(self.rows.len()),
         );
         writeln!(
             f,
@@ -47,25 +59,58 @@ impl Display for Diagram<'_> {
             writeln!(
                 f,
                 r#"<text class="thread" x="{x}" y="16">{}</text>"#,
-                Escaped(&head(thread))
+                Escaped(&head(&self.lane_name(thread)))
             )?;
         }
-        (0..self.steps.len()).try_for_each(|row| self.transaction(f, row))?;
-        (0..self.steps.len()).try_for_each(|row| self.card(f, row))?;
-        (1..)
-            .zip(self.finding.arrows())
-            .try_for_each(|(number, rows)| self.arrow(f, number, rows))?;
+        (0..self.rows.len()).try_for_each(|row| self.transaction(f, row))?;
+        (0..self.rows.len()).try_for_each(|row| self.card(f, row))?;
+        let row_of = |step| {
+            self.rows
+                .iter()
+                .position(|row| row.step == Some(step))
+                .unwrap_or(0)
+        };
+        for (from, to) in self.finding.arrows() {
+            self.arrow(f, row_of(from), row_of(to))?;
+        }
         write!(f, "</svg>")
     }
 }
 
 impl<'a> Diagram<'a> {
     pub fn new(number: usize, finding: &'a Finding) -> Self {
+        let mut rows = Vec::new();
+        for (step, site) in finding.steps().into_iter().enumerate() {
+            rows.push(Row {
+                site,
+                step: Some(step),
+                frame: site.headline(),
+            });
+            if let frame @ Some(_) = suspension_after(finding, site) {
+                rows.push(Row {
+                    site,
+                    step: None,
+                    frame,
+                });
+            }
+        }
         Self {
             number,
             finding,
             threads: finding.threads(),
-            steps: finding.steps(),
+            rows,
+        }
+    }
+
+    fn lane_name(&self, thread: &str) -> String {
+        let details = self
+            .finding
+            .thread_details
+            .iter()
+            .find(|it| it.thread == thread);
+        match details.and_then(|it| it.name.as_ref()) {
+            Some(name) => format!("{thread} ({name})"),
+            None => thread.into(),
         }
     }
 
@@ -73,29 +118,29 @@ impl<'a> Diagram<'a> {
         lane_left(
             self.threads
                 .iter()
-                .position(|&thread| thread == self.steps[row].thread)
+                .position(|&thread| thread == self.rows[row].site.thread)
                 .unwrap_or(0),
         )
     }
 
     /// The box of the transaction whose first event is in `row`, if there is one.
     fn transaction(&self, f: &mut Formatter, row: usize) -> fmt::Result {
-        let site = self.steps[row];
-        let together = |other: &&Site| site.shares_transaction(other);
+        let site = self.rows[row].site;
+        let together = |other: &Row| site.shares_transaction(other.site);
         let Some(name) = site
             .transaction
             .as_ref()
-            .filter(|_| !self.steps[..row].iter().any(together))
+            .filter(|_| !self.rows[..row].iter().any(together))
         else {
             return Ok(());
         };
-        let last = self.steps.iter().rposition(together).unwrap_or(row);
+        let last = self.rows.iter().rposition(together).unwrap_or(row);
         let (x, y, height) = (
             self.left(row),
             row_top(row),
             row_top(last + 1) - row_top(row) - PADDING,
         );
-        let broken = if together(&self.finding.closing()) {
+        let broken = if site.shares_transaction(self.finding.closing()) {
             " broken"
         } else {
             ""
@@ -109,21 +154,36 @@ impl<'a> Diagram<'a> {
             r#"<text x="{}" y="{}">{}</text></g>"#,
             x + PADDING + 2,
             y + 18,
-            Escaped(&tail(name))
+            Escaped(&tail(&elided(name)))
         )
     }
 
     fn card(&self, f: &mut Formatter, row: usize) -> fmt::Result {
-        let site = self.steps[row];
+        let Row { site, step, frame } = self.rows[row];
         let (x, y) = (self.left(row) + PADDING, row_top(row) + LABEL_HEIGHT);
-        write!(f, r##"<a class="card" href="#v{}-{row}">"##, self.number)?;
+        let (class, anchor, action) = match step {
+            Some(step) => ("card", (step + 1).to_string(), sentence::action(site)),
+            None => ("card suspended", "suspended".into(), "is suspended".into()),
+        };
+        write!(
+            f,
+            r##"<a class="{class}" href="#v{}-{anchor}">"##,
+            self.number
+        )?;
         write!(
             f,
             r#"<rect x="{x}" y="{y}" width="{CARD_WIDTH}" height="{CARD_HEIGHT}" rx="6"/>"#
         )?;
-        let frame = site.headline();
+        if step.is_some() {
+            let (x, y) = (x + NUMBER_WIDTH / 2, y + CARD_HEIGHT / 2);
+            write!(
+                f,
+                r#"<circle cx="{x}" cy="{y}" r="11"/><text class="step" x="{x}" y="{}">{anchor}</text>"#,
+                y + 4
+            )?;
+        }
         let lines = [
-            Some(("action", head(&sentence::action(site)))),
+            Some(("action", head(&action))),
             frame.map(|frame| ("place", tail(&sentence::short_place(frame)))),
             frame.and_then(|frame| Some(("source", head(frame.source.as_ref()?)))),
         ];
@@ -133,7 +193,7 @@ impl<'a> Diagram<'a> {
             write!(
                 f,
                 r#"<text class="{class}" x="{}" y="{baseline}">{}</text>"#,
-                x + 10,
+                x + NUMBER_WIDTH,
                 Escaped(&text)
             )?;
         }
@@ -141,7 +201,7 @@ impl<'a> Diagram<'a> {
     }
 
     /// Leaves a card low and enters one high, so that one card can have both.
-    fn arrow(&self, f: &mut Formatter, number: usize, (from, to): (usize, usize)) -> fmt::Result {
+    fn arrow(&self, f: &mut Formatter, from: usize, to: usize) -> fmt::Result {
         let across = if self.left(to) > self.left(from) {
             1
         } else {
@@ -169,18 +229,12 @@ impl<'a> Diagram<'a> {
             y1 - dy,
             x1 - dx
         )?;
-        write!(
+        writeln!(
             f,
-            r#"<polygon points="{x1},{y1} {0},{1} {0},{2}"/>"#,
+            r#"<polygon points="{x1},{y1} {0},{1} {0},{2}"/></g>"#,
             x1 - dx,
             y1 - 6,
             y1 + 6
-        )?;
-        let y = (y0 + y1) / 2;
-        writeln!(
-            f,
-            r#"<circle cx="{turn}" cy="{y}" r="11"/><text x="{turn}" y="{}">{number}</text></g>"#,
-            y + 4
         )
     }
 }

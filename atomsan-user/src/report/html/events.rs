@@ -4,7 +4,7 @@ use std::fmt::{self, Formatter};
 
 use super::Escaped;
 use crate::report::finding::{Finding, Site, StackFrame};
-use crate::report::sentence::{self, place};
+use crate::report::sentence::{self, place, short_place};
 use crate::report::source::Sources;
 
 /// Lines shown on each side of an event's own.
@@ -16,40 +16,63 @@ pub fn write(
     finding: &Finding,
     sources: &mut Sources,
 ) -> fmt::Result {
+    let arrows = finding.arrows();
     for (step, site) in finding.steps().into_iter().enumerate() {
-        let what = format!("{} {}", site.thread, sentence::action(site));
-        let event = site.event.map(|event| format!("event {event}"));
-        let at: Vec<_> = site
-            .headline()
-            .map(place)
-            .into_iter()
-            .chain(event)
-            .collect();
-        write!(
+        let what = format!("{}. {} {}", step + 1, site.thread, sentence::action(site));
+        let cause = arrows.iter().find(|arrow| arrow.1 == step);
+        let remarks = [
+            site.headline().map(short_place),
+            site.event.map(|event| format!("event {event}")),
+            cause.map(|arrow| format!("conflicts with {}", arrow.0 + 1)),
+        ];
+        let remarks: Vec<_> = remarks.into_iter().flatten().collect();
+        open(
             f,
-            r#"<details class="event"><summary><b>{}</b> "#,
-            Escaped(&what)
+            &format!("v{number}-{}", step + 1),
+            &what,
+            &remarks.join(", "),
         )?;
-        writeln!(
-            f,
-            r#"<span class="quiet">{}</span></summary>"#,
-            Escaped(&at.join(", "))
-        )?;
-        // A link to what is inside a closed <details> opens it.
-        write!(f, r#"<div id="v{number}-{step}">"#)?;
-        details(f, site, sources)?;
+        location(f, &site.stack, sources)?;
+        stack(f, "Allocated by", &site.allocated_at)?;
         writeln!(f, "</div></details>")?;
+
+        if let Some(frame) = suspension_after(finding, site) {
+            let what = format!("{} is suspended", site.thread);
+            open(
+                f,
+                &format!("v{number}-suspended"),
+                &what,
+                &short_place(frame),
+            )?;
+            location(f, &finding.suspended_at, sources)?;
+            writeln!(f, "</div></details>")?;
+        }
     }
     Ok(())
 }
 
-fn details(f: &mut Formatter, site: &Site, sources: &mut Sources) -> fmt::Result {
-    match site.headline() {
+/// The await at which another task got in, if that follows `site`.
+pub fn suspension_after<'a>(finding: &'a Finding, site: &Site) -> Option<&'a StackFrame> {
+    let frame = StackFrame::own(&finding.suspended_at).first();
+    frame.filter(|_| site == finding.opening())
+}
+
+fn open(f: &mut Formatter, id: &str, what: &str, remarks: &str) -> fmt::Result {
+    let (what, remarks) = (Escaped(what), Escaped(remarks));
+    // A link to what is inside a closed <details> opens it.
+    writeln!(
+        f,
+        r#"<details class="event"><summary><b>{what}</b> <span class="quiet">{remarks}</span></summary><div id="{id}">"#
+    )
+}
+
+/// The source around the user's innermost frame, and the whole stack.
+pub fn location(f: &mut Formatter, frames: &[StackFrame], sources: &mut Sources) -> fmt::Result {
+    match StackFrame::own(frames).first() {
         Some(frame) => excerpt(f, frame, sources)?,
         None => write!(f, r#"<p class="quiet">This event has no location.</p>"#)?,
     }
-    stack(f, "Stack", &site.stack)?;
-    stack(f, "Allocated by", &site.allocated_at)
+    stack(f, "Stack", frames)
 }
 
 fn excerpt(f: &mut Formatter, frame: &StackFrame, sources: &mut Sources) -> fmt::Result {

@@ -1,29 +1,30 @@
-//! The report as one HTML file. It has no script, and its policy lets it load nothing.
+//! The report as one HTML file. Its policy lets it load nothing and run only its own script, which
+//! it needs only for searching and filtering.
 
 mod diagram;
 mod events;
+mod finding;
+mod findings;
 
 use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter, Write};
 
-use self::diagram::Diagram;
 use super::console::printable;
-use super::finding::Finding;
+
 use super::model::{Report, Verdict};
-use super::sentence::{self, grouped};
-use super::source::Sources;
+use super::sentence::grouped;
+
 use super::summary;
 
-/// The rest are only listed, which keeps the file quick to open.
-const MAX_DRAWN: usize = 2000;
+/// After a change to the script: `openssl dgst -sha256 -binary filter.js | base64`.
+const SCRIPT_HASH: &str = "8imFvH478NxOiN7AcCbNa7L0OQUnGBzQAmbTPof6eDI=";
 
 const HEAD: &str = r#"<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta name="color-scheme" content="light dark">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"#;
+<meta name="color-scheme" content="light dark">"#;
 
 /// The only way for a name or a line of source to get into the page.
 struct Escaped<'a>(&'a str);
@@ -62,7 +63,15 @@ pub struct Page<'a>(pub &'a Report);
 impl Display for Page<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         let verdict = summary::verdict(self.0);
-        writeln!(f, "{HEAD}\n<title>atomsan: {verdict}</title>")?;
+        let policy = format!(
+            "default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{SCRIPT_HASH}'"
+        );
+        writeln!(f, "{HEAD}")?;
+        writeln!(
+            f,
+            r#"<meta http-equiv="Content-Security-Policy" content="{policy}">"#
+        )?;
+        writeln!(f, "<title>atomsan: {verdict}</title>")?;
         writeln!(
             f,
             "<style>\n{}</style>\n</head>\n<body>",
@@ -70,9 +79,10 @@ impl Display for Page<'_> {
         )?;
         self.header(f, &verdict)?;
         writeln!(f, "<main>")?;
-        self.violations(f)?;
+        findings::write(f, self.0)?;
         self.coverage(f)?;
-        write!(f, "</main>\n</body>\n</html>")
+        let script = include_str!("filter.js");
+        write!(f, "</main>\n<script>{script}</script>\n</body>\n</html>")
     }
 }
 
@@ -102,31 +112,6 @@ impl Page<'_> {
             f,
             r##"<nav><a href="#violations">Violations</a><a href="#coverage">Coverage</a></nav></header>"##
         )
-    }
-
-    fn violations(&self, f: &mut Formatter) -> fmt::Result {
-        writeln!(f, r#"<section id="violations" aria-label="Violations">"#)?;
-        if self.0.violations.is_empty() && self.0.possible.is_empty() {
-            writeln!(
-                f,
-                r#"<p class="quiet">None. Coverage shows what was checked.</p>"#
-            )?;
-        }
-        let (mut sources, mut number) = (Sources::default(), 0);
-        for (heading, findings) in [
-            ("", &self.0.violations),
-            ("<h2>Possible, but not seen</h2>", &self.0.possible),
-            ("<h2>Known from the baseline</h2>", &self.0.known),
-        ] {
-            let mut findings: Vec<_> = findings.iter().collect();
-            findings.sort_by_key(|finding| summary::prominence(finding));
-            f.write_str(if findings.is_empty() { "" } else { heading })?;
-            for finding in findings {
-                number += 1;
-                violation(f, number, finding, &mut sources)?;
-            }
-        }
-        writeln!(f, "</section>")
     }
 
     fn coverage(&self, f: &mut Formatter) -> fmt::Result {
@@ -160,38 +145,4 @@ impl Page<'_> {
         }
         writeln!(f, "</table></section>")
     }
-}
-
-fn violation(
-    f: &mut Formatter,
-    number: usize,
-    finding: &Finding,
-    sources: &mut Sources,
-) -> fmt::Result {
-    let open = if number == 1 { " open" } else { "" };
-    let title = [Some(sentence::title(finding)), finding.assessment.clone()];
-    let (count, title) = (
-        grouped(finding.count),
-        title.into_iter().flatten().collect::<Vec<_>>().join(" "),
-    );
-    writeln!(
-        f,
-        r#"<details class="violation" id="v{number}"{open}><summary><span class="count">{count}×</span>"#
-    )?;
-    writeln!(
-        f,
-        "<span>{}<small>{}</small></span></summary>",
-        Prose(&finding.summary),
-        Escaped(&title)
-    )?;
-    if number <= MAX_DRAWN {
-        writeln!(f, "<figure>{}</figure>", Diagram::new(number, finding))?;
-        events::write(f, number, finding, sources)?;
-    } else {
-        writeln!(
-            f,
-            r#"<p class="quiet">Only the first {MAX_DRAWN} are drawn. The JSON report has every cycle.</p>"#
-        )?;
-    }
-    writeln!(f, "</details>")
 }
