@@ -168,7 +168,12 @@ fn under_cargo_the_test_and_the_fields_are_named() {
         ] {
             let violation = violation_in(&outcome, case);
             let names = objects(violation);
-            assert!(names.iter().all(|it| it.contains(object)), "{outcome}");
+            assert!(
+                names
+                    .iter()
+                    .all(|it| it.contains(object) && !it.contains("0x")),
+                "{outcome}"
+            );
             assert_eq!(violation["process"]["test"], test, "{outcome}");
         }
     }

@@ -361,13 +361,19 @@ impl<'a> Type<'a> {
             .filter_map(|child| Self::of(self.dwarf, self.id.unit, &child))
     }
 
+    /// Whether it is a `Mutex` or an `RwLock`, which has what it protects in the field `data`.
+    pub fn is_rust_lock(&self) -> bool {
+        let name = self.name();
+        self.is_struct()
+            && self.is_rust()
+            && (name.starts_with("Mutex<") || name.starts_with("RwLock<"))
+    }
+
     /// The bytes that a Rust `Mutex` or `RwLock` protects, if that is what lies in `bytes` of this.
     pub fn protected(mut self, bytes: &Range<u64>) -> Option<Range<u64>> {
         let mut start = 0;
         for _ in 0..MAX_DEPTH {
-            let name = self.name();
-            let is_lock = name.starts_with("Mutex<") || name.starts_with("RwLock<");
-            if is_lock && self.is_rust() && self.is_struct() {
+            if self.is_rust_lock() {
                 let data = self.step(".data").ok()?.0;
                 let is_whole = shifted(0..self.size(), start) == *bytes;
                 return (is_whole && !data.is_empty()).then(|| shifted(data, start));

@@ -23,6 +23,8 @@ pub struct Path<'a> {
     inside: Option<Type<'a>>,
     /// Whether it has followed a pointer of that type's, so that `text` is not where it is now.
     has_left: bool,
+    /// Whether `text` is a Rust lock, and the path is in its data.
+    is_protected: bool,
     pointers: usize,
     /// How many fields it has named since the last pointer.
     fields: usize,
@@ -58,12 +60,16 @@ impl<'a> Path<'a> {
             is_pointer: false,
             inside: None,
             has_left: false,
+            is_protected: false,
             pointers: 0,
             fields: 0,
         }
     }
 
-    pub fn finish(self) -> Option<Candidate> {
+    pub fn finish(mut self) -> Option<Candidate> {
+        if self.is_protected {
+            self.field("data", self.rest);
+        }
         let is_bare = self.type_.is_rust() && self.inside.is_some();
         let name = match self.rest {
             0 if self.is_pointer && !is_bare => format!("*{}", self.text),
@@ -97,6 +103,8 @@ impl<'a> Path<'a> {
                 offset -= field.bytes.start;
                 if self.inside.is_none() {
                     self.field(&field.name, offset);
+                } else if field.name == "data" && self.type_.is_rust_lock() && !self.has_left {
+                    (self.is_protected, self.rest) = (true, offset);
                 }
                 self.type_ = field.type_;
             } else {
@@ -116,6 +124,7 @@ impl<'a> Path<'a> {
             return None;
         }
         if !self.has_left {
+            self.is_protected = false;
             self.dereference();
             self.is_pointer = !is_reference || self.inside.is_some();
             self.pointers += usize::from(self.is_pointer);
@@ -157,7 +166,7 @@ impl<'a> Path<'a> {
 
     fn index(&mut self, index: Option<u64>, rest: u64) {
         self.text += &format!("[{}]", index.map(|it| it.to_string()).unwrap_or_default());
-        self.rest = rest;
+        (self.rest, self.is_protected) = (rest, false);
     }
 
     fn field(&mut self, name: &str, rest: u64) {
@@ -166,7 +175,7 @@ impl<'a> Path<'a> {
         self.text += if has_arrow { "->" } else { "." };
         // Rust's tuples have the fields `__0`, `__1` and so on.
         self.text += name.strip_prefix("__").filter(|_| is_rust).unwrap_or(name);
-        (self.rest, self.fields) = (rest, self.fields + 1);
+        (self.rest, self.fields, self.is_protected) = (rest, self.fields + 1, false);
     }
 }
 
