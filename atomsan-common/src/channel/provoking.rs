@@ -109,6 +109,13 @@ impl Pause<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice<'a> {
     Paused(Pause<'a>),
+    /// The first step since the innermost `count` of a pause's [`Pause::entries`] have returned.
+    Returned {
+        thread: u32,
+        transaction: u64,
+        count: u32,
+        site: SiteId,
+    },
     /// The process crashes or exits, with this stack.
     Ending(&'a [u64]),
 }
@@ -117,6 +124,20 @@ impl<'a> Notice<'a> {
     pub fn encode(&self, out: &mut impl Extend<u64>) {
         match *self {
             Self::Ending(stack) => out.extend([0].into_iter().chain(stack.iter().copied())),
+            Self::Returned {
+                thread,
+                transaction,
+                count,
+                site,
+            } => {
+                out.extend([
+                    3,
+                    thread.into(),
+                    transaction,
+                    count.into(),
+                    site.bits().into(),
+                ]);
+            }
             Self::Paused(pause) => {
                 let steps = [Some(pause.earlier), Some(pause.next), pause.intruder];
                 out.extend([
@@ -137,6 +158,12 @@ impl<'a> Notice<'a> {
     pub fn decode(words: &'a [u64]) -> Option<Self> {
         match *words {
             [0, ref stack @ ..] => Some(Self::Ending(stack)),
+            [3, thread, transaction, count, site] => Some(Self::Returned {
+                thread: thread as u32,
+                transaction,
+                count: count as u32,
+                site: SiteId::from_bits(site as u32)?,
+            }),
             [
                 kind @ (1 | 2),
                 site,
@@ -200,7 +227,18 @@ mod tests {
                 entries: &[1 << 32 | 9],
             })
         };
-        for notice in [Notice::Ending(&[5]), paused(None), paused(Some(step(3)))] {
+        let returned = Notice::Returned {
+            thread: 1,
+            transaction: 2,
+            count: 3,
+            site: SiteId::NONE,
+        };
+        for notice in [
+            Notice::Ending(&[5]),
+            returned,
+            paused(None),
+            paused(Some(step(3))),
+        ] {
             let mut words = Vec::new();
             notice.encode(&mut words);
             assert_eq!(Notice::decode(&words), Some(notice));

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use atomsan_common::channel::Message;
-use atomsan_common::channel::provoking::{Notice, Pause};
+use atomsan_common::channel::provoking::{Notice, Pause, SiteId};
 
 use crate::access::Event;
 use crate::arch::{self, Caller};
@@ -14,8 +14,36 @@ const MAX_STACK: usize = 64;
 /// How much stack `abort` or `exit`, and a signal's frame, are taken to need at most.
 const MAX_LIBRARY_STACK: u64 = 1 << 15;
 
+/// Notes which atomic functions begin with the step at `site`, and tells the host which of those
+/// around the last pause have returned before it.
+pub fn follow_scopes(guard: &mut RuntimeGuard<'_>, site: SiteId) {
+    let scopes = refine::scopes(guard);
+    let epochs = || scopes.iter().rev().map(|&[epoch, _]| epoch);
+    let delay = &mut guard.state.delay;
+    delay
+        .entries
+        .retain(|entry| epochs().any(|epoch| epoch == entry.0));
+    let (kept, (transaction, all, open)) = (delay.entries.len(), delay.paused_in);
+    delay
+        .entries
+        .extend(epochs().skip(kept).map(|epoch| (epoch, site)));
+    if kept < open {
+        delay.paused_in.2 = kept;
+        let (thread, count) = (guard.state.member.number(), (all - kept) as u32);
+        tell(
+            guard,
+            Notice::Returned {
+                thread,
+                transaction,
+                count,
+                site,
+            },
+        );
+    }
+}
+
 pub fn paused(
-    guard: &RuntimeGuard<'_>,
+    guard: &mut RuntimeGuard<'_>,
     request: &Request,
     intrusion: Option<Intrusion>,
     next: Touch,
@@ -47,6 +75,8 @@ pub fn paused(
         stack: &stack[..depth],
     };
     tell(guard, Notice::Paused(pause));
+    let open = guard.state.delay.entries.len();
+    guard.state.delay.paused_in = (transaction, open, open);
     Some(())
 }
 

@@ -9,7 +9,7 @@ use crate::access::Event;
 use crate::arch::PAGE;
 use crate::scheduler::{Point, Rank, Request, Scheduler, Ticket, Touch};
 use crate::session::mix;
-use crate::thread::{RuntimeGuard, refine};
+use crate::thread::RuntimeGuard;
 
 /// A pause in progress.
 pub struct Held {
@@ -78,7 +78,7 @@ fn admit(
     }
     let id = site(guard, event);
     if scheduler.takes_turns() {
-        note_entries(guard, id);
+        notices::follow_scopes(guard, id);
         if is_midway(guard) && scheduler.is_only_site(id) {
             rank = Some(Rank::Retouch);
         }
@@ -114,15 +114,6 @@ pub fn is_midway(guard: &RuntimeGuard<'_>) -> bool {
     guard
         .transaction()
         .is_some_and(|(_, since)| history.has_begun(since))
-}
-
-/// Brings `DelayState::entries` up to date for a step at `site`.
-fn note_entries(guard: &mut RuntimeGuard<'_>, site: SiteId) {
-    let scopes = refine::scopes(guard);
-    let epochs = || scopes.iter().rev().map(|&[epoch, _]| epoch);
-    let entries = &mut guard.state.delay.entries;
-    entries.retain(|entry| epochs().any(|epoch| epoch == entry.0));
-    entries.extend(epochs().skip(entries.len()).map(|epoch| (epoch, site)));
 }
 
 fn rank(guard: &mut RuntimeGuard<'_>, next: &Touch) -> Option<Rank> {

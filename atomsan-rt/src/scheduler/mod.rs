@@ -267,9 +267,12 @@ impl Scheduler {
             return None;
         }
         SiteTable(&self.visits).add(site.id, [0, 1]);
-        // Sites that earlier runs tried in vain give way to the others.
+        // A pause may use up the other threads' work, so sites that earlier runs have tried give way
+        // to the others, and more so if that was in vain.
         let fruitless = if conflicts == 0 { u32::from(runs) } else { 0 };
-        if rank.is_victim() && state.random.u32(..fruitless + 8) >= 8 + fruitless / 4 {
+        let gives_way = (runs > 0 && site.is_first_try && state.random.u32(..3) == 0)
+            || state.random.u32(..fruitless + 8) >= 8 + fruitless / 4;
+        if rank.is_victim() && gives_way && !is_chosen {
             return None;
         }
         // Threads at a gate may have only one step to give, so the first run does not spend it on

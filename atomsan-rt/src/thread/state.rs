@@ -128,6 +128,9 @@ pub struct DelayState {
     /// Under `--pause`: for each open atomic function that has taken a step, outermost first, its
     /// first epoch and the site of its first step.
     pub entries: Vec<(u64, SiteId)>,
+    /// The transaction of the last pause that the host heard of, how many of `entries` it had, and
+    /// how many of those are still open.
+    pub paused_in: (u64, usize, usize),
 }
 
 impl DelayState {

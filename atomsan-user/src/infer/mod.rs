@@ -34,6 +34,7 @@ const CLEAN_PROVOKED_RUNS: u32 = 3;
 /// function, so each level of calls takes a run.
 const MAX_REFINING_RUNS: u32 = 30;
 const MAX_RANKING_RUNS: u32 = 3;
+const MIN_PROVOKED_RANKING_RUNS: u32 = 2;
 
 pub struct Inference<'a> {
     config: Config,
@@ -141,17 +142,22 @@ impl<'a> Inference<'a> {
         } else {
             1
         };
-        for _ in 0..rounds {
+        for round in 0..rounds {
             let seeks_cause =
                 self.options.provoke && self.failure.is_some() && self.investigation.is_open();
-            let is_wanted = seeks_cause || (!self.has_cause && self.findings.needs_more_evidence());
+            // Once dropped, a function is no longer paused, so it may have had only one try.
+            let may_fail = self.options.provoke
+                && round < MIN_PROVOKED_RANKING_RUNS
+                && !self.findings.ranked().is_empty();
+            let is_wanted = seeks_cause
+                || (!self.has_cause && (may_fail || self.findings.needs_more_evidence()));
             if !is_wanted || !self.sees_memory || self.interrupted {
                 break;
             }
             let mut config = self.config_without(self.findings.left_out())?;
             config.lock_conflicts = false;
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
-            if !seeks_cause {
+            if round == 0 && !seeks_cause {
                 self.history.site_statistics.clear();
             }
             let failure = self.run(config)?;
@@ -221,7 +227,10 @@ impl<'a> Inference<'a> {
         self.history = runner.host().history();
         let traced = refinement.left_out().clone();
         self.findings.leave_out(
-            self.history.entry_points.union(&traced.entry_points),
+            self.history
+                .entry_points
+                .union(&traced.entry_points)
+                .filter(may_start_a_thread),
             self.history.waiting.union(&traced.waiting),
         );
         let mut report = reporter.report();
@@ -286,9 +295,19 @@ pub fn starting_config(mut config: Config) -> Result<Config> {
 /// What one session of refining has shown, in a process that was already running.
 pub fn judge_session(report: Report, history: &History) -> Findings {
     let mut findings = Findings::default();
-    findings.leave_out(history.entry_points.iter(), history.waiting.iter());
+    findings.leave_out(
+        history.entry_points.iter().filter(may_start_a_thread),
+        history.waiting.iter(),
+    );
     findings.add(report, &history.dropped);
     findings
+}
+
+/// The standard library calls destructors and trait methods too, but not to start a thread.
+fn may_start_a_thread(name: &&String) -> bool {
+    let is_trait_method =
+        name.starts_with('<') && name.contains(" as ") && !name.contains("{closure");
+    !is_trait_method && !name.contains("::~")
 }
 
 fn is_nothing_atomic(error: &anyhow::Error) -> bool {

@@ -142,36 +142,30 @@ impl Investigation {
         Ok(described.filter(|_| self.closed.is_none()))
     }
 
-    /// A function is not at fault if a pause before its first step fails just as well. So the pause
+    /// A function is not at fault if a pause just before or after it fails as well. So the pause
     /// moves out through its callers, and the function that it cannot leave is the culprit.
     fn move_outwards(
         &mut self,
         failed: Failed,
         mut replay: Replay,
     ) -> Result<(Replay, Option<String>)> {
-        let entries = replay
-            .pause
-            .as_ref()
-            .map(|pause| pause.entries.clone())
-            .unwrap_or_default();
-        let outermost = entries.last().map(|&(_, site)| site);
-        for (function, entry) in entries {
-            if replay
-                .pause
-                .as_ref()
-                .is_some_and(|pause| pause.site == entry)
-            {
+        let scopes = replay.pause.as_ref().map(Pause::scopes).unwrap_or_default();
+        // A pause outside the outermost function would be inside no transaction.
+        let limits = scopes.last().map(|it| it.bounds).unwrap_or_default();
+        'scopes: for scope in scopes {
+            let site = replay.pause.as_ref().map(|pause| pause.site);
+            if scope.bounds.contains(&site) && !limits.contains(&site) {
                 continue;
             }
-            // A pause before the outermost function's first step would be inside no transaction.
-            let earlier = match Some(entry) == outermost {
-                true => None,
-                false => self.force(failed, entry, 1)?,
-            };
-            match earlier {
-                Some(earlier) => replay = earlier,
-                None => return Ok((replay, Some(function))),
+            let bounds = scope.bounds.into_iter().filter(|it| !limits.contains(it));
+            // The second round is for a pause that fails only with some seeds.
+            for bound in bounds.clone().chain(bounds).flatten() {
+                if let Some(outer) = self.force(failed, bound, 0)? {
+                    replay = outer;
+                    continue 'scopes;
+                }
             }
+            return Ok((replay, Some(scope.function)));
         }
         Ok((replay, None))
     }

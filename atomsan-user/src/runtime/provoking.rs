@@ -22,12 +22,18 @@ pub struct Pause {
     pub has_intruder: bool,
     /// The transaction's earlier step, the other thread's, and the step that was held back.
     pub finding: Finding,
-    /// Under `infer`, with one site: the open functions, innermost first, with the site of the
-    /// first step of each.
-    pub entries: Vec<(String, SiteId)>,
+    /// The open functions, innermost first, with the site of the first step of each.
+    entries: Vec<(String, SiteId)>,
     process: Arc<Mutex<Aftermath>>,
     /// The thread, and its transaction.
     place: (u32, u64),
+}
+
+/// A function that was running during a pause.
+pub struct Scope {
+    pub function: String,
+    /// The sites of its first step, and of its thread's first step after it, if there was one.
+    pub bounds: [Option<SiteId>; 2],
 }
 
 /// What a process did after its pauses.
@@ -35,12 +41,29 @@ pub struct Pause {
 struct Aftermath {
     /// The transactions that closed a cycle, as in [`Pause::place`].
     closed: Vec<(u32, u64)>,
+    /// See `Notice::Returned`.
+    returns: Vec<((u32, u64), usize, SiteId)>,
     last_stack: Vec<StackFrame>,
 }
 
 impl Pause {
     pub fn closed_a_cycle(&self) -> bool {
         lock(&self.process).closed.contains(&self.place)
+    }
+
+    /// Innermost first. They are known only while refining with one site.
+    pub fn scopes(&self) -> Vec<Scope> {
+        let returns = &lock(&self.process).returns;
+        let scope = |(index, (function, entry)): (usize, &(String, SiteId))| {
+            let exit = returns
+                .iter()
+                .find(|&&(place, count, _)| place == self.place && count > index);
+            Scope {
+                function: function.clone(),
+                bounds: [Some(*entry), exit.map(|it| it.2)],
+            }
+        };
+        self.entries.iter().enumerate().map(scope).collect()
     }
 
     /// Where the process crashed or called `exit`. Empty if it did neither.
@@ -75,6 +98,16 @@ impl Provoking {
     pub fn take(&mut self, words: &[u64], names: &mut ProcessNames) {
         match Notice::decode(words).filter(|_| self.is_wanted) {
             Some(Notice::Paused(pause)) => self.paused(&pause, names),
+            Some(Notice::Returned {
+                thread,
+                transaction,
+                count,
+                site,
+            }) => {
+                lock(&self.aftermath)
+                    .returns
+                    .push(((thread, transaction), count as usize, site));
+            }
             Some(Notice::Ending(closing_stack)) => {
                 let stack = ProcessNames {
                     closing_stack,
