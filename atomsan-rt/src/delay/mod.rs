@@ -8,7 +8,7 @@ use crate::access::Event;
 pub use crate::scheduler::Point;
 use crate::scheduler::{Taker, Wait};
 use crate::sys;
-use crate::thread::{RuntimeGuard, Thread};
+use crate::thread::{RuntimeGuard, ShadowFrame, Thread, frame_flag};
 
 const POLL_MICROS: u64 = 100;
 const LAST_MOMENT_MICROS: u64 = 50_000;
@@ -48,11 +48,14 @@ fn wait_for_turn() {
         tid: thread.tid.get(),
         hazard: thread.hazard(),
     };
+    // Refining drops a function that the pauses keep interrupting. It must still run undisturbed.
+    let is_dropped =
+        |frame: &ShadowFrame| frame.has(frame_flag::CANDIDATE) && !frame.has(frame_flag::SCOPE);
     let is_turn = |guard: &mut RuntimeGuard<'_>| {
-        scheduler.is_turn_of(
-            taker,
-            !points::is_midway(guard) && !guard.state.sync.holds_lock(),
-        )
+        let keeps_turn = points::is_midway(guard)
+            || guard.state.sync.holds_lock()
+            || thread.frames.iter().any(is_dropped);
+        scheduler.is_turn_of(taker, !keeps_turn)
     };
     while thread.enter(is_turn) == Some(false) {
         sys::sleep_micros(POLL_MICROS);
