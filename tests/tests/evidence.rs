@@ -108,6 +108,15 @@ fn idioms_are_told_from_bugs_in_rust() {
 }
 
 #[test]
+fn a_lost_update_is_seen_when_the_other_thread_closed_the_cycle() {
+    let program = Build::new("evidence/crossed.c").instrumented().compile();
+    let outcome = run(&program, "bump").args(["--fail-on", "data"]).run();
+    outcome
+        .assert_violation("bump")
+        .assert_says("`bump` read `value`, T0 changed it, then `bump` wrote it.");
+}
+
+#[test]
 fn fail_on_names_the_weakest_evidence_that_fails() {
     let program = idioms();
     for (function, statuses) in [

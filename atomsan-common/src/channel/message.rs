@@ -130,7 +130,7 @@ pub enum Message<'a> {
     Conflict {
         edge: ReportedEdge,
         /// `None` if the edge leaves the transaction. Otherwise it closes a cycle, as part of this
-        /// violation, or of none that the host has heard of if this is `u32::MAX`.
+        /// violation, or of none if this is `u32::MAX`.
         violation: Option<u32>,
         /// The whole stack of an event that closes a cycle.
         stack: &'a [u64],

@@ -55,7 +55,7 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
         let guard = &*self.guard;
         let edge = || describe(guard, maker, old, [byte; 2], event, guard.state.epoch);
         // Once shadow memory knows of the order, the fast path overwrites a stale read unseen.
-        !evidence::note_outgoing(guard, maker, old, edge) && is_ordered
+        !evidence::note_outgoing(guard, maker, old, !is_ordered, edge) && is_ordered
     }
 
     fn maintain(&mut self, word: u64) {

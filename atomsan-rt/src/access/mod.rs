@@ -145,6 +145,9 @@ fn conclude(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     if guard.state.violation.is_some() {
         violations::report(guard, event);
     }
+    if crate::thread::evidence::is_watching(guard) {
+        violations::watch(guard, event);
+    }
     if event.kind.is_release() {
         guard.duplicates().released(ObjectId(event.target));
     }

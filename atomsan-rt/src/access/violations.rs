@@ -4,7 +4,8 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
 use atomsan_common::channel::{MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, Words, flag};
-use atomsan_engine::Violation;
+use atomsan_engine::{Edge, Label, Location, ObjectId, Site, ThreadId, Transaction, Violation};
+use atomsan_shadow::Record;
 
 use super::Event;
 use crate::session::mix;
@@ -42,9 +43,37 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
         send(guard, id, &violation, &stack, &dropped);
     }
     evidence::note_incoming(guard, closing, id, || stack);
+    // Other threads may have stopped watching the old epoch.
+    guard.advance();
     if is_refining {
         refine::narrow(guard, opened_at, violations);
     }
+}
+
+/// Logs an access that comes back to a variable which another thread has written since.
+#[cold]
+#[inline(never)]
+pub fn watch(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
+    let is_own_access = event.kind.is_access() && guard.thread.frames.library_call() == 0;
+    let Some(from) = evidence::watch(guard, ObjectId(event.target)).filter(|_| is_own_access)
+    else {
+        return;
+    };
+    let to = Site {
+        event: None,
+        thread: ThreadId(guard.state.member.number()),
+        action: event.kind.on(event.target),
+        transaction: guard.transaction().map(|(label, begin)| Transaction {
+            label: Label(label),
+            begin,
+        }),
+        location: Location(
+            Record::first_at(guard.state.epoch)
+                .at(event.location(guard))
+                .0,
+        ),
+    };
+    evidence::note_incoming(guard, Edge { from, to }, None, || capture(guard, event));
 }
 
 fn capture(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> Vec<u64> {

@@ -30,6 +30,10 @@ pub struct Maker {
 pub struct OpenTransaction {
     /// The epoch at which it began, or 0 if there is none.
     pub since: AtomicU64,
+    /// The same, once it is known to be on a cycle.
+    pub on_cycle_since: AtomicU64,
+    /// The same, while its thread is to watch its own accesses: see `evidence::watch`.
+    pub watching_since: AtomicU64,
     log: Mutex<ConflictLog>,
 }
 
@@ -43,6 +47,8 @@ pub struct ConflictLog {
     pub handovers: Vec<Edge>,
     /// How many conflicts other threads have had with it since its last violation.
     pub watched: u32,
+    /// How many of its own events its thread has watched.
+    pub own_events: u32,
     pub violations: u32,
     /// The id of the latest one.
     pub violation: u32,
@@ -95,6 +101,7 @@ impl OpenTransaction {
         if log.since < since {
             log.conflicts.clear();
             log.handovers.clear();
+            log.own_events = 0;
             (log.since, log.watched, log.violations) = (since, 0, 0);
             (log.violation, log.is_awaited) = (u32::MAX, false);
         }

@@ -6,14 +6,14 @@
 //! The log has no part in finding violations.
 
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use atomsan_common::channel::{Message, ReportedEdge, ReportedEvent, flag};
-use atomsan_engine::{Edge, Site, Violation};
+use atomsan_engine::{Action, Edge, ObjectId, Site, Violation};
 use atomsan_shadow::Record;
 
 use super::{RuntimeGuard, refine};
-use crate::session::mix;
+use crate::session::{SharedState, mix};
 use crate::sys::{self, Maker};
 
 /// How many conflicts with a transaction are kept off the fast path, before each of its violations.
@@ -39,9 +39,9 @@ fn locations(edge: &Edge) -> u64 {
     from << 32 | to << 8 | edge.to.action.parts().0 as u64
 }
 
-/// Shows other threads the epoch at which the open transaction began, or 0 for none.
+/// Shows other threads the epoch at which the open transaction began.
 #[inline(always)]
-pub fn announce(guard: &RuntimeGuard<'_>, since: u64) {
+pub fn begin(guard: &RuntimeGuard<'_>, since: u64) {
     guard
         .state
         .member
@@ -51,12 +51,77 @@ pub fn announce(guard: &RuntimeGuard<'_>, since: u64) {
         .store(since, Relaxed);
 }
 
+#[inline(always)]
+pub fn end(guard: &mut RuntimeGuard<'_>) {
+    if is_current(
+        guard,
+        &guard.state.member.maker().transaction.on_cycle_since,
+    ) {
+        stop_watching(guard);
+        settle(guard);
+    }
+    begin(guard, 0);
+}
+
+#[inline(always)]
+fn is_current(guard: &RuntimeGuard<'_>, since: &AtomicU64) -> bool {
+    guard
+        .transaction()
+        .is_some_and(|(_, open)| open == since.load(Relaxed))
+}
+
+/// Whether every access of the thread is to go through [`watch`].
+#[inline(always)]
+pub fn is_watching(guard: &RuntimeGuard<'_>) -> bool {
+    is_current(
+        guard,
+        &guard.state.member.maker().transaction.watching_since,
+    )
+}
+
+#[inline(never)]
+fn stop_watching(guard: &mut RuntimeGuard<'_>) {
+    if guard
+        .state
+        .member
+        .maker()
+        .transaction
+        .watching_since
+        .swap(0, Relaxed)
+        != 0
+    {
+        guard.reroute();
+    }
+}
+
+/// Another thread's write to `object` since the transaction touched it, if there was one.
+///
+/// A write that closes its own thread's cycle leaves no edge, so the graph does not see this
+/// transaction come back to the variable, and shadow memory soon forgets the write. A transaction
+/// that such a write has hit looks at its own next events instead.
+pub fn watch(guard: &mut RuntimeGuard<'_>, object: ObjectId) -> Option<Site> {
+    let (_, since) = guard.transaction()?;
+    let mut log = guard.state.member.maker().transaction.log(since)?;
+    log.own_events = log.own_events.saturating_add(1);
+    let mut outgoing = log.conflicts.iter().filter(|it| it.violation.is_none());
+    let write = outgoing
+        .rfind(|it| it.edge.to.action == Action::Write(object))
+        .map(|it| it.edge.to);
+    let is_over = log.own_events >= MAX_WATCHED;
+    drop(log);
+    if is_over {
+        stop_watching(guard);
+    }
+    write
+}
+
 /// Logs this thread's conflict with `old`, if that is part of the open transaction of `maker`.
 /// True if its further conflicts with that transaction are wanted too.
 pub fn note_outgoing(
     guard: &RuntimeGuard<'_>,
     maker: &Maker,
     old: Record,
+    closes_cycle: bool,
     describe: impl FnOnce() -> Edge,
 ) -> bool {
     let since = maker.transaction.since.load(Relaxed);
@@ -64,6 +129,18 @@ pub fn note_outgoing(
         return false;
     }
     let edge = describe();
+    if closes_cycle && matches!(edge.to.action, Action::Write(_)) {
+        maker.transaction.on_cycle_since.fetch_max(since, Relaxed);
+        if maker.transaction.watching_since.fetch_max(since, Relaxed) < since {
+            // A thread that catches up chooses afresh which path its accesses take.
+            guard
+                .session()
+                .process
+                .threads
+                .iter()
+                .for_each(SharedState::mark_stale);
+        }
+    }
     let Some(mut log) = maker
         .transaction
         .log(since)
@@ -161,6 +238,7 @@ pub fn note_incoming(
     let Some(mut log) = transaction.and_then(|(_, since)| open.log(since)) else {
         return;
     };
+    open.on_cycle_since.store(log.since, Relaxed);
     if let Some((id, is_new)) = violation {
         log.violation = id;
         log.is_awaited |= is_new;
@@ -217,10 +295,9 @@ fn send_conflicts(guard: &RuntimeGuard<'_>) {
     }
 }
 
-/// Ends the log of a transaction that another thread has conflicted with. It is sent if the
-/// transaction had a violation, and no earlier log was the same.
+/// Ends the log of a transaction. It is sent if an edge came back, and no earlier log was the same.
 #[inline(never)]
-pub fn settle(guard: &RuntimeGuard<'_>) {
+fn settle(guard: &RuntimeGuard<'_>) {
     let since = guard.transaction().map_or(0, |(_, since)| since);
     let log = guard.state.member.maker().transaction.log(since);
     let Some(mut log) = log.filter(|log| log.conflicts.iter().any(|it| it.violation.is_some()))

@@ -78,6 +78,7 @@ impl RuntimeGuard<'_> {
     pub fn reroute(&mut self) {
         let needs_slow_path = self.session().has(flag::RECORD)
             || self.state.own_lock.is_some()
+            || evidence::is_watching(self)
             || self.state.delay.accesses_to_watch != 0;
         self.state.is_diverted = needs_slow_path || self.is_ignoring();
         self.thread.frames.allow_nesting(false);
@@ -154,7 +155,7 @@ impl RuntimeGuard<'_> {
         self.raise_low_watermark();
         let epoch = self.state.epoch;
         self.handle().begin(epoch);
-        evidence::announce(self, epoch);
+        evidence::begin(self, epoch);
         self.state.label = label;
         self.set_scope_context(context);
         self.publish();
@@ -165,9 +166,8 @@ impl RuntimeGuard<'_> {
         if self.handle().is_overlapped() {
             let counters = &self.session().channel().labels[self.state.label as usize];
             counters.overlapped.fetch_add(1, Ordering::Relaxed);
-            evidence::settle(self);
         }
-        evidence::announce(self, 0);
+        evidence::end(self);
         self.handle().end();
         self.raise_low_watermark();
         self.state.epoch = self.thread.shadow.resting_epoch();

@@ -46,7 +46,7 @@ pub(super) struct Process<'a> {
     pub channel: &'a Channel,
 }
 
-/// A violation by its id, or under refinement a function that no violation has blamed.
+/// A violation by its id, or a function that no violation has blamed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Subject {
     Violation(u32),
@@ -185,7 +185,24 @@ impl Violations {
     fn subject(&self, out: &Received, back: &Received) -> Option<Subject> {
         let id = back.violation?;
         if back.scopes.is_empty() {
-            return Some(Subject::Violation(id));
+            // A cycle that only the other transaction has closed still belongs with this function's.
+            let (label, _) = back.edge.to.transaction?;
+            let is_ours = |known: &Known| {
+                known
+                    .violation
+                    .closing()
+                    .transaction
+                    .is_some_and(|it| it.label.0 == label)
+            };
+            let own = || {
+                self.known
+                    .iter()
+                    .filter(|(_, known)| is_ours(known))
+                    .map(|(id, _)| *id)
+                    .min()
+            };
+            let id = Some(id).filter(|id| *id != u32::MAX).or_else(own);
+            return Some(id.map_or(Subject::Function(label), Subject::Violation));
         }
         let (_, epoch) = out.edge.from.transaction?;
         let label = back.scopes.iter().find(|[first, _]| *first <= epoch)?[1] as u32;
