@@ -5,11 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::rank::{self, callees, line};
 use crate::report::{Evidence, Finding, Report, Site};
 
+/// For how many more runs a function is checked after it has shown only a correct idiom. Provoking
+/// tries a few places in each run, and the harmless ones must not use up the function's only turn.
+const RETRIES: u32 = 2;
+
 #[derive(Default)]
 pub struct Findings {
     ran: BTreeSet<String>,
-    /// Everything that is no longer checked, for whatever reason.
+    /// Everything that is not atomic, for whatever reason.
     dropped: BTreeSet<String>,
+    /// Those of `dropped` that are still checked, with the runs that they have left.
+    retried: BTreeMap<String, u32>,
     entry_points: BTreeSet<String>,
     waiting: BTreeSet<String>,
     violations: Vec<Finding>,
@@ -41,6 +47,7 @@ impl Findings {
             .into_iter()
             .filter(|covered| covered.runs > 0);
         self.ran.extend(ran.map(|covered| covered.transaction));
+        let earlier = self.dropped.clone();
         self.dropped.extend(spanning.iter().cloned());
         self.dropped.extend(
             report
@@ -54,6 +61,16 @@ impl Findings {
             }
             self.violations.push(finding);
         }
+        let runs_left = |name: &str| match earlier.contains(name) {
+            true => self.retried.get(name).map_or(0, |runs| runs - 1),
+            false => RETRIES,
+        };
+        let benign = self
+            .evidence()
+            .into_iter()
+            .filter(|(_, it)| it.evidence == Evidence::Benign);
+        let retried = benign.map(|(name, _)| (name.to_owned(), runs_left(name)));
+        self.retried = retried.filter(|(_, runs)| *runs > 0).collect();
     }
 
     /// A function that has been dropped is no transaction, so its caller is blamed for data that
@@ -77,8 +94,11 @@ impl Findings {
         !self.ran.is_empty()
     }
 
+    /// The functions that the next run leaves out. They only ever grow in number.
     pub(super) fn dropped(&self) -> impl Iterator<Item = &String> {
-        self.dropped.iter()
+        self.dropped
+            .iter()
+            .filter(|name| !self.retried.contains_key(*name))
     }
 
     pub(super) fn left_out(&self) -> impl Iterator<Item = &String> {
