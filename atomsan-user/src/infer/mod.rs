@@ -258,7 +258,7 @@ impl<'a> Inference<'a> {
         self.failure = self
             .failure
             .or(ended.status.filter(|status| !status.success()));
-        self.sees_memory |= !self.history.entry_points.is_empty();
+        self.sees_memory |= ended.was_instrumented;
         self.reporter.absorb(&report);
         self.findings.add(report, &self.history.dropped);
         Ok(failure)

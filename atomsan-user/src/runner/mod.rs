@@ -39,6 +39,8 @@ pub struct Ended {
     /// Whether the user asked atomsan to end, so that no further run should start.
     pub interrupted: bool,
     pub took: Duration,
+    /// Whether any of its processes was instrumented.
+    pub was_instrumented: bool,
 }
 
 impl Ended {
@@ -126,7 +128,8 @@ impl Runner {
         let child = Child::spawn(Launch::new(&program, environment)?, tracer.observer())?;
         let status = self.wait(child, &mut tracer, started)?;
         let took = started.elapsed();
-        let checked = tracer.finish(self.host.end_run()?)?;
+        let served = self.host.end_run()?;
+        let checked = tracer.finish(served)?;
         ensure!(
             subject.may_be_traced() || checked > 0,
             "no instrumented program was built and run, so nothing was checked"
@@ -140,6 +143,7 @@ impl Runner {
             status,
             interrupted: signals::interrupted(),
             took,
+            was_instrumented: served > 0,
         })
     }
 
