@@ -52,10 +52,11 @@ fn assert_evidence_as_named(outcome: &Outcome, source: &str) {
 #[test]
 fn idioms_are_told_from_bugs_in_c() {
     for build in Build::new("evidence/idioms.c").instrumented().matrix() {
+        let program = build.compile();
         let outcome = Atomsan::new("run")
             .args(DATA_AND_BENIGN)
             .args(["--atomic", "locks_*"])
-            .program(&build.compile())
+            .program(&program)
             .run();
         assert_evidence_as_named(&outcome, "idioms.c");
         outcome
@@ -71,9 +72,10 @@ fn idioms_are_told_from_bugs_in_cpp_and_library_calls_are_named() {
         .instrumented()
         .matrix()
     {
+        let program = build.compile();
         let outcome = Atomsan::new("run")
             .args(DATA_AND_BENIGN)
-            .program(&build.compile())
+            .program(&program)
             .run();
         assert_evidence_as_named(&outcome, "idioms.cpp");
         outcome.assert_says("called `vector::empty`, T1 called `vector::push_back`, then");
@@ -191,14 +193,16 @@ fn infer_judges_an_entry_point_unless_it_loops() {
         .instrumented()
         .matrix()
     {
-        let outcome = Atomsan::new("infer").program(&build.compile()).run();
+        let program = build.compile();
+        let outcome = Atomsan::new("infer").program(&program).run();
         assert_eq!(outcome.blamed(), ["main", "once"], "{outcome}");
     }
 }
 
 #[test]
 fn infer_prints_the_likeliest_last_and_folds_the_benign() {
-    let outcome = Atomsan::new("infer").program(&idioms()).run();
+    let program = idioms();
+    let outcome = Atomsan::new("infer").program(&program).run();
     let evidence: Vec<_> = outcome
         .violations()
         .iter()

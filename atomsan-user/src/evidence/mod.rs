@@ -25,6 +25,9 @@ pub struct Behaviour {
     pub is_stored: bool,
     /// Whether it serves for nothing but the step and tests.
     pub is_unused: bool,
+    pub is_atomic: bool,
+    /// Whether it fills memory that the same call of a library has allocated.
+    pub is_initialisation: bool,
     /// Whether it is a compare-and-swap, which looks at the value as it writes.
     pub is_swap: bool,
     pub is_free: bool,

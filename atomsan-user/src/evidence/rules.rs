@@ -76,8 +76,19 @@ impl Interruption<'_> {
                     continue;
                 };
                 let is_same_object = self.conflicts[out].object() == self.conflicts[back].object();
+                // A library's result matters only if the transaction goes back to the same container.
+                if !is_same_object
+                    && [out, back]
+                        .iter()
+                        .any(|it| self.conflicts[*it].ours.is_internal)
+                {
+                    continue;
+                }
                 let reason = match (idioms[out], idioms[back]) {
-                    _ if self.looks_again(out, back) || self.has_callee_look_again(out) => {
+                    _ if self.retries(out, back)
+                        || self.looks_again(out, back)
+                        || self.has_callee_look_again(out) =>
+                    {
                         Some(LOOKED_AGAIN)
                     }
                     // To add to a variable is no excuse for relying on its value too.
@@ -149,6 +160,10 @@ impl Interruption<'_> {
     fn is_data(&self, index: usize) -> bool {
         let went_stale = |it: &Conflict| !it.is_incoming && !it.we_write() && it.ours.is_tested;
         let conflict = &self.conflicts[index];
+        // The write that publishes the memory is a conflict too.
+        if conflict.ours.is_initialisation {
+            return false;
+        }
         !conflict.ours.is_internal
             || went_stale(conflict)
             || conflict.is_incoming && self.on_object_of(index).any(|(_, it)| went_stale(it))
@@ -261,6 +276,19 @@ impl Interruption<'_> {
         test < back && is_reread && (closing.ours.step.is_some() || !stale.ours.is_stored)
     }
 
+    /// Whether the atomic load that went stale at `out` was made and tested again by `back`, as in
+    /// a loop around a compare-and-swap. An atomic's location stands for its whole stack.
+    fn retries(&self, out: usize, back: usize) -> bool {
+        let stale = &self.conflicts[out];
+        let is_again = |it: &Conflict| {
+            it.is_incoming && it.edge.to.location == stale.edge.from.location && it.ours.is_tested
+        };
+        let mut between = self
+            .on_object_of(out)
+            .filter(|(at, _)| (out..=back).contains(at));
+        stale.ours.is_atomic && !stale.we_write() && between.any(|(_, it)| is_again(it))
+    }
+
     /// Whether the variable that went stale at `out` is read again by a callee that decides for the
     /// transaction, and is left as it is.
     fn has_callee_look_again(&self, out: usize) -> bool {
@@ -270,5 +298,108 @@ impl Interruption<'_> {
         !self.conflicts[out].we_write()
             && later.clone().all(|(_, it)| !it.we_write())
             && later.any(|(at, _)| self.places[at].is_delegated)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use atomsan_engine::{Location, ThreadId};
+
+    use super::*;
+
+    /// The transaction's access to `object` at `location`, in conflict with another thread's write.
+    fn conflict(
+        is_incoming: bool,
+        kind: Kind,
+        object: u64,
+        location: u64,
+        ours: Behaviour,
+    ) -> Conflict {
+        let site = |thread, kind: Kind, location| Site {
+            event: None,
+            thread: ThreadId(thread),
+            action: kind.on(object),
+            transaction: None,
+            location: Location(location),
+        };
+        let (own, other) = (site(1, kind, location), site(2, Kind::Write, 99));
+        let (from, to) = if is_incoming {
+            (other, own)
+        } else {
+            (own, other)
+        };
+        Conflict {
+            edge: Edge { from, to },
+            is_incoming,
+            ours,
+            theirs: Behaviour::default(),
+        }
+    }
+
+    fn evidence(conflicts: [Conflict; 2]) -> Evidence {
+        let places = &[Place::default(); 2];
+        Interruption {
+            conflicts: &conflicts,
+            places,
+            cycle: &[],
+        }
+        .judge(|_, _| true)
+        .evidence
+    }
+
+    fn tested_atomic() -> Behaviour {
+        Behaviour {
+            is_atomic: true,
+            is_tested: true,
+            ..Behaviour::default()
+        }
+    }
+
+    #[test]
+    fn a_librarys_atomic_is_data_only_if_a_tested_result_goes_stale_and_it_is_used_again() {
+        let tested = Behaviour {
+            is_internal: true,
+            ..tested_atomic()
+        };
+        let untested = Behaviour {
+            is_tested: false,
+            ..tested
+        };
+        for (first, second_object, expected) in [
+            (tested, 1, Evidence::Data),
+            (tested, 2, Evidence::Locks),
+            (untested, 1, Evidence::Locks),
+        ] {
+            let conflicts = [
+                conflict(false, Kind::Read, 1, 10, first),
+                conflict(true, Kind::Write, second_object, 11, untested),
+            ];
+            assert_eq!(evidence(conflicts), expected);
+        }
+    }
+
+    #[test]
+    fn an_atomic_load_is_retried_only_from_the_same_stack() {
+        for (location, expected) in [(10, Evidence::Benign), (11, Evidence::Data)] {
+            let load = |is_incoming, location| {
+                conflict(is_incoming, Kind::Read, 1, location, tested_atomic())
+            };
+            assert_eq!(evidence([load(false, 10), load(true, location)]), expected);
+        }
+    }
+
+    #[test]
+    fn filling_new_memory_is_no_half_done_change() {
+        for (is_initialisation, expected) in [(true, Evidence::Locks), (false, Evidence::Data)] {
+            let first = Behaviour {
+                is_initialisation,
+                ..Behaviour::default()
+            };
+            let conflicts = [
+                conflict(false, Kind::Write, 1, 10, first),
+                conflict(true, Kind::Write, 2, 11, Behaviour::default()),
+            ];
+            assert_eq!(evidence(conflicts), expected);
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use atomsan_common::channel::{Channel, LocationTable, ReportedEdge};
-use atomsan_engine::{Edge, Label, Site, Violation};
+use atomsan_engine::{Edge, Kind, Label, Site, Violation};
 
 use super::context::Context;
 use super::names::{CLOSING, ProcessNames};
@@ -224,10 +224,19 @@ impl Violations {
             self.code
                 .behaviour(process.space, site.action.parts().0, stack)
         };
-        let (from, to) = (
+        let (mut from, to) = (
             behaviour(&edge.from, &[]),
             behaviour(&edge.to, &received.stack),
         );
+        if let (Kind::Write, [_, call]) =
+            (received.edge.from.operation, &process.stack(&edge.from)[..])
+        {
+            let mut allocation = process
+                .channel
+                .locations
+                .frames(received.edge.from.allocated_at);
+            from.is_initialisation = allocation.any(|address| address == *call);
+        }
         let is_incoming = received.violation.is_some();
         let (ours, theirs) = if is_incoming { (to, from) } else { (from, to) };
         Conflict {

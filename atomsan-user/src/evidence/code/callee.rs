@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
 
-use crate::symbols::{Module, Name, decode, is_library_function};
+use crate::names::Frame;
+use crate::symbols::{Module, Name, decode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Callee {
@@ -23,7 +24,7 @@ pub enum Callee {
     Free,
     /// It ends the program or throws.
     Fatal,
-    /// A function of the standard library, whose result is taken to depend on its arguments.
+    /// A library's function, whose result is taken to depend on its arguments.
     Library,
     Other,
 }
@@ -43,14 +44,15 @@ impl Callee {
         )
     }
 
-    pub fn named(name: &str) -> Self {
+    pub fn of(function: &Frame) -> Self {
         const FATAL: &str = "abort exit _exit _Exit quick_exit err errx verr verrx terminate \
             __cxa_throw __cxa_rethrow __cxa_allocate_exception _Unwind_Resume handle_alloc_error";
+        let name = function.function.as_deref().unwrap_or_default();
         let last = name
             .rsplit("::")
             .find(|it| !it.starts_with('<'))
             .unwrap_or(name);
-        let is_library = is_library_function(name);
+        let is_library = super::is_library(function);
         let is_fatal = FATAL.split(' ').any(|it| it == last)
             || name.contains("panicking::") && !last.contains("count") && last != "panicking"
             || last.starts_with("__throw_")
@@ -99,13 +101,13 @@ impl Slots {
         Self(local.chain(imported).collect())
     }
 
-    /// The name of the function that `call` goes to. `earlier` are the instructions before it.
+    /// The function that `call` goes to. `earlier` are the instructions before it.
     pub fn callee(
         &self,
         module: &Module,
         call: &Instruction,
         earlier: &[Instruction],
-    ) -> Option<String> {
+    ) -> Option<Frame> {
         let loads_target = |it: &&Instruction| {
             it.op0_kind() == OpKind::Register
                 && it.op0_register().full_register() == call.op0_register()
@@ -126,7 +128,7 @@ impl Slots {
     }
 
     /// The function that starts at `vaddr`, or that the stub there jumps to.
-    fn at(&self, module: &Module, vaddr: u64) -> Option<String> {
+    fn at(&self, module: &Module, vaddr: u64) -> Option<Frame> {
         defined(module, vaddr).or_else(|| {
             let mut stub = decode(module, vaddr..vaddr.saturating_add(16));
             let jump = stub.find(|it| it.flow_control() != FlowControl::Next)?;
@@ -137,9 +139,12 @@ impl Slots {
         })
     }
 
-    fn through(&self, module: &Module, slot: u64) -> Option<String> {
+    fn through(&self, module: &Module, slot: u64) -> Option<Frame> {
         match self.0.get(&slot) {
-            Some(Target::Imported(symbol)) => Some(Name::from_symbol(symbol).display().into()),
+            Some(Target::Imported(symbol)) => Some(Frame {
+                function: Some(Name::from_symbol(symbol).display().into()),
+                ..Frame::default()
+            }),
             Some(Target::Local(vaddr)) => defined(module, *vaddr),
             None => defined(
                 module,
@@ -149,8 +154,17 @@ impl Slots {
     }
 }
 
-fn defined(module: &Module, vaddr: u64) -> Option<String> {
-    Some(module.function_at(vaddr)?.name().into())
+fn defined(module: &Module, vaddr: u64) -> Option<Frame> {
+    let name = module.function_at(vaddr)?.name();
+    // The file tells a library's function from the user's, which is of no interest for a hook.
+    let frames = (!name.starts_with("__tsan_")).then(|| module.frames(vaddr));
+    let frame = frames
+        .and_then(|mut frames| frames.pop())
+        .unwrap_or_default();
+    Some(Frame {
+        function: Some(name.into()),
+        ..frame
+    })
 }
 
 #[cfg(test)]
@@ -172,7 +186,11 @@ mod tests {
             ("std::thread::panicking", Callee::Library),
             ("login_failed", Callee::Other),
         ] {
-            assert_eq!(Callee::named(name), callee, "{name}");
+            let function = Frame {
+                function: Some(name.into()),
+                ..Frame::default()
+            };
+            assert_eq!(Callee::of(&function), callee, "{name}");
         }
     }
 }

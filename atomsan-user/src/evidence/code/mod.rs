@@ -103,6 +103,8 @@ impl Code {
             },
             is_stored: usage.is_stored,
             is_unused: !usage.is_used,
+            is_atomic: call.callee.is_atomic(),
+            is_initialisation: false,
             is_swap: call.callee == Callee::CompareAndSwap,
             is_free: call.callee == Callee::Free,
             is_internal,
@@ -189,12 +191,10 @@ impl Code {
     /// A frame for the library function that the call which returns to `address` goes to.
     pub fn callee_frame(&mut self, space: &AddressSpace, address: u64) -> Option<Frame> {
         let call = self.call(space, address)?;
-        let function = Some(call.routine.callee_name(call.at)?.into());
-        Some(Frame {
-            function,
-            ..Frame::default()
-        })
-        .filter(is_library)
+        call.routine
+            .callee_frame(call.at)
+            .cloned()
+            .filter(is_library)
     }
 
     fn frames(&mut self, space: &AddressSpace, address: u64) -> &[Frame] {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
 
 use super::callee::{Callee, Slots};
+use crate::names::Frame;
 use crate::symbols::{Module, decode};
 
 /// How far a branch may run before it aborts, and still count as a failed assertion.
@@ -15,8 +16,7 @@ const MAX_STEPS_TO_ABORT: usize = 48;
 pub struct Routine {
     /// By address.
     pub instructions: Vec<Instruction>,
-    /// With the name of each, where it is known.
-    callees: HashMap<usize, (Callee, Option<String>)>,
+    callees: HashMap<usize, (Callee, Option<Frame>)>,
     pub has_frame_pointer: bool,
     /// Loads from here fetch an address, and have no hook.
     pub offset_table: Range<u64>,
@@ -32,10 +32,13 @@ impl Routine {
             .enumerate()
             .filter(|(_, it)| it.mnemonic() == Mnemonic::Call);
         let callees = calls.map(|(at, call)| {
-            let name = slots.callee(module, call, &instructions[..at]);
+            let function = slots.callee(module, call, &instructions[..at]);
             (
                 at,
-                (name.as_deref().map_or(Callee::Other, Callee::named), name),
+                (
+                    function.as_ref().map_or(Callee::Other, Callee::of),
+                    function,
+                ),
             )
         });
         let sets_frame_pointer = |it: &Instruction| {
@@ -69,8 +72,8 @@ impl Routine {
         self.callees.get(&at).map(|it| it.0)
     }
 
-    pub fn callee_name(&self, at: usize) -> Option<&str> {
-        self.callees.get(&at)?.1.as_deref()
+    pub fn callee_frame(&self, at: usize) -> Option<&Frame> {
+        self.callees.get(&at)?.1.as_ref()
     }
 
     /// Where control goes on inside the function, by falling through and by branching.
