@@ -9,7 +9,7 @@ use object::{Object, ObjectSymbol, SymbolScope};
 
 use crate::symbols::{Function, Module, Name};
 
-pub(super) const HEADER: &str = include_str!("../../../include/atomsan.h");
+pub(super) const HEADER: &str = include_str!("../../atomsan.h");
 
 macro_rules! headers {
     ($($path:literal),+) => {
