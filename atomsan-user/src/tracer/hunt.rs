@@ -1,5 +1,6 @@
 //! The functions that a hunt has found between a release and an acquire, and which of them to probe.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -40,6 +41,8 @@ struct Candidate {
 #[derive(Default)]
 struct State {
     candidates: Vec<Candidate>,
+    /// The names of those that came after [`MAX_CANDIDATES`] others. They are never probed.
+    left_out: BTreeSet<String>,
     /// When the current round began, and how long it lasts.
     round: Option<(Instant, Duration)>,
     saw_locks: bool,
@@ -66,6 +69,7 @@ impl Hunt {
         candidates
             .iter()
             .map(|it| (it.function.name().into(), it.runs > 0))
+            .chain(state.left_out.iter().map(|name| (name.clone(), false)))
             .collect()
     }
 
@@ -74,7 +78,11 @@ impl Hunt {
     }
 
     pub(super) fn propose(&self, module: &Arc<Module>, function: &Function, promise: Promise) {
-        let candidates = &mut self.state().candidates;
+        let State {
+            candidates,
+            left_out,
+            ..
+        } = &mut *self.state();
         let has_room = candidates.len() < MAX_CANDIDATES;
         let is_same = |it: &&mut Candidate| {
             Arc::ptr_eq(&it.module, module) && it.function.entry() == function.entry()
@@ -90,7 +98,7 @@ impl Hunt {
                 allowed_runs: 0,
                 is_probed: false,
             }),
-            None => {}
+            None => drop(left_out.insert(function.name().into())),
         }
     }
 
