@@ -17,7 +17,7 @@
 use alloc::vec::Vec;
 
 use crate::Mode;
-use crate::clock_index::{ClockIndex, IndexSet};
+use crate::clock_index::{ClockIndex, IndexMap, IndexSet};
 
 /// The number of an edge in an engine's own table of them.
 pub(crate) type LinkId = u32;
@@ -39,7 +39,7 @@ pub(crate) struct Entry {
 pub(crate) struct Clock {
     members: IndexSet,
     /// Indexed by clock index, and meaningful for members only.
-    entries: Vec<Entry>,
+    entries: IndexMap<Entry>,
 }
 
 impl Clock {
@@ -48,18 +48,22 @@ impl Clock {
         self.members.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
     #[inline]
     pub fn get(&self, index: ClockIndex) -> Option<Entry> {
         self.members
             .contains(index)
-            .then(|| self.entries[index.as_usize()])
+            .then(|| *self.entries.get(index))
     }
 
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (ClockIndex, Entry)> {
         self.members
             .iter()
-            .map(|index| (index, self.entries[index.as_usize()]))
+            .map(|index| (index, *self.entries.get(index)))
     }
 
     #[inline]
@@ -72,7 +76,7 @@ impl Clock {
     fn find_update(&self, epoch: u64, target: &Self, found: &mut Vec<ClockIndex>) {
         found.clear();
         for index in self.members.without(&target.members) {
-            if self.entries[index.as_usize()].since <= epoch {
+            if self.entries.get(index).since <= epoch {
                 found.push(index);
             }
         }
@@ -82,23 +86,16 @@ impl Clock {
     #[inline(always)]
     fn admit(&mut self, index: ClockIndex, entry: Entry) -> bool {
         if self.members.contains(index) {
-            let known = &mut self.entries[index.as_usize()];
+            let known = self.entries.get_mut(index);
             if entry.since < known.since {
                 *known = entry;
             }
             return false;
         }
-        if index.as_usize() >= self.entries.len() {
-            self.widen(index);
-        }
-        self.members.insert(index);
-        self.entries[index.as_usize()] = entry;
-        true
-    }
 
-    #[cold]
-    fn widen(&mut self, index: ClockIndex) {
-        self.entries.resize(index.as_usize() + 1, Entry::default());
+        self.members.insert(index);
+        *self.entries.get_mut(index) = entry;
+        true
     }
 }
 
@@ -129,6 +126,19 @@ impl ClockUpdate {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.transactions.is_empty() && self.events.is_empty()
+    }
+
+    /// Keeps the first `len` of [`Self::widest`], and of the others those that the widest clock of
+    /// `target` then holds.
+    #[cold]
+    pub fn truncate(&mut self, mode: Mode, len: usize, target: &Clocks) {
+        if mode == Mode::Blame {
+            return self.events.truncate(len);
+        }
+        self.transactions.truncate(len);
+        self.events.retain(|index| {
+            self.transactions.contains(index) || target.transactions.get(*index).is_some()
+        });
     }
 
     /// Those of the clock that [`Clocks::widest`] picks.
@@ -193,7 +203,7 @@ impl Clocks {
             Mode::Serializability => (&mut self.transactions, &mut self.events),
             Mode::Blame => (&mut self.events, &mut self.transactions),
         };
-        members.retain(|index| keep(index, entries[index.as_usize()]));
+        members.retain(|index| keep(index, *entries.get(index)));
         other.members.intersect(members);
     }
 
@@ -244,7 +254,7 @@ impl Clocks {
     pub fn renumber_links(&mut self, index: ClockIndex, mut new: impl FnMut(LinkId) -> LinkId) {
         for clock in [&mut self.transactions, &mut self.events] {
             if clock.members.contains(index) {
-                let entry = &mut clock.entries[index.as_usize()];
+                let entry = clock.entries.get_mut(index);
                 entry.via = new(entry.via);
             }
         }

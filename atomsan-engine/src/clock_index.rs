@@ -45,11 +45,60 @@ impl IndexPool {
     }
 }
 
+/// Where `number` is in a list that is sorted by number, or else where it belongs. The list usually has
+/// every number from 1 on, and is sparse only with many thousands of transactions open.
+#[inline]
+fn position<T>(list: &[(u32, T)], number: usize) -> Result<usize, usize> {
+    match list.get(number.wrapping_sub(1)) {
+        Some((found, _)) if *found as usize == number => Ok(number - 1),
+        _ => list.binary_search_by_key(&number, |(found, _)| *found as usize),
+    }
+}
+
+fn find_or_add<T: Default>(list: &mut Vec<(u32, T)>, number: usize) -> &mut T {
+    let at = position(list, number).unwrap_or_else(|at| {
+        list.reserve_exact(list.len() / 4 + 1);
+        list.insert(at, (number as u32, T::default()));
+        at
+    });
+    &mut list[at].1
+}
+
+const PAGE: usize = 16;
+
+/// A value for some clock indices, in memory that follows how many there are and not how high.
+#[derive(Debug, Default)]
+pub(crate) struct IndexMap<T> {
+    first: [T; PAGE],
+    rest: Vec<(u32, [T; PAGE])>,
+}
+
+impl<T: Default> IndexMap<T> {
+    /// `index` must have been passed to [`Self::get_mut`].
+    #[inline]
+    pub fn get(&self, index: ClockIndex) -> &T {
+        let at = index.as_usize();
+        self.first.get(at).unwrap_or_else(|| {
+            let (Ok(page) | Err(page)) = position(&self.rest, at / PAGE);
+            &self.rest[page].1[at % PAGE]
+        })
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, index: ClockIndex) -> &mut T {
+        match index.as_usize() {
+            at @ ..PAGE => &mut self.first[at],
+            at => &mut find_or_add(&mut self.rest, at / PAGE)[at % PAGE],
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct IndexSet {
     /// The first word stands apart, because it is nearly always the only one.
     first: u64,
-    rest: Vec<u64>,
+    /// Each with its number.
+    rest: Vec<(u32, u64)>,
     len: u32,
 }
 
@@ -59,28 +108,24 @@ impl IndexSet {
         self.len == 0
     }
 
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
     #[inline]
     fn word(&self, at: usize) -> u64 {
         match at {
             0 => self.first,
-            _ => self.rest.get(at - 1).copied().unwrap_or(0),
+            _ => position(&self.rest, at).map_or(0, |found| self.rest[found].1),
         }
     }
 
     #[inline]
     fn word_mut(&mut self, at: usize) -> &mut u64 {
-        if at == 0 {
-            return &mut self.first;
+        match at {
+            0 => &mut self.first,
+            _ => find_or_add(&mut self.rest, at),
         }
-        if at > self.rest.len() {
-            self.widen(at);
-        }
-        &mut self.rest[at - 1]
-    }
-
-    #[cold]
-    fn widen(&mut self, at: usize) {
-        self.rest.resize(at, 0);
     }
 
     #[inline]
@@ -125,12 +170,11 @@ impl IndexSet {
     /// `choose` gets the position and the bits of each word, and returns those to clear.
     #[inline]
     fn clear_bits(&mut self, mut choose: impl FnMut(usize, u64) -> u64) {
-        for at in 0..=self.rest.len() {
-            let cleared = choose(at, self.word(at));
-            if cleared != 0 {
-                *self.word_mut(at) &= !cleared;
-                self.len -= cleared.count_ones();
-            }
+        let rest = self.rest.iter_mut().map(|(at, bits)| (*at, bits));
+        for (at, bits) in [(0, &mut self.first)].into_iter().chain(rest) {
+            let cleared = choose(at as usize, *bits);
+            *bits &= !cleared;
+            self.len -= cleared.count_ones();
         }
     }
 
@@ -142,23 +186,25 @@ impl IndexSet {
     /// The members that `other` lacks.
     #[inline]
     pub fn without(&self, other: &Self) -> impl Iterator<Item = ClockIndex> {
-        let rest = self.rest.iter().enumerate();
-        members(
-            self.first & !other.first,
-            rest.map(|(at, bits)| bits & !other.word(at + 1)),
-        )
+        let rest = self
+            .rest
+            .iter()
+            .map(|&(at, bits)| (at, bits & !other.word(at as usize)));
+        members(self.first & !other.first, rest)
     }
 }
 
 #[inline]
-fn members(mut bits: u64, mut rest: impl Iterator<Item = u64>) -> impl Iterator<Item = ClockIndex> {
-    let mut start = 0;
+fn members(
+    mut bits: u64,
+    mut rest: impl Iterator<Item = (u32, u64)>,
+) -> impl Iterator<Item = ClockIndex> {
+    let mut at = 0;
     core::iter::from_fn(move || {
         while bits == 0 {
-            bits = rest.next()?;
-            start += 64;
+            (at, bits) = rest.next()?;
         }
-        let index = ClockIndex(start + bits.trailing_zeros());
+        let index = ClockIndex(at * 64 + bits.trailing_zeros());
         bits &= bits - 1;
         Some(index)
     })

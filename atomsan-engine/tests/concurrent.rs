@@ -146,3 +146,64 @@ fn blame_mode_finds_every_blamed_transaction() {
         assert_eq!(blamed, judge(&trace).blamed, "seed {seed}");
     }
 }
+
+/// Adds an edge from an epoch of thread `from` to one of thread `to`. True if it closes a cycle.
+fn closes(
+    graph: &Graph<Std>,
+    threads: &mut [ThreadHandle<Std>],
+    from: (usize, u64),
+    to: (usize, u64),
+) -> bool {
+    let site = |(thread, epoch): (usize, u64)| Site {
+        event: Some(epoch),
+        thread: ThreadId(thread as u32),
+        action: Action::Other,
+        transaction: None,
+        location: Location(0),
+    };
+    let edge = || Edge {
+        from: site(from),
+        to: site(to),
+    };
+    let slot = threads[from.0].slot().clone();
+    threads[to.0].refresh();
+    let ordered = graph.add_edge(&mut threads[to.0], &slot, from.1, to.1, edge);
+    ordered.violation.is_some()
+}
+
+#[test]
+fn a_restart_drops_the_edges_that_left_but_keeps_the_events_live() {
+    for (restarts, conflicts_again, is_cycle) in [
+        (false, false, true),
+        (true, false, false),
+        (true, true, true),
+    ] {
+        let graph = Graph::new(Mode::Blame);
+        let mut threads = [graph.add_thread(), graph.add_thread()];
+        threads[0].begin(1);
+        assert!(!closes(&graph, &mut threads, (0, 1), (1, 2)));
+        if restarts {
+            threads[0].restart(3);
+        }
+        assert_eq!(threads[0].slot().dead_below(1), None);
+        if conflicts_again {
+            assert!(!closes(&graph, &mut threads, (0, 1), (1, 4)));
+        }
+        assert_eq!(closes(&graph, &mut threads, (1, 4), (0, 5)), is_cycle);
+    }
+}
+
+#[test]
+fn bounded_clocks_find_a_long_cycle_or_say_that_they_were_truncated() {
+    for (count, length, is_truncated) in [(100, 100, false), (5000, 20, false), (5000, 100, true)] {
+        let graph = Graph::new(Mode::Blame);
+        let mut threads: Vec<_> = (0..count).map(|_| graph.add_thread()).collect();
+        graph.bound_clocks();
+        threads.iter_mut().for_each(|it| it.begin(1));
+        for next in 1..length {
+            assert!(!closes(&graph, &mut threads, (next - 1, 2), (next, 1)));
+        }
+        assert_eq!(graph.is_truncated(), is_truncated);
+        assert!(is_truncated || closes(&graph, &mut threads, (length - 1, 2), (0, 3)));
+    }
+}

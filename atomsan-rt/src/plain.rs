@@ -6,7 +6,8 @@ use atomsan_shadow::{Bytes, WORD, words};
 use crate::access::{self, Event};
 use crate::arch::Caller;
 use crate::delay::{self, Point};
-use crate::thread::Thread;
+use crate::scope;
+use crate::thread::{RuntimeGuard, Thread};
 
 /// Longer accesses are better served by the slow path's loop.
 const FEW_WORDS: u64 = 8 * WORD;
@@ -35,8 +36,24 @@ pub extern "C" fn slow<const WRITE: bool>(address: u64, caller: Caller<'_>, len:
     if let Some(thread) = Thread::current() {
         let event = Event::plain(address, len, WRITE, caller);
         delay::before(thread, Point::Plain, &event);
-        thread.enter(|guard| access::range(guard, event));
+        thread.enter(|guard| {
+            if !(guard.state.needs_contexts() && is_hidden(guard, &event)) {
+                access::range(guard, event);
+            }
+        });
     }
+}
+
+#[inline(never)]
+fn is_hidden(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) -> bool {
+    if guard.is_ignoring() || scope::tasks::hides_access(guard, event) {
+        return true;
+    }
+    let is_hidden = access::library::hides_access(guard, event);
+    if is_hidden && event.kind.is_exclusive() {
+        scope::tasks::note_hidden_write(guard, event.target);
+    }
+    is_hidden
 }
 
 /// A load or store of any length, which may be the runtime's own call to `memcpy`.

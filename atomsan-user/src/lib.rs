@@ -13,6 +13,7 @@
 //! | `toolchain` | building programs against the runtime |
 //! | `imports` | what a module may do, by the functions that it calls |
 //! | `config` | what is atomic, and where that is in a program |
+//! | `library` | what the functions of libraries are for |
 //! | `report` | from violations to text, JSON, SARIF and HTML |
 //! | `evidence` | how much speaks for a violation's being a bug |
 //! | `trace` | trace files and recordings |
@@ -35,6 +36,7 @@ mod files;
 mod hunt;
 mod imports;
 mod infer;
+mod library;
 #[doc(hidden)]
 pub mod names;
 mod options;

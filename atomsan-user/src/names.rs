@@ -71,8 +71,8 @@ pub trait Names {
         ThreadDetails::default()
     }
 
-    /// Where the task that closed the violation being named was suspended when another got in.
-    fn suspension(&mut self) -> Vec<Frame> {
+    /// Where the task was suspended when another got in, in its latest violation.
+    fn suspension(&mut self, _: ThreadId) -> Vec<Frame> {
         Vec::new()
     }
 }

@@ -30,6 +30,20 @@ const OPTIONAL: &[Tool] = &[
     ("zstd", "zstd"),
     ("musl-gcc", "musl-tools"),
     ("go", "golang-go"),
+    ("pkg-config", "pkg-config"),
+    ("/usr/include/absl", "libabsl-dev"),
+    ("/usr/include/tbb", "libtbb-dev"),
+    ("/usr/include/glib-2.0", "libglib2.0-dev"),
+    ("/usr/include/jemalloc", "libjemalloc-dev"),
+    ("/usr/include/x86_64-linux-gnu/qt5/QtCore", "qtbase5-dev"),
+    (
+        "/usr/lib/x86_64-linux-gnu/libboost_thread.so",
+        "libboost-thread-dev",
+    ),
+    (
+        "/usr/lib/x86_64-linux-gnu/libboost_context.so",
+        "libboost-context-dev",
+    ),
 ];
 
 #[derive(clap::Args)]

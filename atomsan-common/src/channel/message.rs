@@ -112,6 +112,18 @@ pub enum Message<'a> {
         /// The labels that refining dropped because of it, outermost first.
         dropped: &'a [u64],
     },
+    /// Asks for the [`crate::model::Code`] at a return address, as the answer's value.
+    Classify(u64),
+    /// What is known of a thread so far. Each field but the first may be 0.
+    Thread {
+        number: u32,
+        /// The kernel's id for it.
+        tid: u32,
+        name: [u8; 16],
+        created_at: u32,
+        /// For a task that is about to report a violation: where another got in.
+        suspended_at: u32,
+    },
     /// Under [`super::flag::RECORD`]. A violation comes before the event that closed it.
     Event {
         thread: u32,
@@ -167,6 +179,23 @@ impl<'a> Message<'a> {
                 out.extend([pair(4, words.len() as u32)]);
                 out.extend(words.iter().copied());
             }
+            Self::Classify(address) => out.extend([16, address]),
+            Self::Thread {
+                number,
+                tid,
+                name,
+                created_at,
+                suspended_at,
+            } => {
+                let [start, end]: [u64; 2] = bytemuck::cast(name);
+                out.extend([
+                    17,
+                    pair(number, tid),
+                    start,
+                    end,
+                    pair(created_at, suspended_at),
+                ]);
+            }
             Self::Violation {
                 id,
                 blamed,
@@ -220,6 +249,18 @@ impl<'a> Message<'a> {
             }
             ((9, thread), []) => Some(Self::Settled { thread }),
             ((4, len), words) if words.len() == len as usize => Some(Self::Provoking(words)),
+            ((16, _), &[address]) => Some(Self::Classify(address)),
+            ((17, _), &[who, start, end, places]) => {
+                let ((number, tid), (created_at, suspended_at)) = (halves(who), halves(places));
+                let name = bytemuck::cast([start, end]);
+                Some(Self::Thread {
+                    number,
+                    tid,
+                    name,
+                    created_at,
+                    suspended_at,
+                })
+            }
             ((2, _), [which, lengths, rest @ ..]) => {
                 let ((id, blamed), (cycle, stack)) = (halves(*which), halves(*lengths));
                 let (cycle, rest) = rest.split_at_checked(cycle as usize)?;
@@ -296,6 +337,14 @@ mod tests {
                 scopes: &[[2, 3]],
             },
             Message::Settled { thread: 4 },
+            Message::Classify(7),
+            Message::Thread {
+                number: 1,
+                tid: 2,
+                name: *b"sixteen letters.",
+                created_at: 3,
+                suspended_at: 4,
+            },
             Message::Violation {
                 id: 3,
                 blamed: true,

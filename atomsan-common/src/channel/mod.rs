@@ -22,6 +22,7 @@
 //! Counters and labels carry on from one session to the next, so a host that attaches zeroes the
 //! counters and numbers its labels from [`Header::next_label`]. An `exec` makes a new channel.
 
+mod hooks;
 mod locations;
 mod message;
 pub mod provoking;
@@ -30,6 +31,7 @@ mod ring;
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+pub use self::hooks::{Hook, Operand};
 pub use self::locations::{LocationTable, Stack};
 pub use self::message::{Message, ReportedEdge, ReportedEvent, Words};
 pub use self::ranges::{Range, RangeTable, Ranges, role};
@@ -40,7 +42,9 @@ pub use self::ring::Ring;
 /// misread needs a new version.
 pub const MAGIC: u64 = u64::from_be_bytes(*b"atomsan\x01");
 /// Counts the changes to what a runtime sees. A host warns of a runtime with a lower one.
-pub const REVISION: u32 = 1;
+pub const REVISION: u32 = 2;
+/// Set in the number of a thread that is a task: an `async fn`, a coroutine or a fiber.
+pub const TASK: u32 = 1 << 31;
 
 pub const MEMFD_NAME: &core::ffi::CStr = c"atomsan";
 pub const SOCKET_VARIABLE: &core::ffi::CStr = c"ATOMSAN_SOCKET";
@@ -115,7 +119,7 @@ pub mod note {
     pub const EXHAUSTED: u32 = 1;
     /// The table of code locations filled up, so some events have none.
     pub const LOCATIONS_FULL: u32 = 2;
-    /// A thread switched stacks (a coroutine or fiber) in a transaction, which ended it there.
+    /// A transaction was on a stack, or in a task, that the runtime could not follow.
     pub const STACK_SWITCH: u32 = 4;
     /// The program defines `malloc` itself, so the runtime may not see heap memory being reused.
     pub const OWN_ALLOCATOR: u32 = 8;
@@ -125,6 +129,8 @@ pub mod note {
     pub const NO_AVX: u32 = 32;
     /// `membarrier` worked at first and then failed, so the runtime stopped checking.
     pub const NO_BARRIER: u32 = 64;
+    /// So many open transactions were ordered after one another that some of that order was dropped.
+    pub const CLOCKS_FULL: u32 = 1 << 16;
 }
 
 #[repr(C, align(64))]
@@ -139,6 +145,8 @@ pub struct Settings {
 }
 
 pub mod flag {
+    /// The host understands [`super::Message::Classify`] and [`super::Message::Thread`].
+    pub const CLASSIFIES: u32 = 1 << 16;
     /// `--mode blame`.
     pub const BLAME: u32 = 1;
     pub const LOCK_CONFLICTS: u32 = 2;

@@ -2,6 +2,9 @@
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+#[cfg(doc)]
+use super::Hook;
+
 /// What a range of code is. Several can hold at once.
 pub mod role {
     pub const ATOMIC: u32 = 1;
@@ -11,18 +14,25 @@ pub mod role {
     pub const REGION_BEGIN: u32 = 4;
     /// Leaving it closes a scope.
     pub const REGION_END: u32 = 8;
-    /// Part of the program's own lock: its writes are lock operations, and its reads are nothing.
+    /// Part of the program's own lock, whose plain stores may be all that takes it.
     pub const LOCK: u32 = 16;
-    /// Standard-library internals: events inside also remember the call that led there.
+    /// A library's function: events inside also remember the call that led there.
     pub const LIBRARY: u32 = 32;
     /// Six bytes of a function that does nothing, for the runtime to overwrite so that it sees the
     /// calls. Either the process has one thread, or one store replaces them as one instruction.
     pub const EMPTY: u32 = 64;
-    /// With [`LOCK`]: it releases the lock.
-    pub const UNLOCK: u32 = 128;
-    /// A call that updates a 32-bit atomic of the standard library's own, such as the count of a
-    /// `shared_ptr`. Such updates commute, so one is a write only if it leaves zero.
-    pub const BOOKKEEPING: u32 = 256;
+    // 128 and 256 mean other things to runtimes before revision 2.
+    /// The body of an `async fn` or an `async` block. Its first read of one byte is of its state.
+    pub const POLL: u32 = 1 << 9;
+    /// The part of a coroutine that makes its frame.
+    pub const RAMP: u32 = 1 << 10;
+    /// The part of a coroutine that continues it. It has a [`super::Hook::Frame`].
+    pub const RESUME: u32 = 1 << 11;
+    /// With [`POLL`] or [`RESUME`]: it drops the task instead of continuing it.
+    pub const DROP: u32 = 1 << 12;
+    /// With one of those three: the whole task is a transaction.
+    pub const ATOMIC_TASK: u32 = 1 << 13;
+    pub const TASK: u32 = POLL | RAMP | RESUME;
 }
 
 /// Addresses `start..end` of the running process.
@@ -43,6 +53,7 @@ pub struct Ranges {
     /// Functions that have a role or hold a begin mark. The runtime looks up the address that a
     /// function's call to `__tsan_func_entry` returns to, so give every piece of the function.
     pub code: RangeTable<{ 1 << 20 }>,
+    /// Those that have no roles. The others are the displacements of [`Hook`]s.
     pub ignored_objects: RangeTable<{ 1 << 16 }>,
     /// Each loaded ELF file from its lowest to its highest address, `.bss` included.
     pub modules: RangeTable<{ 1 << 12 }>,

@@ -11,7 +11,9 @@ const CAPACITY: u32 = 1 << 18;
 pub struct Ring {
     /// Words written so far, wrapping. It moves by whole messages.
     pub written: AtomicU32,
-    _apart: [AtomicU32; 15],
+    /// Goes with the answer to a message that asks for a value.
+    pub value: AtomicU64,
+    _apart: [AtomicU32; 12],
     pub consumed: AtomicU32,
     /// `consumed` as it was at the last answer.
     pub answered: AtomicU32,

@@ -168,6 +168,22 @@ pub fn is_allocator(symbol: &str) -> bool {
         "valloc",
         "pvalloc",
     ];
-    const OPERATORS: [&str; 4] = ["_Znwm", "_Znam", "_ZdlPv", "_ZdaPv"];
-    FUNCTIONS.contains(&symbol) || OPERATORS.iter().any(|start| symbol.starts_with(start))
+    FUNCTIONS.contains(&symbol) || is_operator_new(symbol) || is_operator_delete(symbol)
+}
+
+/// Every global form but those that are given the place, and so allocate nothing.
+pub fn is_operator_new(symbol: &str) -> bool {
+    matches!(symbol.split_at_checked(5), Some(("_Znwm" | "_Znam", rest)) if is_standard_form(rest))
+}
+
+pub fn is_operator_delete(symbol: &str) -> bool {
+    matches!(symbol.split_at_checked(6), Some(("_ZdlPv" | "_ZdaPv", rest)) if is_standard_form(rest))
+}
+
+/// Whether the mangled parameters after the first are a size, an alignment and `std::nothrow`.
+fn is_standard_form(parameters: &str) -> bool {
+    let rest = parameters
+        .trim_start_matches('m')
+        .trim_start_matches("St11align_val_t");
+    matches!(rest, "" | "RKSt9nothrow_t")
 }

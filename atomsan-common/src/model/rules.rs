@@ -9,6 +9,8 @@
 
 use atomsan_engine::Kind;
 
+use super::LibraryState;
+
 /// An attempt on more locks than this at once is not recognised as backing off.
 const MAX_HELD_BACK: usize = 8;
 
@@ -54,12 +56,13 @@ pub struct SyncState<Place> {
     waiting: usize,
     /// Whether an attempt has failed since a lock was last taken.
     has_failed: bool,
+    pub library: LibraryState<Place>,
 }
 
 impl<Place> SyncState<Place> {
     /// Semaphores do not count, since the thread that posts one need not be the one that took it.
     pub fn holds_lock(&self) -> bool {
-        self.held_locks != 0
+        self.held_locks != 0 || self.library.holds_lock()
     }
 
     #[inline(always)]

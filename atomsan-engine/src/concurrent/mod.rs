@@ -29,9 +29,9 @@ use alloc::vec::Vec;
 use self::log::Log;
 pub use self::slot::{ThreadHandle, ThreadSlot};
 use self::state::{Link, State};
-use self::sync::Arc;
+use self::sync::{Arc, AtomicU64, Ordering};
 pub use self::sync::{Lock, Platform};
-use crate::clock::{Cycle, Now};
+use crate::clock::{ClockUpdate, Cycle, Now};
 use crate::clock_index::{ClockIndex, IndexPool};
 #[allow(deprecated)]
 pub use crate::deprecated::{Lane, Runner, Source};
@@ -40,6 +40,11 @@ use crate::{Edge, Mode, Violation};
 /// The log is emptied once it holds this many transactions for each slot, which pays for the visit
 /// to every slot.
 const LOG_SIZE_PER_SLOT: usize = 4;
+
+/// Open transactions that are ordered one after another take memory by the square of their number.
+/// So [`Graph::bound_clocks`] lets a clock have only this many entries once there are this many slots.
+const NARROW_CLOCK: usize = 32;
+const MANY_SLOTS: usize = 4500;
 
 /// The result of [`Graph::add_edge`].
 #[derive(Debug, Default)]
@@ -59,6 +64,10 @@ pub struct Graph<P: Platform> {
     /// Held by whoever works on the whole graph.
     registry: P::Lock<Registry<P>>,
     log: Arc<Log<P>>,
+    /// The most entries that an edge may leave in a clock.
+    width: AtomicU64,
+    /// Nonzero once that has dropped one.
+    truncated: AtomicU64,
 }
 
 impl<P: Platform> Graph<P> {
@@ -71,7 +80,22 @@ impl<P: Platform> Graph<P> {
             mode,
             registry: Lock::new(registry),
             log: Arc::new(Log::new()),
+            width: AtomicU64::new(u64::MAX),
+            truncated: AtomicU64::new(0),
         }
+    }
+
+    /// Keeps memory linear from here on if there are very many threads, at the price of
+    /// [`Self::is_truncated`].
+    pub fn bound_clocks(&self) {
+        if self.registry.lock().slots.len() > MANY_SLOTS {
+            self.width.store(NARROW_CLOCK as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether some paths were dropped, so that a cycle may have been missed.
+    pub fn is_truncated(&self) -> bool {
+        self.truncated.load(Ordering::Relaxed) != 0
     }
 
     /// Makes a slot for a new thread. Its epochs must start above zero.
@@ -125,6 +149,7 @@ impl<P: Platform> Graph<P> {
             return Ordered::default();
         }
         let insertion = Insertion {
+            graph: self,
             mode: self.mode,
             source_slot,
             source_epoch,
@@ -148,8 +173,7 @@ impl<P: Platform> Graph<P> {
         if insertion.closes(&from, &to).is_some() {
             return None;
         }
-        from.clocks
-            .find_update(insertion.source_epoch, &to.clocks, &mut handle.update);
+        insertion.find_update(&mut handle.update, &from, &to);
         if handle.update.is_empty() {
             return Some(Ordered::default());
         }
@@ -172,6 +196,7 @@ fn empty_log<P: Platform>(log: &Log<P>, slots: &[ThreadSlot<P>]) {
 
 /// The arguments of one call to [`Graph::add_edge`].
 struct Insertion<'a, P: Platform> {
+    graph: &'a Graph<P>,
     mode: Mode,
     source_slot: &'a ThreadSlot<P>,
     source_epoch: u64,
@@ -180,6 +205,17 @@ struct Insertion<'a, P: Platform> {
 }
 
 impl<P: Platform> Insertion<'_, P> {
+    fn find_update(&self, update: &mut ClockUpdate, from: &State, to: &State) {
+        from.clocks
+            .find_update(self.source_epoch, &to.clocks, update);
+        let width = self.graph.width.load(Ordering::Relaxed) as usize;
+        let room = width.saturating_sub(to.clocks.widest(self.mode).len());
+        if update.widest(self.mode).len() > room {
+            self.graph.truncated.store(1, Ordering::Relaxed);
+            update.truncate(self.mode, room, &to.clocks);
+        }
+    }
+
     fn closes(&self, from: &State, to: &State) -> Option<(Cycle, ClockIndex)> {
         let index = to.open_index()?;
         Some((from.clocks.closes(self.source_epoch, index)?, index))
@@ -210,8 +246,7 @@ impl<P: Platform> Insertion<'_, P> {
         let closed = self.closes(&from, &to);
         let mut advanced = false;
         if closed.is_none() || self.mode.keeps_closing_edge() {
-            from.clocks
-                .find_update(self.source_epoch, &to.clocks, &mut handle.update);
+            self.find_update(&mut handle.update, &from, &to);
             advanced = !handle.update.is_empty();
         }
         if advanced {

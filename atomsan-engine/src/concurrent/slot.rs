@@ -53,7 +53,11 @@ impl<P: Platform> ThreadSlot<P> {
         let unopened = if latest & OPEN == 0 {
             (latest >> 1).max(epoch) + 1
         } else {
-            latest >> 1
+            self.0
+                .progress
+                .since
+                .load(Ordering::Acquire)
+                .min(latest >> 1)
         };
         Some(unopened.min(low_watermark)).filter(|bound| epoch < *bound)
     }
@@ -137,6 +141,7 @@ pub struct ThreadHandle<P: Platform> {
     progress: Arc<Progress>,
     /// A private copy of [`Progress::latest`].
     latest: u64,
+    since: u64,
     /// The transaction that reaches furthest back, as of the last refresh.
     earliest: Tag,
     pub(super) update: ClockUpdate,
@@ -149,6 +154,7 @@ impl<P: Platform> ThreadHandle<P> {
             slot,
             progress,
             latest: 0,
+            since: 0,
             earliest: Tag::default(),
             update: ClockUpdate::default(),
         }
@@ -161,6 +167,15 @@ impl<P: Platform> ThreadHandle<P> {
     /// Opens a transaction at an epoch above all earlier ones, ending any that was open.
     #[inline]
     pub fn begin(&mut self, epoch: u64) {
+        self.since = epoch;
+        self.progress.since.store(epoch, Ordering::Release);
+        self.restart(epoch);
+    }
+
+    /// Drops the edges that have left the open transaction so far. Its events stay live, so they can
+    /// get new ones. `epoch` is above all earlier ones.
+    #[inline]
+    pub fn restart(&mut self, epoch: u64) {
         self.latest = epoch << 1 | OPEN;
         self.progress.latest.store(self.latest, Ordering::Release);
     }
@@ -174,7 +189,7 @@ impl<P: Platform> ThreadHandle<P> {
     /// The epoch at which the open transaction began.
     #[inline]
     pub fn open_since(&self) -> Option<u64> {
-        (self.latest & OPEN != 0).then_some(self.latest >> 1)
+        (self.latest & OPEN != 0).then_some(self.since)
     }
 
     /// Whether another thread has conflicted with the open transaction.

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::sync::{Arc, Ordering};
 use super::tag::{OPEN, Progress, Tag};
 use crate::clock::{ClockUpdate, Clocks, Cycle, LinkId, NO_LINK, Now};
-use crate::clock_index::ClockIndex;
+use crate::clock_index::{ClockIndex, IndexMap};
 use crate::{Edge, Mode};
 
 /// Below this many links, sweeping out the unused ones costs more than it saves.
@@ -44,7 +44,7 @@ pub(super) struct State {
     /// How much of the graph's log the clocks have inherited.
     pub replayed: u64,
     /// For each clock index that is in the clocks, which transaction its entries are for.
-    tags: Vec<Tag>,
+    tags: IndexMap<Tag>,
     /// The link with id `n` is at position `n - 1`.
     links: Vec<Link>,
     sweep_links_at: usize,
@@ -59,7 +59,7 @@ impl State {
             clocks: Clocks::default(),
             clock_index: Some(index),
             replayed,
-            tags: Vec::new(),
+            tags: IndexMap::default(),
             links: Vec::new(),
             sweep_links_at: FIRST_SWEEP,
             earliest: None,
@@ -74,14 +74,11 @@ impl State {
 
     /// `index` must be in the clocks.
     pub fn tag(&self, index: ClockIndex) -> &Tag {
-        &self.tags[index.as_usize()]
+        self.tags.get(index)
     }
 
     fn tag_mut(&mut self, index: ClockIndex) -> &mut Tag {
-        if index.as_usize() >= self.tags.len() {
-            self.tags.resize_with(index.as_usize() + 1, Tag::default);
-        }
-        &mut self.tags[index.as_usize()]
+        self.tags.get_mut(index)
     }
 
     /// No other thread's transaction reaches an epoch below this.
@@ -106,7 +103,7 @@ impl State {
         let latest = own.latest.load(Ordering::Acquire);
         let mut earliest: Option<(u64, ClockIndex)> = None;
         self.clocks.retain(self.mode, |index, entry| {
-            let stays = self.tags[index.as_usize()].is_open() || log_len() != self.replayed;
+            let stays = self.tags.get(index).is_open() || log_len() != self.replayed;
             let is_earlier = earliest.is_none_or(|(since, _)| entry.since < since);
             if stays && is_earlier && entry.via != NO_LINK {
                 earliest = Some((entry.since, index));
@@ -122,7 +119,8 @@ impl State {
             && self.open_index().is_none()
         {
             self.tag_mut(index).set_parts(latest, Some(own));
-            self.clocks.open(self.mode, index, latest >> 1);
+            let since = own.since.load(Ordering::Acquire).min(latest >> 1);
+            self.clocks.open(self.mode, index, since);
         }
     }
 

@@ -11,6 +11,8 @@ pub(super) const OPEN: u64 = 1;
 pub(super) struct Progress {
     /// The epoch at which the latest transaction began, shifted left over [`OPEN`].
     pub latest: AtomicU64,
+    /// The epoch of its first event, which is earlier if it was restarted. Stored before `latest`.
+    pub since: AtomicU64,
 }
 
 /// Names one transaction: the paper's X clock. The default names none.

@@ -2,13 +2,13 @@
 
 use core::ffi::{CStr, c_char};
 
-use atomsan_common::model::Rules;
 use atomsan_engine::Kind;
 
-use crate::access::{SyncCall, memory};
+use crate::access::memory;
 use crate::arch::Caller;
-use crate::intercept::calls;
-use crate::{scope, thread};
+use crate::intercept::{calls, jumps};
+use crate::scope::fibers;
+use crate::thread;
 
 /// Flags of `__tsan_mutex_*`, from `sanitizer/tsan_interface.h`.
 const READ_LOCK: u32 = 1 << 3;
@@ -46,17 +46,6 @@ fn release(shared: bool) -> Kind {
     }
 }
 
-fn acquired(kind: Kind, lock: u64, caller: Caller<'_>) {
-    thread::enter(|guard| {
-        SyncCall {
-            guard,
-            caller: Some(caller),
-            is_annotated: true,
-        }
-        .acquire(kind, lock)
-    });
-}
-
 extern "C" fn pre_lock(lock: u64, flags: u32, caller: Caller<'_>) {
     calls::pause_before_lock(acquire(flags & READ_LOCK != 0), lock, caller);
     start_ignoring();
@@ -66,7 +55,7 @@ export!("__tsan_mutex_pre_lock" => pre_lock, caller after 2);
 extern "C" fn post_lock(lock: u64, flags: u32, caller: Caller<'_>) {
     stop_ignoring();
     if flags & TRY_LOCK_FAILED == 0 {
-        acquired(acquire(flags & READ_LOCK != 0), lock, caller);
+        calls::acquire::<true>(acquire(flags & READ_LOCK != 0), lock, caller);
     } else {
         calls::fail_to_acquire(caller);
     }
@@ -89,7 +78,7 @@ export!("__tsan_mutex_create", "__tsan_mutex_destroy" => renew_lock);
 // The `Annotate` family starts with a file and a line, which the return address replaces.
 
 extern "C" fn annotated_acquire(_: u64, _: i32, lock: u64, exclusive: u64, caller: Caller<'_>) {
-    acquired(acquire(exclusive == 0), lock, caller);
+    calls::acquire::<true>(acquire(exclusive == 0), lock, caller);
 }
 export!("AnnotateRWLockAcquired" => annotated_acquire, caller after 4);
 
@@ -108,16 +97,32 @@ extern "C" fn annotated_memory(_: u64, _: i32, start: u64, len: u64) {
 }
 export!("AnnotateNewMemory" => annotated_memory);
 
-extern "C" fn switch_fiber() {
-    thread::enter(scope::leave_stack);
+extern "C" fn switch_fiber(fiber: u64, _: u32, caller: Caller<'_>) {
+    jumps::note_annotated_fibers();
+    thread::enter(|guard| fibers::switch(guard, fiber, caller));
 }
-export!("__tsan_switch_to_fiber" => switch_fiber);
+export!("__tsan_switch_to_fiber" => switch_fiber, caller after 2);
 
-/// Fibers and tags are only handed back to us, so any pointer but null will do.
+extern "C" fn create_fiber() -> u64 {
+    fibers::new_handle()
+}
+export!("__tsan_create_fiber" => create_fiber);
+
+extern "C" fn current_fiber() -> u64 {
+    thread::enter(fibers::current).unwrap_or_else(fibers::new_handle)
+}
+export!("__tsan_get_current_fiber" => current_fiber);
+
+extern "C" fn destroy_fiber(fiber: u64) {
+    thread::enter(|guard| fibers::destroy(guard, fiber));
+}
+export!("__tsan_destroy_fiber" => destroy_fiber);
+
+/// Tags are only handed back to us, so any pointer but null will do.
 extern "C" fn opaque_handle() -> *const c_char {
     c"".as_ptr()
 }
-export!("__tsan_create_fiber", "__tsan_get_current_fiber", "__tsan_external_register_tag" => opaque_handle);
+export!("__tsan_external_register_tag" => opaque_handle);
 
 unsafe extern "C" fn query(question: *const c_char) -> *const c_char {
     // SAFETY: the program passes a C string.
@@ -149,7 +154,7 @@ export!(
     "AnnotateMutexIsNotPHB", "AnnotateMutexIsUsedAsCondVar", "AnnotateNoOp", "AnnotatePCQCreate",
     "AnnotatePCQDestroy", "AnnotatePCQGet", "AnnotatePCQPut", "AnnotatePublishMemoryRange",
     "AnnotateUnpublishMemoryRange", "AnnotateRWLockCreateStatic", "AnnotateThreadName", "AnnotateTraceMemory",
-    "RunningOnValgrind", "__tsan_check_no_mutexes_held", "__tsan_destroy_fiber", "__tsan_set_fiber_name",
+    "RunningOnValgrind", "__tsan_check_no_mutexes_held", "__tsan_set_fiber_name",
     "__tsan_external_assign_tag", "__tsan_external_register_header", "__tsan_flush_memory", "__tsan_on_thread_idle"
     => not_applicable
 );

@@ -11,6 +11,7 @@ use crate::access::Event;
 use crate::access::atomics::{self, AtomicOp, Effect};
 use crate::arch::{self, Caller};
 use crate::delay::{self, Point};
+use crate::intercept::calls::prepare_to_pause;
 use crate::intercept::signals::handles_faults;
 use crate::thread::Thread;
 
@@ -46,6 +47,7 @@ fn check<T: Copy>(
     // where the runtime holds no lock.
     unsafe { arch::probe(address, op != AtomicOp::Load && handles_faults()) };
     thread.shared.count_event();
+    prepare_to_pause(thread, caller);
     delay::before(thread, Point::Atomic, &event);
     let checked = thread.enter(|guard| atomics::perform(guard, event, op, &operation));
     checked.flatten().unwrap_or_else(|| operation().0)
@@ -133,11 +135,11 @@ fn modify<T: Integer>(place: &T::Atomic, change: impl Fn(T) -> T) -> T {
     }
 }
 
-fn effect<T: Integer>(succeeded: bool, new: T) -> Effect {
-    match succeeded {
-        false => Effect::Failed,
-        true if new == T::default() => Effect::LeftZero,
-        true => Effect::Done,
+fn effect<T: Integer>(old: T, new: T) -> Effect {
+    if old == new {
+        Effect::Unchanged
+    } else {
+        Effect::Done
     }
 }
 
@@ -149,15 +151,23 @@ extern "C" fn load<T: Integer>(place: &T::Atomic, caller: Caller<'_>) -> T {
 
 extern "C" fn store<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) {
     perform(address::<T>(place), AtomicOp::Store, caller, || {
-        (modify(place, |_| value), effect(true, value))
+        (modify(place, |_| value), Effect::Done)
     });
 }
 
 /// Setting a flag that is set already is how a test-and-set lock fails to be taken.
 extern "C" fn exchange<T: Integer>(place: &T::Atomic, value: T, caller: Caller<'_>) -> T {
-    perform(address::<T>(place), AtomicOp::Store, caller, || {
+    perform(address::<T>(place), AtomicOp::Update, caller, || {
         let old = modify(place, |_| value);
-        (old, effect(old != value || value == T::default(), value))
+        let has_failed = old == value && value != T::default();
+        (
+            old,
+            if has_failed {
+                Effect::Failed
+            } else {
+                effect(old, value)
+            },
+        )
     })
 }
 
@@ -173,7 +183,14 @@ extern "C" fn compare_exchange_value<T: Integer>(
         caller,
         || {
             let found = T::compare_and_swap(place, old, new);
-            (found, effect(found == old, new))
+            (
+                found,
+                if found == old {
+                    effect(old, new)
+                } else {
+                    Effect::Failed
+                },
+            )
         },
     )
 }
@@ -193,23 +210,23 @@ extern "C" fn compare_exchange<T: Integer>(
 }
 
 macro_rules! fetch_operations {
-    ($($name:ident: $change:expr;)+) => {$(
+    ($($name:ident: $op:ident, $change:expr;)+) => {$(
         extern "C" fn $name<T: Integer>(place: &T::Atomic, operand: T, caller: Caller<'_>) -> T {
             let change: fn(T, T) -> T = $change;
-            perform(address::<T>(place), AtomicOp::Store, caller, || {
+            perform(address::<T>(place), AtomicOp::$op, caller, || {
                 let old = modify(place, |old| change(old, operand));
-                (old, effect(true, change(old, operand)))
+                (old, effect(old, change(old, operand)))
             })
         }
     )+};
 }
 fetch_operations! {
-    fetch_add: T::plus;
-    fetch_sub: T::minus;
-    fetch_and: T::bitand;
-    fetch_or: T::bitor;
-    fetch_xor: T::bitxor;
-    fetch_nand: |old, operand| !(old & operand);
+    fetch_add: Add, T::plus;
+    fetch_sub: Add, T::minus;
+    fetch_and: Update, T::bitand;
+    fetch_or: Update, T::bitor;
+    fetch_xor: Update, T::bitxor;
+    fetch_nand: Update, |old, operand| !(old & operand);
 }
 
 /// The counts are of registers: after one value, after a pointer and a value, after two values.

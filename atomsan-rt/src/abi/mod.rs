@@ -7,6 +7,7 @@ mod accesses;
 mod annotations;
 mod atomics;
 mod markers;
+mod redirects;
 mod sanitizer;
 mod startup;
 

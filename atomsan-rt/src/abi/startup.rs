@@ -2,7 +2,7 @@
 
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::markers;
+use super::{markers, redirects};
 use crate::session::{Process, Program};
 use crate::thread::{self, Thread};
 use crate::{host, intercept, lifecycle};
@@ -23,6 +23,7 @@ pub extern "C" fn initialise() {
         let program = Program {
             has_own_allocator: intercept::memory::program_has_own_allocator(),
             marker_hook: markers::announce,
+            redirect_hook: redirects::entry,
         };
         Process::start(program, None);
     });

@@ -5,12 +5,15 @@
 //! twins are. A compare-and-swap that fails is no event, like a failed trylock. And when a thread
 //! spins on a value, or retries a compare-and-swap, another thread's write starts a new
 //! transaction, as a condition wait does, unless the transaction was interrupted before.
+//!
+//! An update that changes nothing, such as adding zero, is a read.
 
-use atomsan_common::channel::{flag, role};
+use atomsan_common::channel::flag;
+use atomsan_common::model::{Context, Convention, LibraryRules, Touch, code_flag};
 use atomsan_engine::{Action, Kind};
 use atomsan_shadow::LockedCells;
 
-use super::{Event, check, conclude, confirm_locks};
+use super::{Event, SyncCall, check, conclude, confirm_locks, library};
 use crate::arch::Caller;
 use crate::thread::RuntimeGuard;
 
@@ -18,6 +21,10 @@ use crate::thread::RuntimeGuard;
 pub enum AtomicOp {
     Load,
     Store,
+    /// An addition or a subtraction.
+    Add,
+    /// Any other update that cannot fail.
+    Update,
     CompareAndSwap,
 }
 
@@ -25,7 +32,7 @@ pub enum AtomicOp {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Failed,
-    LeftZero,
+    Unchanged,
     Done,
 }
 
@@ -40,7 +47,15 @@ pub fn perform<T: Copy>(
     op: AtomicOp,
     operation: impl Fn() -> (T, Effect),
 ) -> Option<T> {
-    let event = event.counted_as(guard)?;
+    if !event.counts(guard) {
+        return None;
+    }
+    let context = library::move_to(guard, event.caller?, 0, true);
+    if guard.state.sync.library.hides() {
+        return Some(perform_hidden(guard, &event, context, op, &operation));
+    } else if op == AtomicOp::Add && context.has(code_flag::COPIES) {
+        return None;
+    }
     let mut result = None;
     if op == AtomicOp::Load && !guard.session().has(flag::RECORD) {
         result = check(guard, &event).load_unlocked(|| operation().0);
@@ -59,6 +74,38 @@ pub fn perform<T: Copy>(
     result
 }
 
+/// Inside a library's lock, an operation only tells which word the lock is.
+#[inline(never)]
+fn perform_hidden<T>(
+    guard: &mut RuntimeGuard<'_>,
+    event: &Event<'_>,
+    context: Context,
+    op: AtomicOp,
+    operation: &dyn Fn() -> (T, Effect),
+) -> T {
+    let mut call = SyncCall::new(guard, event.caller);
+    let touch = match op {
+        AtomicOp::Load => Touch::Look,
+        AtomicOp::Store => Touch::Store,
+        _ => Touch::Update,
+    };
+    if context.convention == Convention::GiveBack {
+        call.touch(context, event.target, touch);
+        return operation().0;
+    }
+    let (value, effect) = operation();
+    call.touch(
+        context,
+        event.target,
+        if effect == Effect::Done {
+            touch
+        } else {
+            Touch::Look
+        },
+    );
+    value
+}
+
 #[inline(never)]
 fn perform_locked(
     guard: &mut RuntimeGuard<'_>,
@@ -73,9 +120,6 @@ fn perform_locked(
     }
     let mut cells = LockedCells::lock(&mut check(guard, event));
     let effect = run();
-    if op != AtomicOp::Load && effect != Effect::LeftZero && is_bookkeeping(guard, event) {
-        return cells.unlock();
-    }
     if may_retry && is_retry(guard, event, &mut cells) {
         guard.suspend_transaction();
         guard.resume_transaction(event.caller.map_or(0, Caller::pc));
@@ -83,14 +127,15 @@ fn perform_locked(
     if effect == Effect::Failed {
         return cells.unlock();
     }
+    let read = Event::new(Kind::Read, event.target, event.len, event.caller);
+    let event = if effect == Effect::Unchanged {
+        &read
+    } else {
+        event
+    };
     cells.commit(&mut check(guard, event));
     cells.unlock();
     conclude(guard, event);
-}
-
-fn is_bookkeeping(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
-    let roles = |caller: Caller<'_>| guard.roles().function(caller.pc()).roles;
-    event.len == 4 && event.caller.map_or(0, roles) & role::BOOKKEEPING != 0
 }
 
 #[inline(always)]
@@ -104,7 +149,10 @@ fn position(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> (u64, u64, u64) {
 
 /// Whether the event is the next turn of a loop on a value that this transaction has loaded.
 fn may_be_retry(guard: &RuntimeGuard<'_>, event: &Event<'_>, op: AtomicOp) -> bool {
-    let Some((_, since)) = guard.transaction().filter(|_| op != AtomicOp::Store) else {
+    let Some((_, since)) = guard
+        .transaction()
+        .filter(|_| matches!(op, AtomicOp::Load | AtomicOp::CompareAndSwap))
+    else {
         return false;
     };
     let ((address, place, then), now) = (guard.state.loads.latest, position(guard, event));

@@ -44,6 +44,10 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
         old: Record,
         bytes: Bytes,
     ) -> bool {
+        let sp = self.guard.thread.frames.top().sp.get();
+        if self.guard.state.stack.is_local(bytes.word, sp) {
+            return false;
+        }
         let heeded = bytes
             .addresses()
             .find(|byte| !self.guard.roles().ignores(*byte));
@@ -100,9 +104,17 @@ pub fn add_edge(
     if ordered.advanced {
         guard.advance();
     }
+    if session.graph.is_truncated() {
+        session
+            .process
+            .note(atomsan_common::channel::note::CLOCKS_FULL);
+    }
     let Some(found) = ordered.violation else {
         return true;
     };
+    if super::library::restart_call(guard, event, &found) {
+        return add_edge(guard, maker, old, targets, event);
+    }
     // Of the cycles that one event closes, the first that blames is the one to show.
     let known = &mut guard.state.violation;
     if known

@@ -22,9 +22,28 @@ pub struct SyncCall<'a, 'thread> {
     /// Whether the lock is only claimed to be one. Other threads may then touch it while it is held,
     /// so its acquire cannot be held back.
     pub is_annotated: bool,
+    /// The location of a call that was made earlier.
+    pub(super) place: Option<u32>,
 }
 
-impl SyncCall<'_, '_> {
+impl<'a, 'thread> SyncCall<'a, 'thread> {
+    #[inline(always)]
+    pub fn new(guard: &'a mut RuntimeGuard<'thread>, caller: Option<Caller<'a>>) -> Self {
+        Self {
+            guard,
+            caller,
+            is_annotated: false,
+            place: None,
+        }
+    }
+
+    #[inline(always)]
+    fn event(&self, kind: Kind, object: u64) -> Event<'a> {
+        let event = Event::new(kind, object, 1, self.caller);
+        event.location.set(self.place);
+        event
+    }
+
     #[inline(always)]
     fn count(&mut self) {
         let thread = self.guard.thread;
@@ -66,7 +85,7 @@ impl Rules for SyncCall<'_, '_> {
         self.count();
 
         if covers(object) {
-            let event = Event::new(kind, object, 1, self.caller);
+            let event = self.event(kind, object);
             check(self.guard, &event).run_on_byte();
             conclude(self.guard, &event);
         }
@@ -74,7 +93,7 @@ impl Rules for SyncCall<'_, '_> {
 
     #[inline(always)]
     fn hold_back(&mut self, kind: Kind, lock: u64) -> Option<u32> {
-        let event = Event::new(kind, lock, 1, self.caller);
+        let event = self.event(kind, lock);
         if !self.is_annotated {
             check(self.guard, &event).order_only();
         }
@@ -128,11 +147,6 @@ pub fn has_acted(guard: &RuntimeGuard<'_>) -> bool {
 #[inline(always)]
 pub fn confirm_locks(guard: &mut RuntimeGuard<'_>) {
     if guard.state.sync.has_held_back() {
-        SyncCall {
-            guard,
-            caller: None,
-            is_annotated: false,
-        }
-        .confirm();
+        SyncCall::new(guard, None).confirm();
     }
 }

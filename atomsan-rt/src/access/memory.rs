@@ -45,12 +45,12 @@ pub fn freeing(
     let len = len.or(known).unwrap_or(0);
     guard.thread.shared.count_event();
     let event = Event::new(Kind::Write, start, len, Some(caller));
-    let Some(event) = event
-        .counted_as(guard)
-        .filter(|event| event.kind == Kind::Write)
-    else {
+    if guard.state.needs_contexts() {
+        super::library::move_to(guard, caller, 0, false);
+    }
+    if !event.counts(guard) {
         return len;
-    };
+    }
     // Past its first span, a large block gets records only where shadow memory exists already.
     // Otherwise freeing a gigabyte inside a transaction would take two more.
     let (mut next, end) = (start, start.saturating_add(len));
@@ -73,7 +73,7 @@ pub fn freeing(
     len
 }
 
-/// Whether the open transaction has called into the standard library, and has yet to return.
+/// Whether the open transaction has called into a library, and has yet to return.
 fn is_called_by_library(guard: &RuntimeGuard<'_>) -> bool {
     let mut frames = guard
         .thread

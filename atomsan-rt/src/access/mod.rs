@@ -5,6 +5,7 @@
 
 pub mod atomics;
 mod client;
+pub mod library;
 mod locks;
 mod maintenance;
 pub mod memory;
@@ -84,33 +85,30 @@ impl<'a> Event<'a> {
         location
     }
 
-    /// What an access amounts to where the thread is, if anything. Inside the program's own lock, a
-    /// write stands for the lock and a read for nothing, so that spinning is no conflict.
+    /// Whether an access is checked at all.
     #[inline(always)]
-    fn counted_as(self, guard: &mut RuntimeGuard<'_>) -> Option<Self> {
+    fn counts(&self, guard: &mut RuntimeGuard<'_>) -> bool {
         if guard.is_ignoring() || !covers(self.target) {
-            return None;
+            return false;
         }
         // A recording must have a held-back acquire before the accesses that it guards.
         if guard.session().has(flag::RECORD) && locks::has_acted(guard) {
             confirm_locks(guard);
         }
-        let Some(kind) = guard.state.own_lock else {
-            return Some(self);
-        };
-        let counts = self.kind.is_exclusive() && guard.session().policy().counts(kind, false);
-        counts.then_some(Self {
-            kind,
-            len: 1,
-            is_plain: false,
-            ..self
-        })
+        true
     }
+}
+
+/// Emits all that the thread has done and the rules have yet to tell.
+#[inline(always)]
+pub fn settle(guard: &mut RuntimeGuard<'_>) {
+    library::leave(guard);
+    confirm_locks(guard);
 }
 
 /// A load or store of any length.
 pub fn range(guard: &mut RuntimeGuard<'_>, event: Event<'_>) {
-    if let Some(event) = event.counted_as(guard) {
+    if event.counts(guard) {
         check(guard, &event).run();
         conclude(guard, &event);
     }
@@ -118,7 +116,7 @@ pub fn range(guard: &mut RuntimeGuard<'_>, event: Event<'_>) {
 
 /// An event that another thread's may follow, as a fork or an exit. Its record is empty if it is not live.
 pub fn release_point(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) -> Record {
-    confirm_locks(guard);
+    settle(guard);
     guard.thread.shared.count_event();
     conclude(guard, event);
     let record = |epoch: u64| Record::first_at(epoch).at(event.location(guard));
@@ -127,7 +125,7 @@ pub fn release_point(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) -> Record 
 
 /// Orders `event` after another thread's [`release_point`], whose own target was `target`.
 pub fn follow(guard: &mut RuntimeGuard<'_>, point: Record, target: u64, event: &Event<'_>) {
-    confirm_locks(guard);
+    settle(guard);
     guard.thread.shared.count_event();
     if let Some(maker) = guard
         .session()

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::{MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, Words, flag};
+use atomsan_common::channel::{MAX_COUNTED_VIOLATIONS, Message, ReportedEdge, Words, flag, note};
 use atomsan_engine::{Edge, Label, Location, ObjectId, Site, ThreadId, Transaction, Violation};
 use atomsan_shadow::Record;
 
@@ -11,7 +11,7 @@ use super::Event;
 use crate::session::mix;
 use crate::sys;
 use crate::thread::evidence::{self, record, reported};
-use crate::thread::{RuntimeGuard, refine};
+use crate::thread::{RuntimeGuard, refine, task};
 
 const MAX_STACK: usize = 256;
 
@@ -24,6 +24,13 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     let closing = violation.cycle[violation.cycle.len() - 1];
     if !guard.duplicates().is_new(event.kind.on(event.target)) {
         return evidence::note_incoming(guard, closing, None, || capture(guard, event));
+    }
+    // On a stack that was switched to unseen, the cycle's two ends may be in different fibers.
+    if event
+        .caller
+        .is_some_and(|caller| !guard.is_on_known_stack(caller.sp()))
+    {
+        return guard.session().process.note(note::STACK_SWITCH);
     }
     let violations = evidence::count_violation(guard);
     let is_refining = guard.session().has(flag::REFINE);
@@ -87,6 +94,8 @@ fn capture(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> Vec<u64> {
 
 fn send(guard: &RuntimeGuard<'_>, id: u32, violation: &Violation, stack: &[u64], dropped: &[u64]) {
     let cycle = encode(guard, violation);
+    task::announce(guard, guard.state.member.number(), 0, 0);
+    task::announce_suspension(guard, record(violation.opening()).epoch());
     let message = Message::Violation {
         id,
         blamed: violation.blamed,

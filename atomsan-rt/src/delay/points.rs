@@ -45,7 +45,7 @@ pub fn consider_pausing(
 fn touch(guard: &RuntimeGuard<'_>, point: Point, event: &Event<'_>) -> Option<Touch> {
     let (point, operation) = match guard.state.own_lock {
         None => (point, event.kind),
-        Some(Kind::Acquire) if point == Point::Atomic => (Point::Lock, Kind::Acquire),
+        Some(Kind::Acquire) if point != Point::Plain => (Point::Lock, Kind::Acquire),
         Some(_) => return None,
     };
     let location = event.caller.map_or(0, |caller| match point {

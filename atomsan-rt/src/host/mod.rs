@@ -111,6 +111,17 @@ impl Link {
 
     pub fn ask(&self, session: u32, message: &Message<'_>) -> Option<u8> {
         let _writing = self.writing.lock();
+        self.exchange(session, message)
+            .filter(|status| *status != 0)
+    }
+
+    pub fn ask_for_value(&self, session: u32, message: &Message<'_>) -> Option<u64> {
+        let _writing = self.writing.lock();
+        self.exchange(session, message)?;
+        Some(self.channel.ring.value.load(Ordering::Relaxed))
+    }
+
+    fn exchange(&self, session: u32, message: &Message<'_>) -> Option<u8> {
         let position = self.send(session, message)?;
         let ring = &self.channel.ring;
         let sleep = || {
@@ -120,7 +131,6 @@ impl Link {
             }
         };
         self.wait_for(session, || ring.answer_to(position), sleep)
-            .filter(|status| *status != 0)
     }
 
     fn send(&self, session: u32, message: &Message<'_>) -> Option<u32> {
@@ -136,7 +146,7 @@ impl Link {
             sys::sleep_micros(POLL_MICROS);
         };
         let position = self.wait_for(session, || ring.push(&words), sleep)?;
-        if !matches!(message, Message::Event { .. }) {
+        if !matches!(message, Message::Event { .. } | Message::Thread { .. }) {
             sys::wake_all(&ring.written);
         }
         Some(position)

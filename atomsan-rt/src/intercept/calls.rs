@@ -5,11 +5,11 @@ use core::ffi::c_int;
 
 use atomsan_common::model::LockKind::*;
 use atomsan_common::model::Meaning::{self, *};
-use atomsan_common::model::{Rules, has_acquired};
+use atomsan_common::model::{LibraryRules, Rules, has_acquired};
 use atomsan_engine::Kind;
 
 use super::Pointer;
-use crate::access::{Event, SyncCall, memory};
+use crate::access::{Event, SyncCall, library, memory};
 use crate::arch::{self, Caller};
 use crate::delay::{self, Point, blocked};
 use crate::enabled;
@@ -49,7 +49,7 @@ fn call(
     }
     let object = arguments[0];
     if meaning.is_wait() {
-        thread::observe(refine::drop_waiting_functions);
+        apply(caller, |call| refine::drop_waiting_functions(call.guard));
     }
     match meaning {
         Lock(kind) | TryLock(kind) => pause_before_lock(kind.acquire(), object, caller),
@@ -70,7 +70,8 @@ fn call(
         BarrierWait => apply(caller, |call| call.arrive(object)),
         Renew => renew(object),
         Spawn(routine) => return spawn(arguments, routine, caller, real),
-        Join | Once => {}
+        Once => return super::once::unchecked(caller, || blocked(Wait::Lock, || real(arguments))),
+        Join => {}
     }
     let result = match meaning {
         Unlock(_) | ReadWriteUnlock | SemaphorePost | Renew => return real(arguments),
@@ -79,13 +80,15 @@ fn call(
     };
     match meaning {
         Lock(kind) | TryLock(kind) if has_acquired(result) => {
-            acquire(kind.acquire(), object, caller)
+            acquire::<false>(kind.acquire(), object, caller)
         }
         SemaphoreWait if has_acquired(result) => apply(caller, |call| call.take_semaphore(object)),
         TryLock(_) | SemaphoreWait => fail_to_acquire(caller),
         // The mutex is held again whether the wait was signalled or timed out.
         ConditionWait => apply(caller, |call| {
-            call.guard.resume_transaction(caller.pc());
+            if !call.state().library.is_waiting() {
+                call.guard.resume_transaction(caller.pc());
+            }
             call.acquire(Kind::Acquire, arguments[1]);
         }),
         BarrierWait => apply(caller, |call| call.depart(object)),
@@ -102,19 +105,35 @@ fn is_another_thread(tid: i32) -> bool {
         && Thread::current().is_some_and(|thread| thread.tid.get() != tid)
 }
 
+/// Applies a rule, unless the call is inside a library's operation that hides it.
 #[inline(always)]
 fn apply(caller: Caller<'_>, rule: impl FnOnce(&mut SyncCall<'_, '_>)) {
-    thread::enter(|guard| {
-        rule(&mut SyncCall {
-            guard,
-            caller: Some(caller),
-            is_annotated: false,
-        })
+    thread::observe(|guard| {
+        library::move_to(guard, caller, 0, true);
+        if !guard.state.sync.library.hides() {
+            rule(&mut SyncCall::new(guard, Some(caller)));
+        }
     });
+}
+
+/// Lets provoking know whether the next event is inside a library's operation.
+#[inline(always)]
+pub fn prepare_to_pause(thread: &Thread, caller: Caller<'_>) {
+    if thread.scheduler.get().is_some() {
+        thread::observe(|guard| library::move_to(guard, caller, 0, true));
+    }
 }
 
 #[inline(always)]
 pub fn pause_before_lock(kind: Kind, lock: u64, caller: Caller<'_>) {
+    if let Some(thread) = Thread::existing() {
+        prepare_to_pause(thread, caller);
+    }
+    pause(kind, lock, caller);
+}
+
+#[inline(always)]
+pub fn pause(kind: Kind, lock: u64, caller: Caller<'_>) {
     if let Some(thread) = Thread::existing() {
         delay::before(
             thread,
@@ -124,21 +143,36 @@ pub fn pause_before_lock(kind: Kind, lock: u64, caller: Caller<'_>) {
     }
 }
 
+/// See [`SyncCall::is_annotated`].
 #[inline(never)]
-fn acquire(kind: Kind, lock: u64, caller: Caller<'_>) {
-    apply(caller, |call| call.acquire(kind, lock));
+pub fn acquire<const IS_ANNOTATED: bool>(kind: Kind, lock: u64, caller: Caller<'_>) {
+    thread::observe(|guard| {
+        let context = library::move_to(guard, caller, 0, true);
+        let mut call = SyncCall::new(guard, Some(caller));
+        call.is_annotated = IS_ANNOTATED;
+        if !call.hides_acquire(context, kind, lock) {
+            call.acquire(kind, lock);
+        }
+    });
 }
 
 #[inline(never)]
 pub fn fail_to_acquire(caller: Caller<'_>) {
-    apply(caller, |call| call.fail_to_acquire());
+    thread::observe(|guard| {
+        library::move_to(guard, caller, 0, true);
+        SyncCall::new(guard, Some(caller)).fail_to_acquire();
+    });
 }
 
 #[inline(never)]
 pub fn release(kind: Kind, lock: u64, caller: Caller<'_>) {
-    apply(caller, |call| {
-        call.guard.state.delay.history.has_acted |= !call.is_ignoring();
-        call.release(kind, lock);
+    thread::observe(|guard| {
+        library::move_to(guard, caller, 0, true);
+        let mut call = SyncCall::new(guard, Some(caller));
+        if !call.hides_release(lock) {
+            call.guard.state.delay.history.has_acted = true;
+            call.release(kind, lock);
+        }
     });
 }
 

@@ -2,11 +2,12 @@
 
 use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 use super::Pointer;
 use crate::arch::{self, Caller};
-use crate::{scope, sys, thread};
+use crate::scope::{self, fibers};
+use crate::{sys, thread};
 
 intercept! {
     fn [longjmp, _longjmp, siglongjmp, __longjmp_chk](buffer: Pointer, value: c_int) -> () = |real, _| {
@@ -20,17 +21,37 @@ intercept! {
         real();
     };
     fn [setcontext](context: Pointer) -> c_int = |real, _| {
-        thread::enter(scope::leave_stack);
+        if !ANNOTATES_FIBERS.load(Ordering::Relaxed) {
+            thread::enter(scope::leave_stack);
+        }
         real()
     };
-    fn [swapcontext](saved: Pointer, context: Pointer) -> c_int = |real, _| {
-        thread::enter(scope::leave_stack);
-        real()
-    };
+    fn [swapcontext](saved: Pointer, context: Pointer) -> c_int = |real, caller| switch_stack(caller, real);
+}
+
+/// Once the program tells of its switches, those are all that count.
+static ANNOTATES_FIBERS: AtomicBool = AtomicBool::new(false);
+
+pub fn note_annotated_fibers() {
+    ANNOTATES_FIBERS.store(true, Ordering::Relaxed);
+}
+
+/// `switch` goes to another stack, and returns once this one is continued, on whichever thread.
+#[inline(always)]
+pub fn switch_stack<T>(caller: Caller<'_>, switch: impl FnOnce() -> T) -> T {
+    let is_told = ANNOTATES_FIBERS.load(Ordering::Relaxed);
+    let suspended = thread::enter(|guard| (!is_told).then(|| fibers::switch(guard, 0, caller)));
+    let result = switch();
+    if let Some(handle) = suspended.flatten() {
+        thread::enter(|guard| fibers::resume(guard, handle));
+    }
+    result
 }
 
 /// C++ functions report their own unwinding, but C functions that an exception crosses do not.
 unsafe extern "C" fn begin_catch(exception: Pointer, caller: Caller<'_>) -> Pointer {
+    // The exception may have come out of `operator new`, where the thread is hidden.
+    thread::resume();
     thread::enter(|guard| scope::unwind_to(guard, caller.sp()));
     // SAFETY: the symbol is the C++ runtime's function of this signature.
     unsafe {

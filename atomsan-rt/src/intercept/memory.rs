@@ -29,6 +29,19 @@ fn allocate(len: usize, caller: Caller<'_>, real: impl FnOnce() -> Pointer) -> P
     block
 }
 
+/// [`allocate`] for an allocator that need not be `malloc`'s, and so cannot be asked for a size.
+pub fn allocate_elsewhere(
+    len: usize,
+    caller: Caller<'_>,
+    real: impl FnOnce() -> Pointer,
+) -> Pointer {
+    let block = hidden(real);
+    if !block.is_null() {
+        thread::enter(|guard| memory::allocated(guard, block as u64, 0, len as u64, caller));
+    }
+    block
+}
+
 /// `malloc_usable_size`, if it belongs to the allocator that is in use. Otherwise 0.
 static USABLE_SIZE: AtomicUsize = AtomicUsize::new(0);
 
@@ -126,14 +139,31 @@ pub fn look_up_allocator() {
     }
 }
 
+/// `len` is the block's size, if the allocator tells.
+#[inline(always)]
+pub fn deallocate(
+    block: Pointer,
+    len: impl FnOnce() -> Option<u64>,
+    caller: Caller<'_>,
+    real: impl FnOnce(),
+) {
+    thread::enter(|guard| {
+        crate::scope::tasks::freeing(guard, block as u64);
+        let len = memory::freeing(guard, block as u64, len(), caller);
+        memory::release_shadow(guard, block as u64, len);
+    });
+    hidden(real);
+}
+
 unsafe extern "C" fn free(block: Pointer, caller: Caller<'_>) {
     if !block.is_null() && !bootstrap::owns(block) {
-        thread::enter(|guard| {
-            let len = memory::freeing(guard, block as u64, usable_size(block), caller);
-            memory::release_shadow(guard, block as u64, len);
-        });
         // SAFETY: the program's own call.
-        hidden(|| unsafe { real_free()(block) });
+        deallocate(
+            block,
+            || usable_size(block),
+            caller,
+            || unsafe { real_free()(block) },
+        );
     }
 }
 export!("free" => free, caller after 1);

@@ -8,9 +8,10 @@ mod real;
 
 pub mod calls;
 mod cancel;
-mod jumps;
+pub mod jumps;
 pub mod memory;
 mod mlock;
+mod once;
 pub mod process;
 pub mod signals;
 mod strings;

@@ -15,7 +15,10 @@ const INCOMPLETE: u8 = 67;
 pub fn restart_after_fork() {
     let parent = Process::take();
     // SAFETY: this is the child.
-    unsafe { thread::forget_all() };
+    unsafe {
+        thread::forget_all();
+        crate::scope::forget_tasks();
+    }
     thread::unobserved(|| {
         // SAFETY: this is the child, and all that was allocated hangs off the pointers just cleared.
         unsafe {
@@ -43,7 +46,7 @@ pub fn exiting() -> Option<u8> {
         thread
             .hazard()
             .is_idle()
-            .then(|| thread.enter(access::confirm_locks))?;
+            .then(|| thread.enter(access::settle))?;
     }
     thread::unobserved(|| {
         let Some(session) = process.session() else {

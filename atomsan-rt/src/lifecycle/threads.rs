@@ -10,7 +10,7 @@ use atomsan_shadow::Record;
 use crate::access::{self, Event, memory};
 use crate::arch::Caller;
 use crate::sys::signals::without_signals;
-use crate::thread::{self, RuntimeGuard, Thread};
+use crate::thread::{self, RuntimeGuard, Thread, task};
 use crate::{delay, scope};
 
 /// glibc calls a key's destructor this many times if it keeps setting the key again.
@@ -42,6 +42,7 @@ pub fn announce_fork(guard: &mut RuntimeGuard<'_>, caller: Caller<'_>) -> Birth 
         ),
         false => Record::EMPTY,
     };
+    task::announce(guard, number, guard.locate_stack(Kind::Fork, caller), 0);
     delay::count_new_thread(guard, 1);
     Birth {
         session: session.id,
@@ -111,6 +112,7 @@ fn announce_exit(guard: &mut RuntimeGuard<'_>) {
         guard.end();
     }
     guard.report_progress();
+    task::announce(guard, guard.state.member.number(), 0, 0);
     // SAFETY: always safe to call.
     let handle = unsafe { libc::pthread_self() };
     guard
@@ -131,4 +133,7 @@ fn forget_own_stack(guard: &mut RuntimeGuard<'_>) {
         }
     }
     memory::forget(guard, start as u64, len as u64);
+    if len != 0 {
+        guard.state.stack.bounds = start as u64..(start.addr() + len) as u64;
+    }
 }

@@ -1,10 +1,9 @@
 //! The hooks on entering and leaving a function, and what each of a function's roles does there.
 
 use atomsan_common::channel::{flag, role};
-use atomsan_engine::Kind;
 
 use super::unwind::unwind_while;
-use super::{close_region, close_scope, leave_stack, open_region, open_scope, watch_scope};
+use super::{close_region, close_scope, leave_stack, open_region, open_scope, tasks, watch_scope};
 use crate::arch::Caller;
 use crate::session::Function;
 use crate::thread::{RuntimeGuard, ShadowFrame, Thread, frame_flag, refine};
@@ -23,7 +22,7 @@ pub extern "C" fn enter_function(returns_to: u64, caller: Caller<'_>) {
     let Some(function) = thread.shared.functions.cached(caller.pc()) else {
         return enter_slowly(returns_to, caller);
     };
-    let frame = frames.push(returns_to, caller);
+    let frame = frames.push(returns_to, caller, thread.shared.events());
     if frames.changes_nothing(function.roles()) {
         return;
     }
@@ -56,7 +55,7 @@ extern "C" fn enter_slowly(returns_to: u64, caller: Caller<'_>) {
         if thread.frames.is_full() {
             leave_stack(guard);
         }
-        // ShadowStack deeper than this one were left by a jump that no hook saw.
+        // Frames deeper than this one were left by a jump that no hook saw.
         unwind_while(guard, |frame| frame.sp.get() < caller.sp());
         let function = thread.shared.functions.look_up(
             guard.session(),
@@ -64,12 +63,34 @@ extern "C" fn enter_slowly(returns_to: u64, caller: Caller<'_>) {
             caller.pc(),
             thread.shared.events(),
         );
-        apply_roles(guard, function, thread.frames.push(returns_to, caller));
+        apply_roles(
+            guard,
+            function,
+            thread
+                .frames
+                .push(returns_to, caller, thread.shared.events()),
+        );
     });
     if entered.is_none() && !thread.hazard().is_idle() && !thread.frames.is_full() {
         // The runtime was interrupted or called the program. The exit will still pop a frame.
-        thread.frames.push(returns_to, caller);
+        thread
+            .frames
+            .push(returns_to, caller, thread.shared.events());
     }
+}
+
+/// Ignores all until [`exit_function`], if it returns true.
+pub fn enter_ignored(guard: &mut RuntimeGuard<'_>, caller: Caller<'_>) -> bool {
+    let frames = &guard.thread.frames;
+    if frames.is_full() {
+        return false;
+    }
+    let frame = frames.push(caller.pc(), caller, 0);
+    // Just below the caller's own, so that a handler in the caller ends it.
+    frame.sp.set(caller.sp() - 8);
+    frame.flags.set(frame_flag::IGNORE);
+    guard.start_ignoring();
+    true
 }
 
 pub extern "C" fn exit_function() {
@@ -131,14 +152,12 @@ fn apply_unusual_roles(guard: &mut RuntimeGuard<'_>, function: &Function, frame:
     if guard.is_ignoring() {
         return;
     }
-    if roles & role::LOCK != 0 && guard.state.own_lock.is_none() {
-        add(frame_flag::OWN_LOCK);
-        guard.state.own_lock = Some(if roles & role::UNLOCK != 0 {
-            Kind::Release
-        } else {
-            Kind::Acquire
-        });
+    if roles & role::LOCK != 0 {
+        guard.state.expects_lock = true;
         guard.reroute();
+    }
+    if roles & role::TASK != 0 {
+        tasks::enter_step(guard, function, frame);
     }
     if roles & role::REGION_END != 0 {
         add(frame_flag::REGION_END);
@@ -189,7 +208,7 @@ pub fn pop_frame(guard: &mut RuntimeGuard<'_>) {
     if frame.has(frame_flag::LIBRARY) {
         set_library_call(guard, frame.saved.get());
     }
-    if frame.has(frame_flag::REGION_END | frame_flag::OWN_LOCK | frame_flag::IGNORE) {
+    if frame.has(frame_flag::REGION_END | frame_flag::TASK | frame_flag::IGNORE) {
         undo_unusual_roles(guard, frame);
     }
     guard.thread.frames.pop();
@@ -200,9 +219,8 @@ fn undo_unusual_roles(guard: &mut RuntimeGuard<'_>, frame: &ShadowFrame) {
     if frame.has(frame_flag::REGION_END) {
         close_region(guard, frame.pc.get());
     }
-    if frame.has(frame_flag::OWN_LOCK) {
-        guard.state.own_lock = None;
-        guard.reroute();
+    if frame.has(frame_flag::TASK) {
+        tasks::leave_step(guard);
     }
     if frame.has(frame_flag::IGNORE) {
         guard.stop_ignoring();

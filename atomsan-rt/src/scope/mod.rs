@@ -1,14 +1,18 @@
 //! Atomic scopes: functions and regions. They nest, and the outermost is the transaction.
 
+pub mod fibers;
 mod functions;
+mod suspended;
+pub mod tasks;
 mod unwind;
 
 use core::sync::atomic::Ordering;
 
-use atomsan_common::channel::MAX_LABELS;
+use atomsan_common::channel::{MAX_LABELS, note};
 use atomsan_engine::Kind;
 
-pub use self::functions::{enter_function, exit_function};
+pub use self::functions::{enter_function, enter_ignored, exit_function};
+pub use self::suspended::forget_tasks;
 pub use self::unwind::{leave_stack, unwind_all, unwind_to};
 use crate::access;
 use crate::session::Context;
@@ -19,6 +23,14 @@ const SCOPES_WATCHED: u32 = 128;
 
 #[inline(always)]
 fn open_scope(guard: &mut RuntimeGuard<'_>, label: u32, context: Context, pc: u64) {
+    if guard.state.scopes == 0 {
+        access::library::leave(guard);
+        if !guard.thread.frames.is_at_bottom()
+            && !guard.is_on_known_stack(guard.thread.frames.top().sp.get())
+        {
+            guard.session().process.note(note::STACK_SWITCH);
+        }
+    }
     guard.state.scopes += 1;
     if guard.state.scopes == 1 {
         guard.begin(label, context);
@@ -28,10 +40,11 @@ fn open_scope(guard: &mut RuntimeGuard<'_>, label: u32, context: Context, pc: u6
 
 #[inline(always)]
 fn close_scope(guard: &mut RuntimeGuard<'_>, pc: u64) {
-    guard.state.scopes -= 1;
-    if guard.state.scopes == 0 {
-        access::confirm_locks(guard);
+    if guard.state.scopes == 1 {
+        access::settle(guard);
     }
+    // Settling may have reported a violation, for which refining ends the scope.
+    guard.state.scopes = guard.state.scopes.saturating_sub(1);
     guard.log_scope(Kind::End, 0, pc);
     if guard.state.scopes == 0 {
         guard.end();

@@ -42,7 +42,7 @@ pub fn unwind_to(guard: &mut RuntimeGuard<'_>, target: u64) {
     });
 }
 
-/// The thread moves to another stack, whose events are no part of this one's transaction.
+/// The thread moves to a stack that cannot be followed, whose events are no part of this one's transaction.
 pub fn leave_stack(guard: &mut RuntimeGuard<'_>) {
     if guard.transaction().is_some() {
         guard.session().process.note(note::STACK_SWITCH);

@@ -79,7 +79,7 @@ impl Function {
         self.flush(session.channel());
         let range = roles.function(pc);
         let label = range.label % MAX_LABELS as u32;
-        let opens = range.roles & (role::ATOMIC | role::REGION_BEGIN) != 0;
+        let opens = range.roles & (role::ATOMIC | role::ATOMIC_TASK | role::REGION_BEGIN) != 0;
         let context = if opens {
             session.process.locations.context(Some(label), 0)
         } else {

@@ -90,7 +90,7 @@ impl HeapBlocks {
     }
 
     /// A large block's length reads as [`LARGE`].
-    fn starting_at(&self, start: u64) -> Option<Block> {
+    pub fn starting_at(&self, start: u64) -> Option<Block> {
         let entry = self.entry(start)?.load(Ordering::Relaxed);
         let len = u64::from(entry % (1 << SIZE_BITS)) * GRANULE;
         (entry != 0).then_some(Block {

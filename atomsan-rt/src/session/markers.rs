@@ -4,13 +4,12 @@
 //! names, and lists one only if it can be overwritten now. Each becomes `call hook; ret`.
 
 use core::arch::asm;
-use core::ffi::c_void;
+
 use core::sync::atomic::Ordering;
 
 use atomsan_common::channel::{Channel, role};
-use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
 
-use crate::arch::PAGE;
+use super::patch::{place_near, while_writable};
 
 const CALL: u8 = 0xe8;
 const CALL_LENGTH: usize = 5;
@@ -48,33 +47,18 @@ unsafe fn overwrite(start: usize, target: usize) -> Option<()> {
     bytes[1..CALL_LENGTH].copy_from_slice(&distance.to_le_bytes());
     bytes[CALL_LENGTH] = RETURN;
 
-    let pages = start / PAGE * PAGE;
-    let (pages, len) = (pages as *mut c_void, start + bytes.len() - pages);
-    let code = MprotectFlags::READ | MprotectFlags::EXEC;
-    // SAFETY: the pages stay executable throughout, and other threads see the store whole or not at all.
+    // SAFETY: the bytes are code, and other threads see the store whole or not at all.
     unsafe {
-        mm::mprotect(pages, len, code | MprotectFlags::WRITE).ok()?;
-        asm!("mov [{}], {}", in(reg) start, in(reg) u64::from_le_bytes(bytes), options(nostack));
-        mm::mprotect(pages, len, code).ok()
+        while_writable(start..start + bytes.len(), || {
+            asm!("mov [{}], {}", in(reg) start, in(reg) u64::from_le_bytes(bytes), options(nostack));
+        })
     }
 }
 
 /// A jump to `target` that a call from `address` can reach, for markers outside the runtime's module.
 fn trampoline_below(address: usize, target: usize) -> Option<usize> {
-    let (access, flags) = (
-        ProtFlags::READ | ProtFlags::WRITE,
-        MapFlags::PRIVATE | MapFlags::FIXED_NOREPLACE,
-    );
-    let mut places = (1..1 << 14).map_while(|step| (address / PAGE * PAGE).checked_sub(step << 16));
-    // SAFETY: the mapping is new and replaces nothing, and the jump fits in it.
-    unsafe {
-        let page = places
-            .find_map(|place| mm::mmap_anonymous(place as *mut _, PAGE, access, flags).ok())?;
-        page.cast::<[u8; 6]>().write(FAR_JUMP);
-        page.byte_add(FAR_JUMP.len())
-            .cast::<usize>()
-            .write_unaligned(target);
-        mm::mprotect(page, PAGE, MprotectFlags::READ | MprotectFlags::EXEC).ok()?;
-        Some(page as usize)
-    }
+    let mut jump = [0; FAR_JUMP.len() + size_of::<usize>()];
+    jump[..FAR_JUMP.len()].copy_from_slice(&FAR_JUMP);
+    jump[FAR_JUMP.len()..].copy_from_slice(&target.to_le_bytes());
+    place_near(address, 1, |_, _| jump)
 }

@@ -4,12 +4,15 @@
 //! A session is never freed, since a thread may notice its end at any later time. Its shadow memory
 //! goes back to the kernel, and that is nearly all of it.
 
+mod code;
 mod functions;
 mod heap_blocks;
 pub mod locations;
 mod markers;
 mod members;
+mod patch;
 mod process;
+mod redirects;
 mod roles;
 mod threads;
 
@@ -23,12 +26,14 @@ use atomsan_engine::Mode;
 use atomsan_engine::concurrent::Graph;
 use atomsan_shadow::{Failure, Record, Shadow};
 
+use self::code::KnownCode;
 pub use self::functions::{Function, Functions};
 use self::heap_blocks::HeapBlocks;
 pub use self::locations::{Context, StackCache, mix};
 pub use self::members::Member;
 use self::members::Members;
 pub use self::process::{Process, Program};
+pub use self::redirects::Thunk;
 pub use self::roles::Roles;
 pub use self::threads::SharedState;
 use crate::enabled;
@@ -44,6 +49,7 @@ pub struct Session {
     pub shadow: Shadow<Linux>,
     pub members: Members,
     pub heap: HeapBlocks,
+    pub code: KnownCode,
     pub scheduler: Option<Scheduler>,
     /// Each thread keeps a reference, so an old table lives until the last thread has caught up.
     roles: Mutex<Arc<Roles>>,
@@ -58,7 +64,7 @@ pub struct Session {
 impl Session {
     fn new(process: &'static Process, id: u32) -> Option<Self> {
         let channel = process.channel();
-        markers::install(channel, process.program.marker_hook);
+        let roles = load_roles(process);
         let flags = channel.settings.flags.load(Ordering::Relaxed);
         Some(Self {
             id,
@@ -72,8 +78,9 @@ impl Session {
             shadow: Shadow::new(&process.routes)?,
             members: Members::default(),
             heap: HeapBlocks::new()?,
+            code: KnownCode::default(),
             scheduler: (flags & flag::PROVOKE != 0).then(|| Scheduler::new(channel)),
-            roles: Mutex::new(Arc::new(Roles::copy(&channel.ranges))),
+            roles: Mutex::new(roles),
             reloading: Mutex::default(),
             recording: Mutex::default(),
             exits: Mutex::default(),
@@ -105,6 +112,17 @@ impl Session {
         self.has(flag::RECORD).then(|| self.recording.lock())
     }
 
+    /// Lets other threads have their events while `wait` runs. The caller has a runtime guard.
+    pub fn while_not_recording(&self, wait: impl FnOnce()) {
+        if !self.has(flag::RECORD) {
+            return wait();
+        }
+        // SAFETY: a guard holds this lock, and gets it back before it is dropped.
+        unsafe { self.recording.force_unlock() };
+        wait();
+        core::mem::forget(self.recording.lock());
+    }
+
     pub fn roles(&self) -> Arc<Roles> {
         self.roles.lock().clone()
     }
@@ -113,8 +131,8 @@ impl Session {
     pub fn reload_roles(&self) -> [Arc<Roles>; 2] {
         let _reloading = self.reloading.lock();
         self.ask(&Message::ModulesChanged);
-        markers::install(self.channel(), self.process.program.marker_hook);
-        let new = Arc::new(Roles::copy(&self.channel().ranges));
+        let new = load_roles(self.process);
+        self.code.clear();
         let old = core::mem::replace(&mut *self.roles.lock(), new.clone());
         self.process
             .threads
@@ -156,4 +174,14 @@ impl Session {
         self.shadow.discard();
         self.heap.discard();
     }
+}
+
+/// Also changes the program's code as the roles ask.
+fn load_roles(process: &Process) -> Arc<Roles> {
+    markers::install(process.channel(), process.program.marker_hook);
+    let roles = Roles::copy(&process.channel().ranges);
+    if !redirects::install(&roles, process.program.redirect_hook) {
+        process.count_loss();
+    }
+    Arc::new(roles)
 }

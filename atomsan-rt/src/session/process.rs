@@ -22,6 +22,8 @@ pub struct Program {
     pub has_own_allocator: bool,
     /// What an empty region marker is overwritten to call.
     pub marker_hook: extern "C" fn(),
+    /// Where a [`super::Thunk`] leads.
+    pub redirect_hook: extern "C" fn(),
 }
 
 pub struct Process {
@@ -33,6 +35,7 @@ pub struct Process {
     pub threads: List<SharedState>,
     pub routes: Routes,
     threads_numbered: AtomicU32,
+    tasks_numbered: AtomicU32,
     session: Mutex<Option<&'static Session>>,
 }
 
@@ -65,6 +68,7 @@ impl Process {
                 threads: List::default(),
                 routes: Routes::default(),
                 threads_numbered: AtomicU32::new(0),
+                tasks_numbered: AtomicU32::new(0),
                 session: Mutex::new(None),
             })
         });
@@ -93,6 +97,12 @@ impl Process {
     /// The main thread is 0, and the others count from 1.
     pub fn next_thread_number(&self) -> u32 {
         self.threads_numbered
+            .fetch_add(1, Ordering::Relaxed)
+            .wrapping_add(1)
+    }
+
+    pub fn next_task_number(&self) -> u32 {
+        self.tasks_numbered
             .fetch_add(1, Ordering::Relaxed)
             .wrapping_add(1)
     }
@@ -146,7 +156,7 @@ impl Process {
             .fetch_or(note, Ordering::Relaxed);
     }
 
-    fn count_loss(&self) {
+    pub(super) fn count_loss(&self) {
         self.channel().header.lost.fetch_add(1, Ordering::Relaxed);
     }
 }

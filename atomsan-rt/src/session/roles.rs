@@ -2,12 +2,13 @@
 
 use alloc::vec::Vec;
 
-use atomsan_common::channel::{Range, Ranges};
+use atomsan_common::channel::{Hook, Range, Ranges};
 
 #[derive(Default)]
 pub struct Roles {
     code: Vec<Range>,
     ignored_objects: Vec<Range>,
+    pub hooks: Vec<Range>,
     pub modules: Vec<Range>,
 }
 
@@ -19,9 +20,11 @@ fn find(sorted: &[Range], address: u64) -> Option<&Range> {
 
 impl Roles {
     pub fn copy(ranges: &Ranges) -> Self {
+        let (ignored_objects, hooks) = ranges.ignored_objects.read().partition(|it| it.roles == 0);
         Self {
             code: ranges.code.read().collect(),
-            ignored_objects: ranges.ignored_objects.read().collect(),
+            ignored_objects,
+            hooks,
             modules: ranges.modules.read().collect(),
         }
     }
@@ -31,6 +34,10 @@ impl Roles {
         find(&self.code, return_address.wrapping_sub(1))
             .copied()
             .unwrap_or_default()
+    }
+
+    pub fn hook(&self, site: u64) -> Option<Hook> {
+        Some(Hook::of(find(&self.hooks, site)?)?.0)
     }
 
     pub fn module(&self, address: u64) -> Option<&Range> {

@@ -50,6 +50,36 @@ pub fn pause(round: u32) {
     }
 }
 
+pub fn thread_name() -> [u8; 16] {
+    let mut name = [0; 16];
+    // SAFETY: the kernel writes at most 16 bytes.
+    unsafe {
+        arch::syscall(
+            libc::SYS_prctl,
+            [libc::PR_GET_NAME as usize, name.as_mut_ptr() as usize, 0, 0],
+        )
+    };
+    name
+}
+
+/// Addresses that surely hold this thread's own stack, unless that is unusually large.
+pub fn usual_stack(is_main: bool) -> core::ops::Range<u64> {
+    unsafe extern "C" {
+        static __libc_stack_end: u64;
+    }
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Stack).current;
+    // SAFETY: glibc sets the variable before any code of ours runs, and the call is always safe. It
+    // puts a thread's control block at the top of its stack.
+    let top = unsafe {
+        if is_main {
+            __libc_stack_end
+        } else {
+            libc::pthread_self()
+        }
+    };
+    top.saturating_sub(limit.unwrap_or(1 << 30).max(8 << 20))..top
+}
+
 pub fn complain(parts: &[&[u8]]) {
     for part in parts {
         // SAFETY: writes `part`, which is readable, to standard error.

@@ -1,5 +1,6 @@
 //! The shadow call stack: one frame for each instrumented function that has not returned.
 
+use alloc::vec::Vec;
 use core::cell::Cell;
 use core::ptr;
 use core::sync::atomic::{Ordering, compiler_fence};
@@ -22,8 +23,9 @@ pub mod frame_flag {
     pub const SCOPE: u32 = 1;
     pub const IGNORE: u32 = 2;
     pub const REGION_END: u32 = 4;
-    pub const OWN_LOCK: u32 = 8;
-    /// It crossed into or out of the standard library.
+    /// It is one step of a task.
+    pub const TASK: u32 = 8;
+    /// It crossed into or out of a library.
     pub const LIBRARY: u32 = 16;
     /// While refining: it is a candidate, whether or not it has been dropped.
     pub const CANDIDATE: u32 = 32;
@@ -31,6 +33,7 @@ pub mod frame_flag {
     pub const BOUNDARY: u32 = 64;
 }
 
+#[derive(Clone)]
 #[repr(C, align(64))]
 pub struct ShadowFrame {
     /// Where the function returns to, and an address inside it.
@@ -44,7 +47,7 @@ pub struct ShadowFrame {
     pub label: Cell<u32>,
     /// The library call to restore; for a signal, the stack pointer of its handler.
     pub saved: Cell<u64>,
-    /// While refining, the first epoch that belongs to the function.
+    /// When it was entered: the first epoch of a candidate, and otherwise the thread's count of events.
     pub epoch: Cell<u64>,
 }
 
@@ -57,12 +60,31 @@ impl ShadowFrame {
         self.flags.get() & flag != 0
     }
 
+    #[inline(always)]
+    fn may_contain(&self, address: u64) -> bool {
+        address.wrapping_sub(self.pc.get()) < MAX_FUNCTION_SIZE
+    }
+
+    /// The return address of the call that the function is making, if that can be read safely.
+    /// `inner_sp` is that of a live frame of its callee, or of one further in.
+    #[inline]
+    pub fn current_call(&self, inner_sp: u64) -> Option<u64> {
+        let is_near = self.sp.get().wrapping_sub(inner_sp) <= arch::PAGE as u64;
+        // SAFETY: the frame is at most a page above a live one, so on the same, mapped stack.
+        let address = is_near.then(|| unsafe { arch::return_address_below(self.sp.get()) });
+        address.filter(|address| self.may_contain(*address))
+    }
+
     fn make_boundary(&self, sp: u64) {
         self.flags.set(frame_flag::BOUNDARY);
         self.sp.set(u64::MAX);
         self.saved.set(sp);
     }
 }
+
+/// The frames of a fiber that is not running, outermost first, and its call into a library.
+#[derive(Default)]
+pub struct SavedFrames(Vec<ShadowFrame>, u64);
 
 pub struct ShadowStack {
     top: Cell<&'static ShadowFrame>,
@@ -73,7 +95,7 @@ pub struct ShadowStack {
     quiet_roles: Cell<u32>,
     /// The roles of an atomic function that only needs counting, or a value that no function has.
     nested_roles: Cell<u32>,
-    /// Where the user's code called into the standard library, or 0 outside it.
+    /// Where the user's code called into a library, or 0 outside it.
     library_call: Cell<u64>,
 }
 
@@ -97,6 +119,29 @@ impl ShadowStack {
         self.top.set(self.bottom);
         self.set_library_call(0);
         self.allow_nesting(false);
+    }
+
+    /// Replaces all the frames with those of another stack.
+    pub fn exchange(&self, other: SavedFrames) -> SavedFrames {
+        let len = (ptr::from_ref(self.top()).addr() - ptr::from_ref(self.bottom).addr())
+            / size_of::<ShadowFrame>();
+        let frames = (1..=len).map(|index| self.offset(self.bottom, index as isize).clone());
+        let own = SavedFrames(frames.collect(), self.library_call());
+        self.clear();
+        for saved in other.0 {
+            let frame = self.offset(self.top(), 1);
+            frame.returns_to.swap(&saved.returns_to);
+            frame.pc.swap(&saved.pc);
+            frame.sp.swap(&saved.sp);
+            frame.path.swap(&saved.path);
+            frame.flags.swap(&saved.flags);
+            frame.label.swap(&saved.label);
+            frame.saved.swap(&saved.saved);
+            frame.epoch.swap(&saved.epoch);
+            self.top.set(frame);
+        }
+        self.set_library_call(other.1);
+        own
     }
 
     /// The frame `distance` slots from `frame`, which must be inside the stack.
@@ -141,13 +186,14 @@ impl ShadowStack {
 
     /// The stack must not be full.
     #[inline(always)]
-    pub fn push(&self, returns_to: u64, caller: Caller<'_>) -> &'static ShadowFrame {
+    pub fn push(&self, returns_to: u64, caller: Caller<'_>, events: u64) -> &'static ShadowFrame {
         let (path, frame) = (self.top().path.get(), self.offset(self.top(), 1));
         frame.returns_to.set(returns_to);
         frame.pc.set(caller.pc());
         frame.sp.set(caller.sp());
         frame.path.set(mix(path, returns_to));
         frame.flags.set(0);
+        frame.epoch.set(events);
         compiler_fence(Ordering::SeqCst);
         self.top.set(frame);
         frame
@@ -229,12 +275,7 @@ impl ShadowStack {
     #[inline]
     fn call_out_of_top(&self, caller: Caller<'_>) -> Option<u64> {
         let top = self.top();
-        let is_inside = |address: u64| address.wrapping_sub(top.pc.get()) < MAX_FUNCTION_SIZE;
-        let is_near = top.sp.get().wrapping_sub(caller.sp() + 1) < arch::PAGE as u64;
-        // SAFETY: the frame is less than a page above the hook's, so on the same, mapped stack.
-        (is_near && !is_inside(caller.pc()))
-            .then(|| unsafe { arch::return_address_below(top.sp.get()) })
-            .filter(|address| is_inside(*address))
+        (!top.may_contain(caller.pc())).then(|| top.current_call(caller.sp()))?
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use atomsan_engine::concurrent::ThreadHandle;
 use atomsan_engine::{Duplicates, Kind};
 use atomsan_shadow::LAST_EPOCH;
 
-use super::{PrivateState, Thread, evidence};
+use super::{PrivateState, Thread, evidence, frame_flag};
 use crate::arch::Caller;
 use crate::session::{Context, Roles, Session, mix};
 use crate::sys::Linux;
@@ -63,6 +63,18 @@ impl RuntimeGuard<'_> {
         self.state.ignoring != 0
     }
 
+    /// False on a fiber that was switched to in a way that no hook saw.
+    #[inline(always)]
+    pub fn is_on_known_stack(&self, sp: u64) -> bool {
+        let is_in_handler = || {
+            self.thread
+                .frames
+                .iter()
+                .any(|it| it.has(frame_flag::BOUNDARY))
+        };
+        self.state.stack.bounds.contains(&sp) || is_in_handler()
+    }
+
     pub fn start_ignoring(&mut self) {
         self.state.ignoring += 1;
         self.reroute();
@@ -77,7 +89,7 @@ impl RuntimeGuard<'_> {
     /// Decides afresh which path plain accesses take.
     pub fn reroute(&mut self) {
         let needs_slow_path = self.session().has(flag::RECORD)
-            || self.state.own_lock.is_some()
+            || self.state.needs_contexts()
             || evidence::is_watching(self)
             || self.state.delay.accesses_to_watch != 0;
         self.state.is_diverted = needs_slow_path || self.is_ignoring();
@@ -211,7 +223,7 @@ impl RuntimeGuard<'_> {
         self.publish_context();
     }
 
-    /// Inside the standard library the context includes the user's call, and is worked out lazily.
+    /// Inside a library the context includes the user's call, and is worked out lazily.
     #[inline(always)]
     pub fn publish_context(&self) {
         let in_library = self.thread.frames.library_call() != 0;
@@ -249,12 +261,16 @@ impl RuntimeGuard<'_> {
 
     #[inline(never)]
     fn capture_stack(&self, kind: Kind, caller: Caller<'_>) -> u32 {
-        let mut frames = [0; Stack::DEPTH];
+        let mut frames = [0; 4 * Stack::DEPTH];
         let depth = self.thread.frames.capture(caller, &mut frames);
+        // A library's innermost frames give way to the user's.
+        let skipped = usize::from(self.state.library_depth).saturating_sub(Stack::DEPTH - 3);
+        let skipped = skipped.min(depth.saturating_sub(Stack::DEPTH));
+        let frames = &frames[skipped..depth.min(skipped + Stack::DEPTH)];
         self.session()
             .process
             .locations
-            .stack(kind, self.label(), &frames[..depth])
+            .stack(kind, self.label(), frames)
     }
 
     /// Brings the host's count of events up to date, and notices if the host has died.

@@ -5,11 +5,13 @@
 //! While a thread has a guard, its signals are deferred and the hooks that the runtime itself
 //! causes return at once. So the private state is never borrowed twice.
 
+mod context;
 pub mod evidence;
 mod frames;
 mod guard;
 pub mod refine;
 mod state;
+pub mod task;
 mod visibility;
 
 use alloc::boxed::Box;
@@ -22,7 +24,9 @@ use core::sync::atomic::{AtomicU32, Ordering};
 use atomsan_common::channel::LocationTable;
 use atomsan_shadow::{Failure, Hazard, Local};
 
-pub use self::frames::{ShadowFrame, ShadowStack, frame_flag};
+use self::context::ContextCache;
+pub use self::context::context_of;
+pub use self::frames::{SavedFrames, ShadowFrame, ShadowStack, frame_flag};
 pub use self::guard::RuntimeGuard;
 pub use self::state::PrivateState;
 pub use self::visibility::{hide_for_good, resume, suspend, unobserved};
@@ -56,6 +60,7 @@ pub struct Thread {
     pub shared: SharedState,
     pub frames: ShadowStack,
     pub stacks: StackCache,
+    contexts: ContextCache,
     pub shadow: Local<Linux>,
     private: UnsafeCell<Option<PrivateState>>,
 }
@@ -166,6 +171,7 @@ impl Thread {
             shared: SharedState::new()?,
             frames: ShadowStack::new()?,
             stacks: StackCache::new()?,
+            contexts: ContextCache::new(),
             shadow: Local::new(&process.routes)?,
             private: UnsafeCell::new(None),
         }));
@@ -200,6 +206,7 @@ impl Thread {
             state.roles = roles;
             self.shared.flush_all(session.channel());
             self.shared.functions.clear();
+            self.contexts.clear();
         }
         RuntimeGuard {
             thread: self,
@@ -222,9 +229,11 @@ impl Thread {
         let state = state.insert(PrivateState::new(session, number));
         self.shared.discard_events();
         self.shared.functions.clear();
+        self.contexts.clear();
         self.shadow.reset(state.member.epochs.records());
         self.context.set(Context::NONE);
         self.frames.clear();
+        state.stack.bounds = sys::usual_stack(is_main);
         self.scheduler.set(session.scheduler.as_ref());
         if let Some(scheduler) = &session.scheduler {
             state.delay.watch_accesses();
@@ -237,6 +246,7 @@ impl Thread {
         };
         guard.advance();
         guard.reroute();
+        task::announce(&guard, number, 0, 0);
     }
 
     /// Gives the state up for another thread to use. Signals must be blocked.

@@ -4,10 +4,12 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use atomsan_common::channel::provoking::SiteId;
+use atomsan_common::channel::role;
 use atomsan_common::model::SyncState;
 use atomsan_engine::{Duplicates, Kind, Violation};
 use atomsan_shadow::LAST_EPOCH;
 
+use super::task::{StackState, Suspension};
 use crate::scheduler::History;
 use crate::session::{Context, Member, Roles, Session, mix};
 
@@ -33,8 +35,17 @@ pub struct PrivateState {
     pub(super) suspended: Option<Context>,
     /// Depth of ignored functions and of annotations that hide a lock's internals.
     pub(super) ignoring: u32,
-    /// Inside a function that the config calls a lock: the operation that its writes stand for.
+    /// For provoking, inside a library's operation: `Acquire` at its first attempt on a lock, and
+    /// otherwise `Release`.
     pub own_lock: Option<Kind>,
+    /// The first epoch of the latest call into a library.
+    pub call_epoch: u64,
+    /// How many of the current event's innermost frames are a library's.
+    pub library_depth: u16,
+    /// Whether the thread has just entered a lock function that may use only plain accesses.
+    pub expects_lock: bool,
+    pub stack: StackState,
+    pub(super) suspensions: Vec<Suspension>,
     /// Whether accesses are kept off the fast path.
     pub(super) is_diverted: bool,
     /// With the epoch at which their transaction began.
@@ -65,6 +76,11 @@ impl PrivateState {
             suspended: None,
             ignoring: 0,
             own_lock: None,
+            call_epoch: 0,
+            library_depth: 0,
+            expects_lock: false,
+            stack: StackState::default(),
+            suspensions: Vec::new(),
             is_diverted: false,
             duplicates: Default::default(),
             violation: None,
@@ -77,6 +93,22 @@ impl PrivateState {
             maintenance: Maintenance::default(),
             delay: DelayState::default(),
         }
+    }
+}
+
+impl PrivateState {
+    /// Whether even a plain access needs its context, as in a library's lock or a task's machinery.
+    #[inline(always)]
+    pub fn needs_contexts(&self) -> bool {
+        self.sync.library.is_busy() || self.expects_lock || self.watches_task()
+    }
+
+    /// A future that is not atomic is left alone once it is known which one it is.
+    #[inline(always)]
+    pub fn watches_task(&self) -> bool {
+        self.stack.steps.last().is_some_and(|step| {
+            self.scopes != 0 || step.frame.start == 0 || step.roles & role::POLL == 0
+        })
     }
 }
 

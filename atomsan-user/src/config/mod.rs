@@ -7,6 +7,7 @@ mod resolution;
 mod resolver;
 mod search;
 mod suggest;
+mod tasks;
 mod write;
 
 use std::path::{Path, PathBuf};
@@ -14,12 +15,12 @@ use std::path::{Path, PathBuf};
 use atomsan_common::model::Policy;
 
 pub use pattern::{Origin, Pattern, PatternKind};
-pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Variable};
+pub use resolution::{Atomic, Inlined, Resolution, Role, Special, Task, Variable};
 pub use resolver::Resolver;
 pub use suggest::{no_match, refuse_unmatched};
 pub use write::{ConfigFile, pattern_list, quoted};
 
-use crate::symbols::Name;
+use crate::symbols::{Name, set_library_path};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -65,6 +66,15 @@ pub struct Lock {
     pub release: Pattern,
     /// Which integer or pointer argument identifies the lock, from 0 to 5.
     pub argument: u8,
+    /// Whether `acquire` takes it for reading.
+    pub is_shared: bool,
+}
+
+/// Exceptions to the rule of what is a library, as parts of the paths of source files.
+#[derive(Clone, Debug, Default)]
+pub struct LibraryPaths {
+    pub paths: Vec<String>,
+    pub not_paths: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +108,9 @@ pub struct Config {
     pub lock_conflicts: bool,
     pub regions: Vec<Region>,
     pub locks: Vec<Lock>,
+    /// Functions that wait for a condition.
+    pub wait_functions: Vec<Pattern>,
+    pub library: LibraryPaths,
     pub accesses: Vec<Access>,
     pub ignore: Ignore,
 }
@@ -112,6 +125,8 @@ impl Default for Config {
             lock_conflicts: true,
             regions: Vec::new(),
             locks: Vec::new(),
+            wait_functions: Vec::new(),
+            library: LibraryPaths::default(),
             accesses: Vec::new(),
             ignore: Ignore::default(),
         }
@@ -124,6 +139,14 @@ impl Config {
     /// An empty config is no error here, since the program may use `atomsan.h`.
     pub fn load(file: Option<&Path>, atomic: &[String], watch: &[String]) -> Result<Self, Error> {
         let mut config = file.map(parse::read).transpose()?.unwrap_or_default();
+        for (paths, is_library) in [
+            (&config.library.paths, true),
+            (&config.library.not_paths, false),
+        ] {
+            paths
+                .iter()
+                .for_each(|path| set_library_path(path, is_library));
+        }
         for text in atomic {
             config.atomic.push(Pattern::new(
                 text,
@@ -166,6 +189,7 @@ impl Config {
             &self.watch,
             &self.ignore.objects,
             &self.ignore.functions,
+            &self.wait_functions,
         ];
         (lists.into_iter().flatten())
             .chain(

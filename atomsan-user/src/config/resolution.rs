@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use super::{AccessKind, Pattern};
-use crate::symbols::{Function, InlinedCopy, Mark, MarkKind, Module};
+use crate::symbols::{Function, InlinedCopy, Mark, MarkKind, Module, TaskPart};
 
 const INLINED_FUNCTIONS_SHOWN: usize = 8;
 const INLINED_PLACES_SHOWN: usize = 3;
@@ -19,6 +19,15 @@ pub struct Atomic {
     pub pattern: Option<Pattern>,
 }
 
+/// A part of a future or a coroutine.
+#[derive(Clone, Debug)]
+pub struct Task {
+    pub function: Function,
+    pub part: TaskPart,
+    /// Set if the whole task is a transaction.
+    pub atomic: Option<Atomic>,
+}
+
 /// What a call stands for. Indices are into the config's lists, arguments count from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -30,7 +39,9 @@ pub enum Role {
     },
     Acquire {
         argument: u8,
+        is_shared: bool,
     },
+    Wait,
     Release {
         argument: u8,
     },
@@ -72,6 +83,8 @@ pub struct Inlined {
 pub struct Resolution {
     /// By address, each entry point once.
     pub atomic: Vec<Atomic>,
+    /// Empty unless one is atomic.
+    pub tasks: Vec<Task>,
     /// A function with several roles is here once for each.
     pub special: Vec<Special>,
     /// The begin and end marks of `atomsan.h`.
@@ -105,6 +118,7 @@ impl Resolution {
     /// Whether a transaction can begin in this module.
     pub fn has_atomic_blocks(&self) -> bool {
         !self.atomic.is_empty()
+            || !self.tasks.is_empty()
             || self.marks.iter().any(|mark| mark.kind == MarkKind::Begin)
             || self
                 .special

@@ -4,7 +4,8 @@ use super::index::Index;
 use super::resolution::inlining_warning;
 use super::{Atomic, Config, Inlined, Pattern, Resolution, Role, Special, Variable};
 use crate::symbols::{
-    Function, FunctionKind, InlinedCopy, Module, Name, is_library_function, plain_spellings,
+    Function, FunctionKind, InlinedCopy, Module, Name, Ownership, is_library_function,
+    plain_spellings,
 };
 use crate::toolchain::{has_runtime, is_runtime_function};
 
@@ -31,6 +32,7 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
         module,
         roles: roles(config),
         toolchain,
+        ownership: Ownership::new(module),
         found: Resolution::default(),
     };
     if config.patterns().any(may_match) {
@@ -39,6 +41,7 @@ pub(super) fn resolve(config: &Config, module: &Module) -> Resolution {
     search.offsets();
     search.header();
     search.inlined();
+    super::tasks::find(module, &mut search.found);
     search.found.watches = search.variables(&config.watch);
     for watch in &mut search.found.watches {
         watch.range = module
@@ -59,6 +62,7 @@ fn roles(config: &Config) -> Vec<(&Pattern, Role)> {
         roles.push((
             &lock.acquire,
             Role::Acquire {
+                is_shared: lock.is_shared,
                 argument: lock.argument,
             },
         ));
@@ -69,6 +73,12 @@ fn roles(config: &Config) -> Vec<(&Pattern, Role)> {
             },
         ));
     }
+    roles.extend(
+        config
+            .wait_functions
+            .iter()
+            .map(|pattern| (pattern, Role::Wait)),
+    );
     for access in &config.accesses {
         roles.push((
             &access.function,
@@ -95,6 +105,7 @@ struct Search<'a> {
     not_atomic: Index<'a>,
     roles: Vec<(&'a Pattern, Role)>,
     toolchain: bool,
+    ownership: Ownership<'a>,
     found: Resolution,
 }
 
@@ -181,7 +192,9 @@ impl<'a> Search<'a> {
         let excluded = self.excluded(&function.names);
         if let Some((pattern, name)) = self.atomic_match(&function.names)
             && !excluded
+            && !(pattern.text().starts_with('*') && self.ownership.is_library(function))
         {
+            self.ownership.claim(function);
             let (name, pattern) = (name.display().into(), Some(pattern.clone()));
             self.found.atomic.push(Atomic {
                 name,

@@ -102,6 +102,18 @@ impl OtherKeys<'_> {
                 "\n[[lock]]\nacquire = {acquire}\nrelease = {release}\nobject = \"arg{}\"",
                 lock.argument
             )?;
+            if lock.is_shared {
+                writeln!(f, "shared = true")?;
+            }
+        }
+        for function in &self.0.wait_functions {
+            writeln!(f, "\n[[wait]]\nfunction = {}", quoted(function.text()))?;
+        }
+        let library = &self.0.library;
+        if !library.paths.is_empty() || !library.not_paths.is_empty() {
+            let [paths, not_paths] =
+                [&library.paths, &library.not_paths].map(|it| toml::Value::from(it.clone()));
+            writeln!(f, "\n[library]\npaths = {paths}\nnot_paths = {not_paths}")?;
         }
         for access in accesses {
             let (function, argument) = (quoted(access.function.text()), access.argument);

@@ -237,7 +237,7 @@ impl Finding {
             failure: None,
             process: names.process(),
             thread_details: Thread::all_of(violation, names),
-            suspended_at: frames(names.suspension()),
+            suspended_at: frames(names.suspension(violation.closing().thread)),
             cycle,
             first_cycle: Vec::new(),
             story: None,

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use atomsan_common::channel::{Message, Words, flag};
+use atomsan_common::model::Code;
 use atomsan_engine::Kind;
 use atomsan_engine::{Event, Location, ThreadId};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -19,13 +20,14 @@ use super::layout::Layout;
 use super::memory::Memory;
 use super::names::{Heap, ProcessNames};
 use super::provoking::Provoking;
+use super::threads::Threads;
 use super::totals::Totals;
 use super::violations::{Process, Received, Violations};
 use super::{libtsan, translate};
-use crate::imports;
 use crate::report::{EXIT_VIOLATION, Finding};
 use crate::sink::Stream;
 use crate::symbols::{AddressSpace, Loaded, Module};
+use crate::{imports, library};
 
 /// Recorded events and a process's death wake nobody.
 const TICK: Duration = Duration::from_millis(5);
@@ -66,6 +68,7 @@ pub(super) struct Connection<'a> {
     /// Open from the start of the session until the totals are in.
     stream: Option<Stream>,
     heap: Heap,
+    threads: Threads,
     provoking: Provoking,
     counted_events: u64,
     counted_losses: u64,
@@ -89,6 +92,7 @@ impl<'a> Connection<'a> {
             violations: Violations::default(),
             stream: None,
             heap: Heap::default(),
+            threads: Threads::of(pid),
             provoking: Provoking::default(),
             counted_events: 0,
             counted_losses: 0,
@@ -142,7 +146,7 @@ impl<'a> Connection<'a> {
         self.provoking.start(self.context, &self.memory);
         let state = self.context.state();
         let settings = &self.memory.settings;
-        let flags = state.flags | extra_flags | Message::SEND_CONFLICTS;
+        let flags = state.flags | extra_flags | Message::SEND_CONFLICTS | flag::CLASSIFIES;
         settings.flags.store(flags, Relaxed);
         settings.seed.store(state.seed, Relaxed);
         settings
@@ -168,13 +172,13 @@ impl<'a> Connection<'a> {
         self.space
             .refresh(self.pid)
             .context("cannot read its memory map")?;
-        let mut layout = Layout::new(self.context);
+        let mut layout = Layout::new(self.context, self.moment == Moment::Running);
         layout.warn_of_unreadable(&self.space);
         let before_main = self
             .before_main
             .get_or_insert_with(|| self.space.mapped().to_vec());
         for loaded in self.space.mapped() {
-            layout.add(loaded, before_main.contains(loaded))?;
+            layout.add(loaded, self.space.mapped(), before_main.contains(loaded))?;
         }
         self.labels.extend(layout.labels());
         layout.publish(&self.memory)
@@ -320,9 +324,27 @@ impl<'a> Connection<'a> {
                     space: &self.space,
                     locations: &self.memory.locations,
                     heap: &self.heap,
+                    threads: &self.threads,
                     closing_stack: &[],
                 };
                 self.provoking.take(words, &mut names);
+            }
+            Message::Classify(address) => {
+                self.memory
+                    .ring
+                    .value
+                    .store(self.classify(address).to_bits(), Relaxed);
+                self.answer(None);
+            }
+            Message::Thread {
+                number,
+                tid,
+                name,
+                created_at,
+                suspended_at,
+            } => {
+                self.threads
+                    .learn(number, tid, &name, created_at, suspended_at);
             }
             Message::Exiting => {}
         }
@@ -344,8 +366,23 @@ impl<'a> Connection<'a> {
             context: self.context,
             space: &self.space,
             channel: &self.memory,
+            threads: &self.threads,
         };
         (&mut self.violations, process)
+    }
+
+    fn classify(&self, address: u64) -> Code {
+        // Code that belongs to no module comes from a JIT compiler.
+        self.space.module_at(address).map_or(Code::USER, |loaded| {
+            let (module, plan) = (&loaded.module, self.context.plan(&loaded.module));
+            let is_prebuilt = |vaddr: u64| plan.is_prebuilt(module, vaddr);
+            library::classify(
+                self.context.resolver.config(),
+                module,
+                loaded.vaddr(address),
+                is_prebuilt,
+            )
+        })
     }
 
     fn forward(&mut self, event: Event) {
@@ -358,6 +395,7 @@ impl<'a> Connection<'a> {
                     space,
                     locations,
                     heap: &self.heap,
+                    threads: &self.threads,
                     closing_stack: &[],
                 },
             );
@@ -387,6 +425,7 @@ impl<'a> Connection<'a> {
             space,
             locations,
             heap: &heap,
+            threads: &self.threads,
             closing_stack,
         };
         let finding = Finding::new(&violation, &mut names);

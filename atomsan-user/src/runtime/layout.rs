@@ -6,10 +6,16 @@ use anyhow::{Result, anyhow};
 use atomsan_common::channel::{Channel, Range, role};
 
 use super::context::Context;
+use super::hooks;
 use crate::symbols::{AddressSpace, Loaded};
+
+/// A running thread sees a store within one of these whole or not at all.
+const CACHE_LINE: u64 = 64;
 
 pub(super) struct Layout<'a> {
     context: &'a Context,
+    /// Whether threads may be running code that has yet to be changed.
+    is_running: bool,
     code: Vec<Range>,
     ignored_objects: Vec<Range>,
     modules: Vec<Range>,
@@ -25,9 +31,10 @@ fn place(loaded: &Loaded, vaddrs: &std::ops::Range<u64>) -> Range {
 }
 
 impl<'a> Layout<'a> {
-    pub fn new(context: &'a Context) -> Self {
+    pub fn new(context: &'a Context, is_running: bool) -> Self {
         Self {
             context,
+            is_running,
             code: Vec::new(),
             ignored_objects: Vec::new(),
             modules: Vec::new(),
@@ -48,8 +55,8 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// Modules come by address.
-    pub fn add(&mut self, loaded: &Loaded, before_main: bool) -> Result<()> {
+    /// Modules come by address. `all` are those of the process.
+    pub fn add(&mut self, loaded: &Loaded, all: &[Loaded], before_main: bool) -> Result<()> {
         let plan = self.context.plan(&loaded.module);
         let mut withheld = 0;
         if plan.needs_one_thread && !before_main {
@@ -69,7 +76,7 @@ impl<'a> Layout<'a> {
                 .unwrap_or(0);
             let mut roles = code.roles & !withheld;
             if name.is_some_and(|name| state.history.has_dropped(name)) {
-                roles &= !role::ATOMIC;
+                roles &= !(role::ATOMIC | role::ATOMIC_TASK);
             }
             self.code.push(Range {
                 roles,
@@ -79,6 +86,23 @@ impl<'a> Layout<'a> {
         }
         self.ignored_objects
             .extend(plan.ignored_objects.iter().map(|it| place(loaded, it)));
+        for hook in plan.hooks.iter().copied().chain(hooks::imported(
+            &loaded.module,
+            all,
+            &self.context.resolver,
+        )) {
+            let Range { start, end, .. } = place(loaded, &(hook.start..hook.end));
+            if start / CACHE_LINE == (end - 1) / CACHE_LINE || !self.is_running {
+                self.ignored_objects.push(Range { start, end, ..hook });
+            } else {
+                self.context.reporter.incomplete(format!(
+                    "a call in `{}` cannot be hooked while the program runs; start it with `atomsan run`",
+                    loaded.module.enclosing_name(hook.start)
+                ));
+            }
+        }
+        self.ignored_objects.sort_unstable();
+        self.ignored_objects.dedup();
         self.modules.push(place(loaded, &loaded.module.extent()));
         Ok(())
     }

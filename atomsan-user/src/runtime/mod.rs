@@ -5,11 +5,11 @@
 //! same `Connection`, which speaks the protocol of [`atomsan_common::channel`].
 
 mod attach;
-mod bookkeeping;
-mod built_in;
+
 mod connection;
 mod context;
 mod direct;
+mod hooks;
 mod host;
 mod layout;
 mod libtsan;
@@ -21,6 +21,7 @@ mod plan;
 mod provoking;
 mod scratch;
 mod socket;
+mod threads;
 mod totals;
 mod translate;
 mod unhooked;

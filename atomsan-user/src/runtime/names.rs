@@ -7,7 +7,8 @@ use atomsan_common::channel::LocationTable;
 use atomsan_engine::{Label, Location, ObjectId, ThreadId};
 
 use super::context::Context;
-use crate::names::{Frame, Names, Object, Process};
+use super::threads::{self, Threads};
+use crate::names::{Frame, Names, Object, Process, ThreadDetails};
 use crate::symbols::{AddressSpace, ObjectNames};
 use crate::toolchain::is_runtime_function;
 
@@ -48,6 +49,7 @@ pub(super) struct ProcessNames<'a> {
     pub space: &'a AddressSpace,
     pub locations: &'a LocationTable,
     pub heap: &'a Heap,
+    pub threads: &'a Threads,
     /// Return addresses, innermost first.
     pub closing_stack: &'a [u64],
 }
@@ -97,7 +99,19 @@ impl Names for ProcessNames<'_> {
         self.heap
             .latest
             .update(|(_, location)| (thread.0, location));
-        format!("T{}", thread.0)
+        threads::label(thread)
+    }
+
+    fn thread_details(&mut self, thread: ThreadId) -> ThreadDetails {
+        let (name, location) = self.threads.details(thread);
+        ThreadDetails {
+            name,
+            created_at: self.frames(self.locations.frames(location)),
+        }
+    }
+
+    fn suspension(&mut self, thread: ThreadId) -> Vec<Frame> {
+        self.frames(self.locations.frames(self.threads.suspended_at(thread)))
     }
 
     fn object(&mut self, ObjectId(address): ObjectId, location: Location) -> Object {

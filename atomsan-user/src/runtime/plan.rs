@@ -1,15 +1,16 @@
 //! What the runtime must be told about one module, and what it will not be able to see there.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
-use atomsan_common::channel::role;
+use atomsan_common::channel::{self, role};
 use atomsan_common::model::is_allocator;
 
-use super::{bookkeeping, built_in, markers, unhooked};
+use super::{hooks, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::imports;
-use crate::symbols::{MarkKind, Module, is_library_function};
+use crate::symbols::{MarkKind, Module, Ownership, TaskPart};
 
 /// Vaddrs with their roles.
 #[derive(Clone)]
@@ -34,6 +35,10 @@ pub(super) struct Plan {
     /// Sorted and disjoint.
     pub code: Vec<Code>,
     pub ignored_objects: Vec<Range<u64>>,
+    /// The calls of its own functions that the runtime must redirect.
+    pub hooks: Vec<channel::Range>,
+    /// The entry points of the functions that tell the runtime when they are entered, if any are known.
+    pub instrumented: Option<HashSet<u64>>,
     pub declared: Vec<Declared>,
     pub warnings: Vec<String>,
     /// Whether its regions can be set up only before the program starts.
@@ -78,19 +83,34 @@ impl Plan {
         planner.regions(resolution);
         planner.library();
         planner.marks(resolution);
-        planner.bookkeeping();
+        planner.tasks(resolution);
         planner.inlined(resolution);
         let mut plan = planner.plan;
         plan.code = planner.code.into_values().collect();
+        plan.instrumented = planner.recognised.then_some(planner.instrumented);
+        if !calls.is_empty() {
+            let prebuilt =
+                hooks::within(module, resolution, |vaddr| plan.is_prebuilt(module, vaddr));
+            plan.hooks.extend(prebuilt);
+        }
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
         plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
         if !calls.is_empty() {
             let code = calls.iter().filter_map(|call| bounds(module, call - 1));
-            plan.unhooked = unhooked::find(module, code, resolution);
+            plan.unhooked
+                .extend(unhooked::find(module, code, resolution));
         }
         plan.forks = imports::forks(module);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
+    }
+
+    /// Whether the function around `vaddr` has no hooks.
+    pub fn is_prebuilt(&self, module: &Module, vaddr: u64) -> bool {
+        let has_hooks = |known: &HashSet<u64>| {
+            bounds(module, vaddr).is_some_and(|it| known.contains(&it.start))
+        };
+        !self.instrumented.as_ref().is_none_or(has_hooks)
     }
 }
 
@@ -173,8 +193,7 @@ impl Planner<'_> {
     fn special(&mut self, resolution: &Resolution) {
         for special in &resolution.special {
             let roles = match special.role {
-                Role::Acquire { .. } => role::LOCK,
-                Role::Release { .. } => role::LOCK | role::UNLOCK,
+                Role::Acquire { .. } | Role::Release { .. } | Role::Wait => role::LOCK,
                 Role::Ignored => role::IGNORED,
                 // Its own loads and stores stand in for it, if they can be seen.
                 Role::Access { .. } if !self.sees(special.function.entry()) => {
@@ -185,8 +204,6 @@ impl Planner<'_> {
             };
             if self.sees(special.function.entry()) {
                 self.assign(special.function.pieces(), roles, None);
-            } else if roles != role::IGNORED {
-                self.warn_uninstrumented(&special.name, "it does not count as a lock");
             }
         }
     }
@@ -241,9 +258,10 @@ impl Planner<'_> {
         if self.instrumented.is_empty() {
             return;
         }
+        let mut ownership = Ownership::new(self.module);
         for function in self.module.functions() {
             if self.instrumented.contains(&function.entry()) {
-                let library = if is_library_function(function.name()) {
+                let library = if ownership.is_library(function) {
                     role::LIBRARY
                 } else {
                     0
@@ -253,7 +271,7 @@ impl Planner<'_> {
                     .iter()
                     .any(|name| is_allocator(name.symbol()));
                 let ignored = if is_allocator { role::IGNORED } else { 0 };
-                if let roles @ 1.. = library | ignored | built_in::role_of(function.name()) {
+                if let roles @ 1.. = library | ignored {
                     self.assign(function.pieces(), roles, None);
                 }
             }
@@ -286,21 +304,46 @@ impl Planner<'_> {
                 || self.module.enclosing_name(call - 1),
                 |mark| mark.name.clone(),
             );
-            self.set_apart(call - 1..call + 1, 0, Some(name));
+            self.set_apart(call - 1..call + 1, name);
         }
     }
 
-    fn bookkeeping(&mut self) {
-        if self.instrumented.is_empty() {
-            return;
-        }
-        for call in bookkeeping::updates(self.module) {
-            self.set_apart(call - 1..call, role::BOOKKEEPING, None);
+    fn tasks(&mut self, resolution: &Resolution) {
+        let module = self.module;
+        let entries = LazyCell::new(|| module.calls_to(&["__tsan_func_entry"]));
+        for task in &resolution.tasks {
+            let mut roles = match task.part {
+                TaskPart::Poll | TaskPart::PollBlock => role::POLL,
+                TaskPart::Drop => role::POLL | role::DROP,
+                TaskPart::Ramp => role::RAMP,
+                TaskPart::Resume => role::RESUME,
+                TaskPart::Destroy => role::RESUME | role::DROP,
+            };
+            let hook = (roles & role::RESUME != 0)
+                .then(|| hooks::frame(self.module, &task.function, &entries));
+            self.plan.hooks.extend(hook.flatten());
+            if let Some(atomic) = task.atomic.as_ref().filter(|_| roles & role::DROP == 0) {
+                roles |= role::ATOMIC_TASK;
+                let is_seen = self.sees(task.function.entry());
+                self.declare(
+                    &atomic.name,
+                    atomic.pattern.as_ref(),
+                    (!is_seen).then_some(UNINSTRUMENTED),
+                );
+                if is_seen && hook == Some(None) {
+                    self.plan.unhooked.push(format!(
+                        "the coroutine `{}` cannot be followed, since its code does not show where its frame is; build with -O1",
+                        atomic.name
+                    ));
+                }
+            }
+            let label = task.atomic.as_ref().map(|atomic| atomic.name.as_str());
+            self.assign(task.function.pieces(), roles, label);
         }
     }
 
-    /// Gives a few bytes more roles and a label of their own.
-    fn set_apart(&mut self, range: Range<u64>, roles: u32, label: Option<String>) {
+    /// Gives a few bytes a label of their own.
+    fn set_apart(&mut self, range: Range<u64>, label: String) {
         let around = self
             .code
             .range(..=range.start)
@@ -323,8 +366,8 @@ impl Planner<'_> {
             },
             Code {
                 range,
-                roles: around.roles | roles,
-                label,
+                roles: around.roles,
+                label: Some(label),
             },
         ];
         let parts = parts.into_iter().filter(|part| !part.range.is_empty());

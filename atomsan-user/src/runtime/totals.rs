@@ -9,7 +9,7 @@ use super::context::Context;
 use super::names::in_runtime;
 use crate::symbols::{AddressSpace, is_library_function};
 
-const NOTES: [(u32, &str); 4] = [
+const NOTES: [(u32, &str); 3] = [
     (
         note::ASYNCHRONOUS_CANCEL,
         "a thread allowed asynchronous cancellation, and was not checked meanwhile: being cancelled inside the runtime would hang the others",
@@ -19,17 +19,21 @@ const NOTES: [(u32, &str); 4] = [
         "the program has more code locations than the runtime can number, so some events have no line",
     ),
     (
-        note::STACK_SWITCH,
-        "a thread switched stacks (a coroutine or fiber) inside a transaction, which ended it there",
-    ),
-    (
         note::OWN_ALLOCATOR,
         "the program has its own malloc, so reused heap memory may look like a conflict; build with the C library's to be sure",
     ),
 ];
 
 /// Why the runtime did not check the whole run.
-const FAILURES: [(u32, &str); 3] = [
+const FAILURES: [(u32, &str); 5] = [
+    (
+        note::STACK_SWITCH,
+        "a transaction ran on a stack that was switched in a way that cannot be followed; switch fibers with swapcontext or Boost.Context, or call __tsan_switch_to_fiber before each switch",
+    ),
+    (
+        note::CLOCKS_FULL,
+        "thousands of open transactions were ordered after one another, and only part of that order was kept; run fewer tasks at once, or name fewer functions",
+    ),
     (
         note::EXHAUSTED,
         "the runtime ran out of memory and stopped checking",
@@ -63,7 +67,7 @@ impl Totals<'_> {
             reporter.incomplete(*text);
         }
         if self.channel.header.revision.load(Relaxed) < REVISION {
-            reporter.warn("the program was linked by an earlier atomsan, whose runtime misses bugs that this one finds; link it again with this `atomsan cc`");
+            reporter.warn("the program was linked by an earlier atomsan, whose runtime misses bugs that this one finds and may report the insides of libraries; link it again with this `atomsan cc`");
         }
     }
 

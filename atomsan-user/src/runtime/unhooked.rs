@@ -19,7 +19,7 @@ use iced_x86::{
 
 use crate::config::{Resolution, Role};
 use crate::names::Frame;
-use crate::symbols::{Function, Module, decode, is_library_function};
+use crate::symbols::{Function, Module, decode, is_library_frame, is_library_function};
 use crate::toolchain::is_runtime_function;
 
 const FUNCTIONS_NAMED: usize = 3;
@@ -292,7 +292,9 @@ fn own_places(
             let mut names = frames.iter().filter_map(|frame| frame.function.as_deref());
             match frames.iter().find(|frame| !is_thin_wrapper(frame)) {
                 _ if names.any(|name| exempt.contains(name)) => {}
-                Some(frame) if is_library(frame) => {}
+                Some(frame)
+                    if is_library_frame(frame.function.as_deref(), frame.file.as_deref(), None) => {
+                }
                 Some(frame) => {
                     let place = match (&frame.file, frame.line) {
                         (Some(file), Some(line)) => format!("{file}:{line}"),
@@ -310,22 +312,6 @@ fn own_places(
         sites = calls.into_iter().map(|end| end - 1).collect();
     }
     places
-}
-
-/// Whether the frame is in a system header, a standard library or a Cargo dependency.
-fn is_library(frame: &Frame) -> bool {
-    const DIRECTORIES: [&str; 6] = [
-        "/usr/include/",
-        "/include/c++/",
-        "/lib/gcc/",
-        "/lib/clang/",
-        "/registry/src/",
-        "/git/checkouts/",
-    ];
-    let file = frame.file.as_deref().unwrap_or_default();
-    file.starts_with("/rustc/")
-        || DIRECTORIES.iter().any(|directory| file.contains(directory))
-        || frame.function.as_deref().is_some_and(is_library_function)
 }
 
 /// Whether the frame is an atomic operation or an intrinsic, which counts as its caller.

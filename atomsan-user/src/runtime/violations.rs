@@ -12,6 +12,7 @@ use atomsan_engine::{Edge, Kind, Label, Site, Violation};
 
 use super::context::Context;
 use super::names::{CLOSING, ProcessNames};
+use super::threads::Threads;
 use super::translate;
 use crate::evidence::{Behaviour, Code, Conflict, Interruption, Judgement};
 use crate::names::Frame;
@@ -44,6 +45,7 @@ pub(super) struct Process<'a> {
     pub context: &'a Context,
     pub space: &'a AddressSpace,
     pub channel: &'a Channel,
+    pub threads: &'a Threads,
 }
 
 /// A violation by its id, or a function that no violation has blamed.
@@ -310,6 +312,7 @@ impl Violations {
             space,
             locations,
             heap: &heap,
+            threads: process.threads,
             closing_stack: stack,
         };
         let finding = match id.and_then(|id| self.known.get(&id)) {

@@ -143,6 +143,16 @@ impl Dwarf {
         })
     }
 
+    /// Tells the entries of [`Self::frames`] from all others in their unit.
+    pub fn inlined_copies(&self, vaddr: u64) -> Vec<u64> {
+        let mut found = self
+            .lines()
+            .and_then(|lines| lines.find_frames(vaddr).skip_all_loads().ok());
+        std::iter::from_fn(|| found.as_mut()?.next().ok()?)
+            .map(|frame| frame.dw_die_offset.map_or(0, |offset| offset.0 as u64))
+            .collect()
+    }
+
     /// Innermost first. Empty if nothing is known of `vaddr`.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
         let Some(lines) = self.lines() else {

@@ -127,6 +127,10 @@ impl Module {
         &self.path
     }
 
+    pub(super) fn binary(&self) -> &Elf {
+        &self.binary
+    }
+
     pub fn file(&self) -> &File {
         &self.file
     }
@@ -307,6 +311,11 @@ impl Module {
             .cloned()
     }
 
+    /// Whether other modules can call a function of this symbol here.
+    pub fn exports(&self, symbol: &str) -> bool {
+        !table::exports(&self.binary, symbol).is_empty()
+    }
+
     /// Every version of the function with this symbol: those exported, or else the private ones.
     pub fn lookup(&self, symbol: &str) -> Vec<Export> {
         let exported = table::exports(&self.binary, symbol);
@@ -442,6 +451,12 @@ impl Module {
             frame.address = Some(self.offset_name(vaddr));
         }
         frames
+    }
+
+    /// A number for each of [`Self::frames`] that tells it from other inlined copies of its function.
+    pub fn inlined_copies(&self, vaddr: u64) -> Vec<u64> {
+        self.in_detail(|| self.with_dwarf(|dwarf| dwarf.inlined_copies(vaddr)))
+            .unwrap_or_default()
     }
 
     /// The user's innermost function at `vaddr`, or else the module and offset.

@@ -8,10 +8,11 @@ use procfs::process::all_processes;
 use super::breakpoints::Memory;
 use super::image::Image;
 use super::plan::{CLibrary, library};
-use crate::config::Config;
+use crate::config::{Config, Resolution};
 use crate::imports;
+use crate::library::{is_slow_path, synchronises};
 use crate::process::shares_memory;
-use crate::symbols::{AddressSpace, Module};
+use crate::symbols::{AddressSpace, Module, Name};
 
 pub const PROBED_LATE: &str = "atomic code was loaded while the process ran on, so its first calls may have been missed; \
      `attach --ptrace` stops the process until such code is probed";
@@ -21,6 +22,8 @@ pub const LIBRARY_UNSEEN: &str = "the process changed its libraries, and they we
     before they could be read; `attach --ptrace` stops the process at each change";
 pub const CHILD_UNCHECKED: &str = "the process forked, and its children were not checked; \
     attach to the child that does the work, or start the program with `atomsan run`";
+pub const STACK_SWITCHED: &str = "a transaction ran on a fiber or switched to one, and the tracer cannot \
+    follow it from one stack to another; build the program with `atomsan cc`";
 const OVERLAYFS_MAGIC: i64 = 0x794c_7630;
 
 pub fn code_copied(module: &Module) -> String {
@@ -112,6 +115,34 @@ pub fn go_code(module: &Module) -> String {
          locks do not go through the C library",
         module.file_name()
     )
+}
+
+/// Why the tracer cannot check all that `resolution` finds in `module`.
+pub fn unseen_code(module: &Module, resolution: &Resolution) -> Option<String> {
+    if let Some(task) = resolution
+        .tasks
+        .iter()
+        .find_map(|task| task.atomic.as_ref())
+    {
+        return Some(format!(
+            "`{}` is an async function or a coroutine, which the tracer cannot follow; build the \
+             program with `atomsan cargo` or `atomsan c++`",
+            task.name
+        ));
+    }
+    let imports = resolution
+        .has_atomic_blocks()
+        .then(|| module.import_slots());
+    let mut names = imports
+        .into_iter()
+        .flatten()
+        .map(|(_, symbol)| Name::from_symbol(symbol));
+    let lock = names.find(|name| synchronises(name) && is_slow_path(name))?;
+    Some(format!(
+        "{} has a lock inlined, of which the tracer sees only `{}`; build it with `atomsan c++`",
+        module.file_name(),
+        lock.display()
+    ))
 }
 
 /// Why `*` does not cover this executable's functions.

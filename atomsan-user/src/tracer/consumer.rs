@@ -87,7 +87,7 @@ impl Consumer {
             Message::Changed(image) => {
                 let new = || {
                     Interpreter::new(
-                        self.resolver.config(),
+                        &self.resolver,
                         self.sink.open(),
                         self.refinement.clone(),
                         self.hunt

@@ -135,6 +135,9 @@ impl Context {
             self.reporter.incomplete(blind_spots::go_code(module));
             self.skip(blind_spots::go_code(module));
         }
+        if let Some(reason) = blind_spots::unseen_code(module, &resolution) {
+            self.reporter.incomplete(reason);
+        }
         if let Some(refinement) = &self.refinement {
             resolution = Arc::new(refinement.narrow(module, &resolution));
         }

@@ -305,6 +305,9 @@ impl Tracer {
         if !config.lock_conflicts && config.watch.is_empty() && config.accesses.is_empty() {
             self.reporter.incomplete(NO_CONFLICTS);
         }
+        if counts.switched_stacks {
+            self.reporter.incomplete(blind_spots::STACK_SWITCHED);
+        }
         let may_confuse_locks = supervisor.context.missed_frees && counts.touched_unnamed;
         let warnings = [
             (

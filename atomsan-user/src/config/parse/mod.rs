@@ -18,8 +18,10 @@ const TOP_KEYS: &[&str] = &[
     "lock_conflicts",
     "region",
     "lock",
+    "wait",
     "access",
     "ignore",
+    "library",
     "version",
 ];
 const ARGUMENTS: &[(&str, u8)] = &[
@@ -140,13 +142,25 @@ impl File {
                 end: table.function("end")?,
             });
         }
-        for table in root.tables("lock", "[[lock]]", &["acquire", "release", "object"])? {
+        for table in root.tables(
+            "lock",
+            "[[lock]]",
+            &["acquire", "release", "object", "shared"],
+        )? {
             let (acquire, release) = (table.function("acquire")?, table.function("release")?);
             config.locks.push(Lock {
                 acquire,
                 release,
                 argument: table.argument()?,
+                is_shared: table.boolean("shared")?.unwrap_or(false),
             });
+        }
+        for table in root.tables("wait", "[[wait]]", &["function"])? {
+            config.wait_functions.push(table.function("function")?);
+        }
+        for table in root.tables("library", "[library]", &["paths", "not_paths"])? {
+            config.library.paths.extend(table.paths("paths")?);
+            config.library.not_paths.extend(table.paths("not_paths")?);
         }
         for table in root.tables("access", "[[access]]", &["function", "kind", "object"])? {
             let kinds = [("read", AccessKind::Read), ("write", AccessKind::Write)];
@@ -261,6 +275,21 @@ impl<'a> Table<'a> {
             .iter()
             .map(|value| self.pattern(key, value, kind))
             .collect()
+    }
+
+    fn paths(&self, key: &str) -> Result<Vec<String>, Error> {
+        let path = |value: &Value| {
+            let text = value
+                .get_ref()
+                .as_str()
+                .map(str::trim)
+                .filter(|text| !text.is_empty());
+            text.map(String::from).ok_or_else(|| {
+                self.file
+                    .expected(key, value, "a part of a path, such as \"third_party/\"")
+            })
+        };
+        items(self.entries.get(key)).iter().map(path).collect()
     }
 
     fn function(&self, key: &str) -> Result<Pattern, Error> {

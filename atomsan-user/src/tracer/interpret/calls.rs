@@ -102,11 +102,13 @@ impl CurrentThread<'_> {
 
     /// A handler's own stack may lie above the frame at `slot`, which it has only interrupted.
     fn is_on_signal_stack(&mut self, hit: &Hit, slot: u64) -> bool {
-        let (naming, sp) = (&mut self.process.naming, hit.header.sp);
+        hit.header.sp > slot && self.thread.frames.is_tracked(slot) && self.is_in_handler(hit)
+    }
+
+    pub fn is_in_handler(&mut self, hit: &Hit) -> bool {
+        let naming = &mut self.process.naming;
         let mut callers = naming.stacks[hit.stack as usize].iter().skip(1);
-        sp > slot
-            && self.thread.frames.is_tracked(slot)
-            && callers.any(|call| naming.code.returns_from_signal(call.pc))
+        callers.any(|call| naming.code.returns_from_signal(call.pc))
     }
 
     /// Ends the frames up to `slot`. `returned` is the slot and result of one that was seen to return.
@@ -137,7 +139,9 @@ impl CurrentThread<'_> {
         let returned = result.is_some() || matches!(liveness, Liveness::TailCalled { .. });
         match (purpose, result) {
             (Purpose::Transaction(_), _) => self.end(Location::default()),
-            (Purpose::CustomLock, _) if returned => self.acquire_custom(object, location),
+            (Purpose::CustomLock(kind), _) if returned => {
+                self.acquire_custom(object, kind, location)
+            }
             (Purpose::Call(Meaning::Join), Some(0)) => {
                 let resolved = (object & RESOLVED != 0).then_some(ThreadId(object as u32));
                 if let Some(child) = resolved.or_else(|| self.process.handles.remove(&object)) {

@@ -60,7 +60,7 @@ impl CurrentThread<'_> {
             return;
         };
         let released = &mut self.thread.released;
-        if step.asks_for_lock() || *step == Step::Enter(Purpose::CustomLock) {
+        if step.asks_for_lock() || matches!(step, Step::Enter(Purpose::CustomLock(_))) {
             let acquire = finder.lock_call(hit);
             for release in released.iter() {
                 finder.consider(*release, acquire, &mut self.process.naming);

@@ -57,7 +57,7 @@ pub struct ProbedFrames {
 fn hides(frame: &ProbedFrame) -> bool {
     matches!(
         frame.purpose,
-        Purpose::Ignored | Purpose::CustomLock | Purpose::CustomUnlock
+        Purpose::Ignored | Purpose::CustomLock(_) | Purpose::CustomUnlock
     )
 }
 

@@ -27,7 +27,7 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Held {
     By(u64),
-    ProcessState(u32),
+    Readers(u32),
 }
 
 /// Who holds each lock, as far as has been seen.
@@ -40,18 +40,18 @@ impl Holders {
     pub fn block(&self, request: &Request, thread: u64, alive: impl Fn(u64) -> bool) -> bool {
         match self.0.get(&request.lock) {
             None => false,
-            Some(Held::ProcessState(_)) => request.kind != LockKind::Reader,
+            Some(Held::Readers(_)) => request.kind != LockKind::Reader,
             Some(&Held::By(holder)) => holder != thread && alive(holder),
         }
     }
 
     /// Returns the thread that was thought to hold it.
     pub fn acquire(&mut self, lock: u64, kind: LockKind, thread: u64) -> Option<u64> {
-        let held = self.0.entry(lock).or_insert(Held::ProcessState(0));
+        let held = self.0.entry(lock).or_insert(Held::Readers(0));
         let before = *held;
         *held = match (kind, before) {
-            (LockKind::Reader, Held::ProcessState(readers)) => Held::ProcessState(readers + 1),
-            (LockKind::Reader, Held::By(_)) => Held::ProcessState(1),
+            (LockKind::Reader, Held::Readers(readers)) => Held::Readers(readers + 1),
+            (LockKind::Reader, Held::By(_)) => Held::Readers(1),
             _ => Held::By(thread),
         };
         match before {
@@ -65,7 +65,7 @@ impl Holders {
         if let Entry::Occupied(mut entry) = self.0.entry(lock) {
             match entry.get_mut() {
                 Held::By(holder) if *holder != thread => return false,
-                Held::ProcessState(readers @ 2..) => *readers -= 1,
+                Held::Readers(readers @ 2..) => *readers -= 1,
                 _ => drop(entry.remove()),
             }
         }
@@ -165,11 +165,8 @@ impl CurrentThread<'_> {
 
     /// The program's own unlock may be probed only after its first instruction, which can be the
     /// one that frees the lock. The next holder's acquire then proves the release.
-    pub fn acquire_custom(&mut self, lock: u64, location: Location) {
-        let holder = self
-            .process
-            .holders
-            .acquire(lock, LockKind::Mutex, self.thread.key);
+    pub fn acquire_custom(&mut self, lock: u64, kind: LockKind, location: Location) {
+        let holder = self.process.holders.acquire(lock, kind, self.thread.key);
         if let Some(mut thread) = holder.and_then(|key| self.others.get_mut(&key)?.take()) {
             thread.released_early = Some(lock);
             let (others, process) = (&mut *self.others, &mut *self.process);
@@ -183,7 +180,7 @@ impl CurrentThread<'_> {
             self.others.insert(thread.key, Some(thread));
         }
         self.thread.released_early.take_if(|early| *early == lock);
-        self.at(location).acquire(Kind::Acquire, lock);
+        self.at(location).acquire(kind.acquire(), lock);
     }
 
     pub fn release_custom(&mut self, lock: u64, location: Location) {
@@ -193,7 +190,16 @@ impl CurrentThread<'_> {
             .take_if(|early| *early == lock)
             .is_none()
         {
-            self.release(lock, Kind::Release, location);
+            let is_shared = matches!(self.process.holders.0.get(&lock), Some(Held::Readers(_)));
+            self.release(
+                lock,
+                if is_shared {
+                    Kind::ReleaseShared
+                } else {
+                    Kind::Release
+                },
+                location,
+            );
         }
     }
 }

@@ -4,6 +4,7 @@ mod calls;
 mod candidates;
 mod code;
 mod frames;
+mod library;
 mod lifetimes;
 mod locks;
 mod naming;
@@ -26,10 +27,11 @@ use super::plan::Plan;
 use super::refine::Refinement;
 use super::stack::{Call, StackId};
 
-use crate::config::Config;
+use crate::config::Resolver;
 use crate::sink::Stream;
 pub use candidates::Finder;
 use code::Code;
+use library::Contexts;
 use lifetimes::Touched;
 use locks::Holders;
 use naming::Naming;
@@ -44,6 +46,8 @@ pub struct Counts {
     pub touched: bool,
     /// Whether anything touched an object that is no global.
     pub touched_unnamed: bool,
+    /// Whether a thread was on a fiber, or went to one, inside a transaction.
+    pub switched_stacks: bool,
 }
 
 impl std::ops::AddAssign for Counts {
@@ -51,6 +55,7 @@ impl std::ops::AddAssign for Counts {
         self.hits += other.hits;
         self.transactions += other.transactions;
         self.touched |= other.touched;
+        self.switched_stacks |= other.switched_stacks;
         self.touched_unnamed |= other.touched_unnamed;
     }
 }
@@ -84,6 +89,8 @@ struct ProcessState {
     handles: HashMap<u64, ThreadId>,
     threads_seen: u32,
     policy: Policy,
+    resolver: Resolver,
+    contexts: Contexts,
     refinement: Option<Refinement>,
     finder: Option<Finder>,
     counts: Counts,
@@ -112,7 +119,7 @@ impl ProcessState {
 
 impl Interpreter {
     pub fn new(
-        config: &Config,
+        resolver: &Resolver,
         stream: Stream,
         refinement: Option<Refinement>,
         finder: Option<Finder>,
@@ -129,7 +136,9 @@ impl Interpreter {
                 allocating: HashMap::new(),
                 handles: HashMap::new(),
                 threads_seen: 0,
-                policy: config.policy(),
+                policy: resolver.config().policy(),
+                resolver: resolver.clone(),
+                contexts: Contexts::default(),
                 refinement,
                 finder,
                 counts: Counts::default(),
@@ -150,6 +159,7 @@ impl Interpreter {
         });
         self.gates = gates.collect();
         self.shared.allocating.clear();
+        self.shared.contexts = Contexts::default();
         self.shared.image = image;
     }
 

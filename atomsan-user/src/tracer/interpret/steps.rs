@@ -10,7 +10,7 @@ use super::naming::View;
 use super::thread::CurrentThread;
 use crate::config::AccessKind;
 use crate::tracer::image::Hit;
-use crate::tracer::plan::{Probe, Step};
+use crate::tracer::plan::{Probe, Purpose, Step};
 use crate::tracer::x86::WORD;
 
 impl CurrentThread<'_> {
@@ -28,18 +28,23 @@ impl CurrentThread<'_> {
         if !asks_again {
             self.grant_requests();
         }
+        self.distrust_other_stacks(hit);
         self.close_popped(hit);
         if private {
             return;
         }
         // The unwinder's frames are too deep to see past, and these steps emit nothing.
-        if !matches!(first, Step::Land | Step::Untrack | Step::Return) {
+        if !matches!(
+            first,
+            Step::Land | Step::Untrack | Step::SwitchStack | Step::Return
+        ) {
             self.close_ended(hit);
         }
         for step in &probe.steps {
             self.look_for_candidates(hit, step);
             self.step(step, hit, probe, labels);
         }
+        self.distrust_other_stacks(hit);
         if first.asks_for_lock() {
             self.thread.last_lock = (hit.stack, header.sp);
         }
@@ -57,7 +62,12 @@ impl CurrentThread<'_> {
             View::Probe.of(hit.stack)
         };
         match *step {
-            Step::Enter(purpose) => self.enter(purpose, hit, labels),
+            Step::Enter(purpose) => {
+                if matches!(purpose, Purpose::CustomLock(_) | Purpose::CustomUnlock) {
+                    self.move_to(hit, false);
+                }
+                self.enter(purpose, hit, labels);
+            }
             Step::Return => self.close_through(header.sp, Some((header.sp, header.value as i32))),
             Step::TailCall(ref target) => self.thread.frames.tail_call(header.sp, || {
                 let seen = if probe.loads() {
@@ -93,6 +103,8 @@ impl CurrentThread<'_> {
             // A jump down the stack is a switch to another one.
             Step::Land if header.detail < header.sp => self.thread.frames.untrack(),
             Step::Land => self.close_through(header.detail - WORD, None),
+            Step::SwitchStack => self.switch_stack(),
+            Step::Synchronise => self.synchronise(hit),
             Step::Untrack => self.thread.frames.untrack(),
         }
     }

@@ -1,6 +1,8 @@
 //! The tracer as a source for the model's rules: what the start and the end of each call tell them.
 
-use atomsan_common::model::{HeldBack, LockKind, Meaning, Policy, Rules, SyncState, has_acquired};
+use atomsan_common::model::{
+    HeldBack, LibraryRules, LockKind, Meaning, Policy, Rules, SyncState, has_acquired,
+};
 use atomsan_engine::{Kind, Location, Op};
 
 use super::naming::View;
@@ -12,8 +14,8 @@ const NOT_RECOVERABLE: i32 = i32::MAX - 1;
 
 /// A thread at one call of a synchronisation function.
 pub struct SyncCall<'a, 'process> {
-    current: &'a mut CurrentThread<'process>,
-    location: Location,
+    pub current: &'a mut CurrentThread<'process>,
+    pub location: Location,
     is_ignoring: bool,
 }
 
@@ -47,8 +49,12 @@ impl Rules for SyncCall<'_, '_> {
     }
 
     fn emit(&mut self, kind: Kind, object: u64) {
+        self.current.thread.has_released_in_call |= kind.is_release();
         self.current
             .emit_on(object, kind.op(object, 1), self.location);
+        if kind.is_release() && self.state().library.is_waiting() {
+            self.end_wait();
+        }
     }
 
     fn hold_back(&mut self, _: Kind, _: u64) -> Option<Location> {
@@ -78,6 +84,23 @@ impl<'process> CurrentThread<'process> {
     pub fn start_call(&mut self, meaning: Meaning, hit: &Hit) {
         let (object, loaded) = (hit.header.value, hit.header.detail as i32);
         let caller = View::Caller.of(hit.stack);
+        if !matches!(meaning, Meaning::Renew | Meaning::Spawn(_) | Meaning::Join) {
+            // After tail calls, no frame shows that an unlock is the end of a library's operation.
+            let is_last = matches!(meaning, Meaning::Unlock(_))
+                && self
+                    .thread
+                    .sync
+                    .library
+                    .taken_to_give_back()
+                    .any(|it| it == object);
+            if !is_last {
+                self.move_to(hit, false);
+            }
+
+            if self.hides_call(meaning, object, caller) {
+                return;
+            }
+        }
         match meaning {
             Meaning::Lock(LockKind::Mutex) if loaded == NOT_RECOVERABLE => {}
             Meaning::Lock(kind) => self.request(object, kind, caller, false),
@@ -99,13 +122,37 @@ impl<'process> CurrentThread<'process> {
 
     pub fn end_call(&mut self, meaning: Meaning, object: u64, result: i32, location: Location) {
         match meaning {
-            Meaning::TryLock(kind) if has_acquired(result) => self.acquire(object, kind, location),
+            Meaning::TryLock(kind) if has_acquired(result) => {
+                if !self.hides_call(Meaning::Lock(kind), object, location) {
+                    self.acquire(object, kind, location);
+                }
+            }
+            _ if self.thread.sync.library.hides() => {}
             Meaning::SemaphoreWait if has_acquired(result) => {
                 self.at(location).take_semaphore(object)
             }
             Meaning::TryLock(_) | Meaning::SemaphoreWait => self.at(location).fail_to_acquire(),
             Meaning::BarrierWait => self.at(location).depart(object),
             _ => {}
+        }
+    }
+
+    /// Whether the call is a part of a library's operation, and no event by itself.
+    fn hides_call(&mut self, meaning: Meaning, object: u64, location: Location) -> bool {
+        let context = self.thread.context;
+        let has_released = self.thread.has_released_in_call;
+        let mut call = self.at(location);
+        match meaning {
+            Meaning::Lock(kind) if call.hides_acquire(context, kind.acquire(), object) => true,
+            // The events cannot drop an edge, so a library's second critical section starts afresh.
+            Meaning::Lock(_) if context.call != 0 && has_released && call.in_transaction() => {
+                call.confirm();
+                call.split();
+                false
+            }
+            Meaning::Lock(_) | Meaning::TryLock(_) => false,
+            Meaning::Unlock(_) | Meaning::ReadWriteUnlock => call.hides_release(object),
+            _ => call.state().library.hides(),
         }
     }
 

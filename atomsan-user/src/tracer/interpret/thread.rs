@@ -1,6 +1,6 @@
 //! One thread: its state, its transactions, and its start and end.
 
-use atomsan_common::model::{Rules, SyncState};
+use atomsan_common::model::{Context, Rules, SyncState};
 use atomsan_engine::{Kind, Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
@@ -27,6 +27,10 @@ pub(super) struct Thread {
     pub depth: u32,
     pub requests: Vec<Request>,
     pub sync: SyncState<Location>,
+    /// That of its latest synchronisation.
+    pub context: Context,
+    /// Whether its latest call into a library has ended a critical section.
+    pub has_released_in_call: bool,
     /// Where it last called `pthread_create`.
     pub creating: Location,
     /// A lock of the program's own whose release was seen too late, and has been counted.
@@ -53,6 +57,8 @@ impl Thread {
             depth: 0,
             requests: Vec::new(),
             sync: SyncState::default(),
+            context: Context::default(),
+            has_released_in_call: false,
             creating: Location::default(),
             released_early: None,
             last_lock: (0, 0),
@@ -91,6 +97,7 @@ impl CurrentThread<'_> {
 
     pub fn begin(&mut self, label: Label, location: Location) {
         if self.thread.depth == 0 {
+            self.leave_library();
             self.process.counts.transactions += 1;
         }
         if let Some(finder) = &mut self.process.finder {
@@ -102,6 +109,7 @@ impl CurrentThread<'_> {
 
     pub fn end(&mut self, location: Location) {
         if self.thread.depth == 1 {
+            self.leave_library();
             self.at(location).confirm();
         }
         self.thread.depth -= 1;
@@ -112,6 +120,7 @@ impl CurrentThread<'_> {
     pub fn touch(&mut self, object: u64, op: impl FnOnce(ObjectId) -> Op, location: Location) {
         let op = op(ObjectId(object));
         if self.counts(op) {
+            self.leave_library();
             self.at(location).confirm();
             self.emit_on(object, op, location);
         }
@@ -143,6 +152,7 @@ impl CurrentThread<'_> {
     /// Emits a fork or a join.
     fn emit_between_threads(&mut self, op: Op, location: Location) {
         if self.counts(op) {
+            self.leave_library();
             self.at(location).confirm();
             self.emit(op, location);
         }

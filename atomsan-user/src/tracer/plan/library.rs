@@ -7,7 +7,8 @@ use atomsan_common::probe::Operand;
 
 use super::{Purpose, Step};
 use crate::imports::is_static;
-use crate::symbols::{Global, Module};
+use crate::library::{STACK_SWITCHES, synchronises};
+use crate::symbols::{Function, Global, Module};
 use crate::tracer::x86::{self, BeforeProbe};
 
 /// Offsets in glibc's types, which its ABI fixes.
@@ -57,7 +58,7 @@ const CONTROL_FLOW: &[Row] = &[
         0,
         Some(JMP_BUF_SP),
     ),
-    ("swapcontext setcontext", Step::Untrack, 0, None),
+    ("swapcontext setcontext", Step::SwitchStack, 0, None),
     ("fork", Step::Fork, 0, None),
     // Every thread ends through these, of which a static executable may have only the second. Older
     // kernels report an exit after they have handed on the thread's robust mutexes, which is too
@@ -93,11 +94,35 @@ pub fn functions(module: &Module) -> Vec<Known> {
     if is_c_library {
         add(CONTROL_FLOW);
     }
+    add(&[(STACK_SWITCHES, Step::SwitchStack, 0, None)]);
     known.extend(unwinder(module));
+    known.extend(futex_locks(module));
     // Of two names for one function the earlier row wins: `pthread_spin_init` is also the unlock.
     known.sort_by_key(|function| function.entry);
     known.dedup_by_key(|function| function.entry);
     known
+}
+
+/// The locks and waits of a shared library that makes futex calls itself, by their names.
+fn futex_locks(module: &Module) -> Vec<Known> {
+    if module.is_toolchain_library()
+        || !module.file_name().contains(".so")
+        || !module.imports("syscall")
+    {
+        return Vec::new();
+    }
+    let exported = module
+        .functions()
+        .iter()
+        .filter(|it| it.exported && it.names.iter().any(synchronises));
+    let known = |function: &Function| Known {
+        entry: function.entry(),
+        step: Step::Synchronise,
+        operand: x86::argument(0),
+        before: BeforeProbe::Reads,
+        mangled: false,
+    };
+    exported.map(known).collect()
 }
 
 /// libgcc's unwinder tells where an exception lands. With any other, a throw makes the open

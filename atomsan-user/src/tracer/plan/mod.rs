@@ -7,6 +7,7 @@ mod step;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
+use atomsan_common::model::LockKind;
 use atomsan_common::probe::{Cookie, Operand, action};
 
 pub use allocator::Allocator;
@@ -97,7 +98,10 @@ impl Plan {
     /// With `watching`, no memory access may come before the probe on a function's entry.
     pub fn new(module: &Module, resolution: &Resolution, watching: bool) -> Self {
         let mut known = library::functions(module);
-        let entries: Vec<_> = known.iter().map(|function| function.entry).collect();
+        let of_c_library = known
+            .iter()
+            .filter(|it| !matches!(it.step, Step::Synchronise | Step::SwitchStack));
+        let entries: Vec<_> = of_c_library.map(|function| function.entry).collect();
         let c_library = c_library(module, &entries);
         if c_library == Some(CLibrary::Other) {
             let symbols = CALLED_WHILE_BLOCKED.split_whitespace();
@@ -132,6 +136,14 @@ impl Plan {
                 ..Self::default()
             },
         };
+        // What the config says of a function overrides its name.
+        known.retain(|it| {
+            it.step != Step::Synchronise
+                || resolution
+                    .special
+                    .iter()
+                    .all(|named| named.function.entry() != it.entry)
+        });
         known
             .into_iter()
             .for_each(|function| builder.library_function(function));
@@ -246,7 +258,18 @@ impl Builder<'_> {
             Some(Role::RegionBegin { .. }) => (Step::Begin(self.label(name)), None),
             Some(Role::RegionEnd { .. }) => (Step::End, None),
             Some(Role::Ignored) => (Step::Enter(Purpose::Ignored), None),
-            Some(Role::Acquire { argument }) => with(Step::Enter(Purpose::CustomLock), argument),
+            Some(Role::Acquire {
+                argument,
+                is_shared,
+            }) => {
+                let kind = if is_shared {
+                    LockKind::Reader
+                } else {
+                    LockKind::Mutex
+                };
+                with(Step::Enter(Purpose::CustomLock(kind)), argument)
+            }
+            Some(Role::Wait) => with(Step::Synchronise, 0),
             Some(Role::Release { argument }) => with(Step::Enter(Purpose::CustomUnlock), argument),
             Some(Role::Access { kind, argument }) => with(Step::Access(kind), argument),
         }

@@ -1,6 +1,6 @@
 //! What reaching a probe means.
 
-use atomsan_common::model::Meaning;
+use atomsan_common::model::{LockKind, Meaning};
 
 use crate::config::AccessKind;
 use crate::tracer::x86::BranchTarget;
@@ -19,12 +19,16 @@ pub enum Step {
     End,
     /// A call of the C library whose end does not matter. For a condition wait the register is the mutex.
     Call(Meaning),
+    /// A call of a library's lock or wait, which does without the C library's.
+    Synchronise,
     Access(AccessKind),
 
     /// A child process is about to inherit the breakpoints.
     Fork,
     /// Control moves to a frame whose stack pointer the probe loads.
     Land,
+    /// The thread moves to another stack.
+    SwitchStack,
     /// Frames may now end in ways that no probe sees.
     Untrack,
 }
@@ -35,7 +39,7 @@ pub enum Purpose {
     Transaction(u32),
     Ignored,
     /// The program's own lock functions. What they do inside is their own business.
-    CustomLock,
+    CustomLock(LockKind),
     CustomUnlock,
     /// A call of the C library whose result matters.
     Call(Meaning),
