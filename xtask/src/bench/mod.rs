@@ -5,6 +5,7 @@ mod engines;
 mod process;
 mod programs;
 mod table;
+mod tasks;
 mod tracer;
 mod traces;
 
@@ -33,6 +34,9 @@ enum Benchmark {
     Threads,
     /// The same violating calls spread over 250 to 4,000 threads
     Contention,
+    /// 1,000 to 100,000 coroutines, all suspended inside a transaction
+    Tasks,
+
     /// The tracer's cost for each lock, and its time to attach (needs root)
     Tracer,
     /// What memcached loses to the tracer, and what a hunt finds in it (needs root)
@@ -92,6 +96,7 @@ fn measure(benchmark: Benchmark, args: &Args) -> Result<Results> {
         Benchmark::Length => programs(&programs::LENGTH),
         Benchmark::Threads => programs(&programs::THREADS),
         Benchmark::Contention => contention::run(args.runs),
+        Benchmark::Tasks => tasks::run(args.runs),
         Benchmark::Tracer => tracer::run(args.runs),
         Benchmark::Memcached => tracer::memcached::run(),
     }
