@@ -33,7 +33,14 @@ fn statuses(page: &str) -> Vec<i32> {
         println!("{outcome}");
         outcome.status.code().unwrap()
     };
-    blocks.flat_map(str::lines).map(run).collect()
+        // Installing and testing are steps of `.ci/run` themselves.
+    let lines = blocks.flat_map(str::lines).filter(|line| !line.starts_with("cargo "));
+    lines.map(run).collect()
+}
+
+#[test]
+fn the_readme() {
+    assert_eq!(statuses("README.md"), [0, 66]);
 }
 
 #[test]
