@@ -33,8 +33,10 @@ fn statuses(page: &str) -> Vec<i32> {
         println!("{outcome}");
         outcome.status.code().unwrap()
     };
-        // Installing and testing are steps of `.ci/run` themselves.
-    let lines = blocks.flat_map(str::lines).filter(|line| !line.starts_with("cargo "));
+    // Installing and testing are steps of `.ci/run` themselves.
+    let lines = blocks
+        .flat_map(str::lines)
+        .filter(|line| !line.starts_with("cargo "));
     lines.map(run).collect()
 }
 

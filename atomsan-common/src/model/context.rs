@@ -19,6 +19,8 @@ pub enum Convention {
     GiveBack,
     /// Nothing inside conflicts: taking a reference, waking a waiter, an executor's work.
     Hidden,
+    /// Taking a reference through a weak one, which fails if the last one has been dropped.
+    WeakReference,
 }
 
 impl Convention {

@@ -103,6 +103,10 @@ impl<Place> LibraryState<Place> {
         locks.filter(move |lock| gives_back && *lock != 0)
     }
 
+    pub fn holds(&self, word: u64) -> bool {
+        self.held.iter().any(|it| it.word == word)
+    }
+
     pub fn holds_lock(&self) -> bool {
         self.held.iter().any(|it| it.word != 0 && !it.is_semaphore)
     }

@@ -138,6 +138,8 @@ fn modify<T: Integer>(place: &T::Atomic, change: impl Fn(T) -> T) -> T {
 fn effect<T: Integer>(old: T, new: T) -> Effect {
     if old == new {
         Effect::Unchanged
+    } else if new == T::default() {
+        Effect::Zero
     } else {
         Effect::Done
     }
@@ -145,7 +147,15 @@ fn effect<T: Integer>(old: T, new: T) -> Effect {
 
 extern "C" fn load<T: Integer>(place: &T::Atomic, caller: Caller<'_>) -> T {
     perform(address::<T>(place), AtomicOp::Load, caller, || {
-        (T::load(place), Effect::Done)
+        let value = T::load(place);
+        (
+            value,
+            if value == T::default() {
+                Effect::Zero
+            } else {
+                Effect::Done
+            },
+        )
     })
 }
 

@@ -34,6 +34,8 @@ pub enum Effect {
     Failed,
     Unchanged,
     Done,
+    /// Done, and it loaded or left zero.
+    Zero,
 }
 
 /// A spin has at most this many events a turn. Unoptimised code reloads its pointers.
@@ -74,7 +76,8 @@ pub fn perform<T: Copy>(
     result
 }
 
-/// Inside a library's lock, an operation only tells which word the lock is.
+/// Inside a library's lock, an operation only tells which word the lock is. Of a count of references,
+/// all that matters is that it has run out: the last drop writes it, and a weak reference then reads it.
 #[inline(never)]
 fn perform_hidden<T>(
     guard: &mut RuntimeGuard<'_>,
@@ -90,19 +93,28 @@ fn perform_hidden<T>(
         _ => Touch::Update,
     };
     if context.convention == Convention::GiveBack {
+        let is_count = op == AtomicOp::Add && !call.guard.state.sync.library.holds(event.target);
         call.touch(context, event.target, touch);
-        return operation().0;
+        let (value, effect) = operation();
+        if is_count && effect == Effect::Zero {
+            check(guard, event).run();
+            guard.state.violation = None;
+            conclude(guard, event);
+        }
+        return value;
     }
     let (value, effect) = operation();
+    let is_done = matches!(effect, Effect::Done | Effect::Zero);
     call.touch(
         context,
         event.target,
-        if effect == Effect::Done {
-            touch
-        } else {
-            Touch::Look
-        },
+        if is_done { touch } else { Touch::Look },
     );
+    if (context.convention, op, effect) == (Convention::WeakReference, AtomicOp::Load, Effect::Zero)
+    {
+        check(guard, event).run();
+        conclude(guard, event);
+    }
     value
 }
 

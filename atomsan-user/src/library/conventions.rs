@@ -73,7 +73,7 @@ const TABLE: &[(&str, &str, Purpose)] = &[
         Operation(Hidden),
     ),
     ("*_receiver_ *_notified_", "_poll_*", Wait),
-    ("*_weak_*", "_lock_ _upgrade_", Operation(Hidden)),
+    ("*_weak_*", "_lock_ _upgrade_", Operation(WeakReference)),
     (
         "*",
         "_ref_ *_add_ref_* _add_shared_ _add_weak_ _retain_ _incref_ _allocate_ _deallocate_",
@@ -225,8 +225,9 @@ mod tests {
             ),
             (
                 Some(Operation(Hidden)),
-                "std::weak_ptr<T>::lock tokio::runtime::park::CachedParkThread::park",
+                "tokio::runtime::park::CachedParkThread::park",
             ),
+            (Some(Operation(WeakReference)), "std::weak_ptr<T>::lock"),
             (
                 Some(Wait),
                 "g_cond_wait QWaitCondition::wait std::sync::mpsc::Receiver<T>::recv std::atomic<int>::wait",

@@ -6,6 +6,7 @@ use atomsan_common::channel::{Hook, Operand, Range};
 use atomsan_common::model::{is_operator_delete, is_operator_new};
 use iced_x86::{Code, FlowControl, InstructionInfoFactory, OpAccess, OpKind, Register};
 
+use super::plan::Plan;
 use crate::config::{Resolution, Resolver, Role};
 use crate::library::{STACK_SWITCHES, synchronises};
 use crate::symbols::{Function, Loaded, Module, Name, decode};
@@ -57,17 +58,16 @@ fn by_symbol(symbol: &str) -> Option<Hook> {
 }
 
 /// For the calls of an instrumented module to functions that it has itself.
-pub(super) fn within(
-    module: &Module,
-    resolution: &Resolution,
-    is_prebuilt: impl Fn(u64) -> bool,
-) -> Vec<Range> {
+pub(super) fn within(module: &Module, resolution: &Resolution, plan: &Plan) -> Vec<Range> {
+    let lacks_hooks = |vaddr: u64| plan.lacks_hooks(module, vaddr);
     let mut wanted = Wanted::new();
     for function in module.functions() {
         for name in &function.names {
             let lock = || {
-                (is_prebuilt(function.entry()) && synchronises(name))
-                    .then_some(Hook::Synchronise(0))
+                (lacks_hooks(function.entry())
+                    && synchronises(name)
+                    && plan.is_prebuilt(module, function.entry()))
+                .then_some(Hook::Synchronise(0))
             };
             wanted.extend(
                 by_symbol(name.symbol())
@@ -76,11 +76,11 @@ pub(super) fn within(
             );
         }
     }
-    let configured = configured(resolution).filter(|(function, _)| is_prebuilt(function.entry()));
+    let configured = configured(resolution).filter(|(function, _)| lacks_hooks(function.entry()));
     wanted.extend(configured.map(|(function, hook)| (function.names[0].symbol(), hook)));
     // How prebuilt code uses its own locks is its own affair.
     hooks_for(module, &wanted, |vaddr, hook| {
-        !matches!(hook, Hook::Synchronise(_)) || !is_prebuilt(vaddr)
+        !matches!(hook, Hook::Synchronise(_)) || !plan.is_prebuilt(module, vaddr)
     })
 }
 

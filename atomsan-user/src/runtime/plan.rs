@@ -10,7 +10,7 @@ use atomsan_common::model::is_allocator;
 use super::{hooks, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::imports;
-use crate::symbols::{MarkKind, Module, Ownership, TaskPart};
+use crate::symbols::{MarkKind, Module, Ownership, TaskPart, is_library_frame};
 
 /// Vaddrs with their roles.
 #[derive(Clone)]
@@ -89,8 +89,7 @@ impl Plan {
         plan.code = planner.code.into_values().collect();
         plan.instrumented = planner.recognised.then_some(planner.instrumented);
         if !calls.is_empty() {
-            let prebuilt =
-                hooks::within(module, resolution, |vaddr| plan.is_prebuilt(module, vaddr));
+            let prebuilt = hooks::within(module, resolution, &plan);
             plan.hooks.extend(prebuilt);
         }
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
@@ -106,11 +105,22 @@ impl Plan {
     }
 
     /// Whether the function around `vaddr` has no hooks.
-    pub fn is_prebuilt(&self, module: &Module, vaddr: u64) -> bool {
+    pub fn lacks_hooks(&self, module: &Module, vaddr: u64) -> bool {
         let has_hooks = |known: &HashSet<u64>| {
             bounds(module, vaddr).is_some_and(|it| known.contains(&it.start))
         };
         !self.instrumented.as_ref().is_none_or(has_hooks)
+    }
+
+    /// Whether it lacks them because it is a library's. One of the user's own may just touch no memory.
+    pub fn is_prebuilt(&self, module: &Module, vaddr: u64) -> bool {
+        let is_foreign = || {
+            let frame = module.frames(vaddr).pop().unwrap_or_default();
+            frame.file.is_none() && module.has_debug_info()
+                || is_library_frame(frame.function.as_deref(), frame.file.as_deref(), None)
+        };
+        let has_none = self.instrumented.as_ref().is_some_and(HashSet::is_empty);
+        has_none || self.lacks_hooks(module, vaddr) && is_foreign()
     }
 }
 
