@@ -112,6 +112,7 @@ fn perform_hidden<T>(
     );
     if (context.convention, op, effect) == (Convention::WeakReference, AtomicOp::Load, Effect::Zero)
     {
+        call.start_call();
         check(guard, event).run();
         conclude(guard, event);
     }

@@ -5,6 +5,7 @@
 use std::sync::LazyLock;
 
 use atomsan_common::model::Convention::{self, *};
+use atomsan_common::model::{Meaning, meaning_of};
 use wildmatch::WildMatch;
 
 use crate::symbols::plain_spellings;
@@ -164,6 +165,9 @@ pub fn purpose(name: &str) -> Option<Purpose> {
             .map(|(owners, functions, purpose)| ([globs(owners), globs(functions)], *purpose))
             .collect()
     });
+    if let Some(meaning) = meaning_of(name.trim_start_matches('_')) {
+        return Some(if meaning == Meaning::Once { Once } else { Thin });
+    }
     let spelled = |path: &String| {
         let (owner, function) = split(path);
         let function = match function {

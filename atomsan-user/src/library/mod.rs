@@ -5,7 +5,7 @@ mod conventions;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use atomsan_common::model::{Code, Convention, code_flag, is_allocator, meaning_of};
+use atomsan_common::model::{Code, Convention, Meaning, code_flag, is_allocator, meaning_of};
 
 use self::conventions::{Purpose, function_words, is_coroutine_protocol, purpose};
 use crate::config::Config;
@@ -36,7 +36,7 @@ pub fn synchronises(name: &Name) -> bool {
         .iter()
         .any(|it| symbol.contains(it));
     may_fit
-        && meaning_of(name.symbol()).is_none()
+        && !is_hook(name.symbol())
         && match purpose(name.display()) {
             Some(Purpose::Operation(Convention::GiveBack)) => {
                 let words = function_words(name.display());
@@ -131,7 +131,8 @@ fn is_hook(symbol: &str) -> bool {
     ["__tsan_", "__atomsan_", "Annotate"]
         .iter()
         .any(|it| symbol.starts_with(it))
-        || !symbol.starts_with("_Z") && (meaning_of(symbol).is_some() || is_allocator(symbol))
+        || !symbol.starts_with("_Z")
+            && (meaning_of(symbol).is_some_and(|it| it != Meaning::Once) || is_allocator(symbol))
 }
 
 /// Adds a library's frame that is outside those so far.

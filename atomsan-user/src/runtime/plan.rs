@@ -39,6 +39,8 @@ pub(super) struct Plan {
     pub hooks: Vec<channel::Range>,
     /// The entry points of the functions that tell the runtime when they are entered, if any are known.
     pub instrumented: Option<HashSet<u64>>,
+    /// Whether those have debug information.
+    has_lines: bool,
     pub declared: Vec<Declared>,
     pub warnings: Vec<String>,
     /// Whether its regions can be set up only before the program starts.
@@ -89,6 +91,7 @@ impl Plan {
         plan.code = planner.code.into_values().collect();
         plan.instrumented = planner.recognised.then_some(planner.instrumented);
         if !calls.is_empty() {
+            plan.has_lines = module.frames(calls[0]).iter().any(|it| it.file.is_some());
             let prebuilt = hooks::within(module, resolution, &plan);
             plan.hooks.extend(prebuilt);
         }
@@ -116,7 +119,7 @@ impl Plan {
     pub fn is_prebuilt(&self, module: &Module, vaddr: u64) -> bool {
         let is_foreign = || {
             let frame = module.frames(vaddr).pop().unwrap_or_default();
-            frame.file.is_none() && module.has_debug_info()
+            frame.file.is_none() && self.has_lines
                 || is_library_frame(frame.function.as_deref(), frame.file.as_deref(), None)
         };
         let has_none = self.instrumented.as_ref().is_some_and(HashSet::is_empty);
