@@ -154,9 +154,6 @@ pub enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// The bit of [`super::Settings::flags`] by which a host asks for [`Self::Conflict`].
-    pub const SEND_CONFLICTS: u32 = 1 << 30;
-
     pub fn encode(&self, out: &mut impl Extend<u64>) {
         match *self {
             Self::ModulesChanged => out.extend([0]),

@@ -145,8 +145,7 @@ pub struct Settings {
 }
 
 pub mod flag {
-    /// The host understands [`super::Message::Classify`] and [`super::Message::Thread`].
-    pub const CLASSIFIES: u32 = 1 << 16;
+
     /// `--mode blame`.
     pub const BLAME: u32 = 1;
     pub const LOCK_CONFLICTS: u32 = 2;
@@ -164,6 +163,10 @@ pub mod flag {
     pub const ASK_ON_EXIT: u32 = 128;
     /// Under [`RECORD`], plain loads and stores are checked but not sent.
     pub const OMIT_PLAIN_ACCESSES: u32 = 256;
+    /// The host understands [`super::Message::Classify`] and [`super::Message::Thread`].
+    pub const CLASSIFIES: u32 = 1 << 16;
+    /// Send [`super::Message::Conflict`].
+    pub const SEND_CONFLICTS: u32 = 1 << 30;
 }
 
 #[repr(C)]
@@ -172,7 +175,7 @@ pub struct LabelCounters {
     pub runs: AtomicU64,
     /// Transactions that another thread conflicted with while they were open.
     pub overlapped: AtomicU64,
-    /// 0, or why refining has [`dropped`] it. A violation that did so lists it.
+    /// The low byte is 0, or why refining has [`dropped`] it. The rest counts its violations.
     pub dropped: AtomicU64,
     /// While refining: where it returned to, the first time it ran inside no other candidate.
     pub root_caller: AtomicU64,

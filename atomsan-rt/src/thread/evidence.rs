@@ -125,7 +125,7 @@ pub fn note_outgoing(
     describe: impl FnOnce() -> Edge,
 ) -> bool {
     let since = maker.transaction.since.load(Relaxed);
-    if !(1..=old.epoch()).contains(&since) || !guard.session().has(Message::SEND_CONFLICTS) {
+    if !(1..=old.epoch()).contains(&since) || !guard.session().has(flag::SEND_CONFLICTS) {
         return false;
     }
     let edge = describe();
@@ -242,7 +242,7 @@ pub fn note_incoming(
 ) {
     let transaction = guard
         .transaction()
-        .filter(|_| guard.session().has(Message::SEND_CONFLICTS));
+        .filter(|_| guard.session().has(flag::SEND_CONFLICTS));
     let open = &guard.state.member.maker().transaction;
     let Some(mut log) = transaction.and_then(|(_, since)| open.log(since)) else {
         return;

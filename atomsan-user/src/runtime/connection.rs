@@ -146,7 +146,7 @@ impl<'a> Connection<'a> {
         self.provoking.start(self.context, &self.memory);
         let state = self.context.state();
         let settings = &self.memory.settings;
-        let flags = state.flags | extra_flags | Message::SEND_CONFLICTS | flag::CLASSIFIES;
+        let flags = state.flags | extra_flags | flag::SEND_CONFLICTS | flag::CLASSIFIES;
         settings.flags.store(flags, Relaxed);
         settings.seed.store(state.seed, Relaxed);
         settings
