@@ -6,6 +6,7 @@
 //! conflicts with an open transaction, and every pause has a deadline. So no execution is invented
 //! and no deadlock added.
 
+mod clock;
 mod history;
 mod reasons;
 mod sites;
@@ -18,12 +19,12 @@ use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::
 use atomsan_common::channel::Channel;
 use atomsan_common::channel::provoking::SiteId;
 
+use self::clock::Clock;
 pub use self::history::{History, Point, Touch};
 pub use self::reasons::{Rank, Wait};
 use self::sites::SiteTable;
 pub use self::turns::Taker;
 use self::turns::Turns;
-use crate::sys;
 use crate::sys::lock::Mutex;
 
 // Times are in microseconds.
@@ -111,6 +112,7 @@ struct State {
 }
 
 pub struct Scheduler {
+    pub clock: Clock,
     channel: &'static Channel,
     threads: AtomicI32,
     /// Threads that are not blocked in a call. Those that we hold are among them.
@@ -131,7 +133,8 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub fn new(channel: &'static Channel) -> Self {
-        let now = sys::now_micros();
+        let clock = Clock::default();
+        let now = clock.now();
         let seed = channel.settings.seed.load(Relaxed);
         let state = State {
             seed,
@@ -146,6 +149,7 @@ impl Scheduler {
             changes_seen: 0,
         };
         Self {
+            clock,
             channel,
             threads: AtomicI32::new(0),
             runnable: AtomicI32::new(0),
@@ -200,12 +204,11 @@ impl Scheduler {
 
     /// See [`Turns::ask`].
     pub fn is_turn_of(&self, thread: Taker, may_yield: bool) -> bool {
-        self.has_stopped.load(Relaxed)
-            || self.turns.lock().ask(thread, may_yield, sys::now_micros())
+        self.has_stopped.load(Relaxed) || self.turns.lock().ask(thread, may_yield, self.clock.now())
     }
 
     pub fn give_up_turn(&self, tid: i32) {
-        self.turns.lock().give_up(tid, sys::now_micros());
+        self.turns.lock().give_up(tid, self.clock.now());
     }
 
     pub fn is_only_site(&self, site: SiteId) -> bool {
@@ -251,7 +254,7 @@ impl Scheduler {
 
     pub fn admit(&self, request: Request, history: &History) -> Option<Ticket> {
         let Request { rank, site, .. } = request;
-        let (mut state, now) = (self.state.lock(), sys::now_micros());
+        let (mut state, now) = (self.state.lock(), self.clock.now());
         state.account(now);
         let is_chosen = self.is_only_site(site.id) && site.visits <= FIRST_VISITS_OF_ONLY_SITE;
         let [runs, conflicts] = self.statistics().get(site.id);
@@ -349,7 +352,7 @@ impl Scheduler {
 
     /// `has_conflict` if the waiter's step would now add an edge to the graph.
     pub fn keeps_waiting(&self, ticket: Ticket, is_overlapped: bool, has_conflict: bool) -> bool {
-        let (mut state, now) = (self.state.lock(), sys::now_micros());
+        let (mut state, now) = (self.state.lock(), self.clock.now());
         state.account(now);
         let changes = self.changes.load(Relaxed);
         if core::mem::replace(&mut state.changes_seen, changes) != changes {

@@ -21,7 +21,11 @@ impl KnownCode {
             return *code;
         }
         let question = Message::Classify(return_address);
-        let answer = session.process.link.ask_for_value(session.id, &question);
+        let ask = || session.process.link.ask_for_value(session.id, &question);
+        let answer = match &session.scheduler {
+            Some(scheduler) => scheduler.clock.stopped(ask),
+            None => ask(),
+        };
         let code = answer.map_or(Code::USER, Code::from_bits);
         self.0.lock().insert(return_address, code);
         code

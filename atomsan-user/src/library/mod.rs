@@ -100,7 +100,10 @@ pub fn classify(
     for (index, (frame, is_library)) in all.iter().enumerate() {
         let name = frame.function.as_deref().unwrap_or_default();
         let purpose = configured(config, name).or_else(|| is_library.then(|| purpose(name))?);
-        if purpose == Some(Purpose::Once) || is_coroutine_protocol(name) || is_allocator(name) {
+        if purpose == Some(Purpose::Once)
+            || is_coroutine_protocol(name)
+            || *is_library && is_allocator(name)
+        {
             code.flags |= code_flag::HIDES_CALLEES;
         }
         if code.has(code_flag::USER) {

@@ -156,7 +156,14 @@ fn thread_flows(finding: &Finding) -> Vec<Value> {
             })
         };
         let details = finding.thread_details.iter().find(|it| it.thread == thread);
-        let text = details.map_or(thread.into(), sentence::thread);
+        let text = details.cloned().map_or(thread.into(), |mut details| {
+            let files = details
+                .created_at
+                .iter_mut()
+                .filter_map(|it| it.file.as_mut());
+            files.for_each(|file| *file = artifact::normalised(file));
+            sentence::thread(&details)
+        });
         json!({"id": thread, "message": message(&text), "locations": own.map(step).collect::<Vec<_>>()})
     };
     finding.threads().into_iter().map(flow).collect()
