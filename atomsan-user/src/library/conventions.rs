@@ -245,7 +245,7 @@ mod tests {
                 "std::mutex::lock std::__atomic_base<int>::fetch_add core::sync::atomic::AtomicU32::load core::ops::function::FnOnce::call_once",
             ),
             (
-                None,
+                Option::None,
                 "flock g_queue_is_empty dashmap::DashMap<K>::insert cache::block moka::sync::Cache<K>::get_with",
             ),
         ];

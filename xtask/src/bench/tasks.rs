@@ -45,13 +45,13 @@ pub fn run(runs: u32) -> Result<Results> {
                 seconds.push(run.cpu_seconds);
                 megabytes.push(run.megabytes + own);
             }
-            let seconds = median(seconds.into_iter());
+            let seconds = median(seconds);
             table.row([
                 shape.into(),
                 count,
                 format!("{seconds:.2}"),
                 ratio(seconds / *baseline.get_or_insert(seconds)),
-                format!("{:.0}", median(megabytes.into_iter())),
+                format!("{:.0}", median(megabytes)),
             ]);
         }
     }

@@ -123,7 +123,8 @@ impl<'process> CurrentThread<'process> {
     pub fn end_call(&mut self, meaning: Meaning, object: u64, result: i32, location: Location) {
         match meaning {
             Meaning::TryLock(kind) if has_acquired(result) => {
-                if !self.hides_call(Meaning::Lock(kind), object, location) {
+                let is_hidden = self.hides_call(Meaning::Lock(kind), object, location);
+                if !is_hidden {
                     self.acquire(object, kind, location);
                 }
             }
