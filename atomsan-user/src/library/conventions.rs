@@ -80,7 +80,11 @@ const TABLE: &[(&str, &str, Purpose)] = &[
         "_ref_ *_add_ref_* _add_shared_ _add_weak_ _retain_ _incref_ _allocate_ _deallocate_",
         Operation(Hidden),
     ),
-    ("*", "*_and_lock_", Operation(Lock)),
+    (
+        "*",
+        "*_and_lock_ *_wait_lock_ *_wait_for_lock_",
+        Operation(Lock),
+    ),
     (
         "*",
         "*_unlock_* *_release_ _release_shared_ *_downgrade_* _drop_ _drop_in_place_ _drop_glue_ \
@@ -213,7 +217,7 @@ mod tests {
         let rows: &[(Option<Purpose>, &str)] = &[
             (
                 Some(Operation(Lock)),
-                "g_mutex_lock absl::lts::Mutex::Lock QMutex::tryLock std::sync::poison::mutex::Mutex<T>::lock lock_api::rwlock::RwLock<R>::write",
+                "g_mutex_lock flume::wait_lock<T> absl::lts::Mutex::Lock QMutex::tryLock std::sync::poison::mutex::Mutex<T>::lock lock_api::rwlock::RwLock<R>::write",
             ),
             (
                 Some(Operation(SharedLock)),
