@@ -1,7 +1,6 @@
 //! What the function that a call instruction goes to means for the values around it.
 
-use std::collections::HashMap;
-
+use hashbrown::HashMap;
 use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
 
 use crate::names::Frame;

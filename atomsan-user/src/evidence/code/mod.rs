@@ -8,10 +8,10 @@ mod callee;
 mod machine;
 mod routine;
 
-use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use atomsan_engine::Kind;
+use hashbrown::{HashMap, HashSet};
 use iced_x86::{FlowControl, OpKind};
 
 use self::callee::{Callee, Slots};
@@ -276,7 +276,7 @@ fn usage_after(routine: &Routine, start: usize) -> Usage {
         _ => machine.follow_load(start, &mut usage),
     }
     let mut pending = Vec::from_iter(routine.successors(start).next().map(|at| (at, machine)));
-    let mut seen = HashSet::from([start]);
+    let mut seen = HashSet::<usize>::from_iter([start]);
     while let Some((at, mut machine)) = pending.pop().filter(|_| seen.len() < STEPS_AFTER) {
         if !seen.insert(at) {
             continue;

@@ -1,8 +1,8 @@
 //! One function's instructions, and the paths between them.
 
-use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
+use hashbrown::{HashMap, HashSet};
 use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
 
 use super::callee::{Callee, Slots};
@@ -60,6 +60,11 @@ impl Routine {
             .ok()
     }
 
+    /// The instruction that `at` falls through to.
+    fn next(&self, at: usize) -> Option<usize> {
+        (self.instructions.get(at + 1)?.ip() == self.instructions[at].next_ip()).then_some(at + 1)
+    }
+
     /// The call that returns to `vaddr`.
     pub fn call_before(&self, vaddr: u64) -> Option<usize> {
         let found = self
@@ -79,7 +84,7 @@ impl Routine {
     /// Where control goes on inside the function, by falling through and by branching.
     pub fn successors(&self, at: usize) -> impl Iterator<Item = usize> + use<> {
         let instruction = &self.instructions[at];
-        let next = || self.index(instruction.next_ip());
+        let next = || self.next(at);
         let target = || self.index(instruction.near_branch_target());
         let successors = match instruction.flow_control() {
             _ if self.is_fatal(at) => [None, None],
@@ -99,9 +104,9 @@ impl Routine {
         );
         // The compiler puts nothing after a call only if it cannot return.
         stops
-            || self.callee(at).is_some_and(|it| {
-                it == Callee::Fatal || self.index(instruction.next_ip()).is_none()
-            })
+            || self
+                .callee(at)
+                .is_some_and(|it| it == Callee::Fatal || self.next(at).is_none())
     }
 
     /// Whether control runs straight from `at` to an abort, a throw or a panic.
