@@ -164,6 +164,20 @@ fn the_config_says_which_paths_are_libraries() {
 }
 
 #[test]
+fn a_library_whose_function_is_named_is_judged() {
+    let program = Build::new("libraries/vendored.c")
+        .flag("-O0")
+        .instrumented()
+        .compile();
+    let run = Atomsan::new("run").args(["--atomic", "counter_add"]);
+    let outcome = run
+        .config("[library]\npaths = 'vendored.h'")
+        .program(&program)
+        .run();
+    assert_eq!(outcome.assert_code(66).blamed()[0], "counter_add");
+}
+
+#[test]
 fn coroutines_are_tasks() {
     let build = Build::new("libraries/coroutines.cpp").flag("-std=c++20");
     for build in build.clone().instrumented().matrix() {

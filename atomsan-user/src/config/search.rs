@@ -194,7 +194,9 @@ impl<'a> Search<'a> {
             && !excluded
             && !(pattern.text().starts_with('*') && self.ownership.is_library(function))
         {
-            self.ownership.claim(function);
+            if !pattern.text().starts_with('*') {
+                self.ownership.claim(function);
+            }
             let (name, pattern) = (name.display().into(), Some(pattern.clone()));
             self.found.atomic.push(Atomic {
                 name,

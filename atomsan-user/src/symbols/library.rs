@@ -117,13 +117,15 @@ impl<'a> Ownership<'a> {
 
     /// The user has named `function` as atomic, so its library is the code under test.
     pub fn claim(&mut self, function: &Function) {
-        // A library's blanket `impl` for one of the user's types goes by the user's names too.
-        let has_one_author =
-            namespaces(function).is_some_and(|all| all.iter().all(|it| *it == all[0]));
-        if has_one_author
-            && self.is_library(function)
+        let may_be_one = match namespaces(function) {
+            // A library's blanket `impl` for one of the user's types goes by the user's names too.
+            Some(all) => all.iter().all(|it| *it == all[0]) && self.is_library(function),
+            None => true,
+        };
+        if may_be_one
             && !is_library_function(function.name())
             && let Some(file) = self.file(function)
+            && is_library_frame(None, Some(&file), None)
         {
             set_library_path(library_root(&file).unwrap_or(&file), false);
             self.known.clear();

@@ -18,6 +18,8 @@ use crate::bench::table::median;
 /// TSan at its fastest: it looks for races only, prints none, and does not sleep at exit.
 const TSAN_OPTIONS: &str = "report_bugs=0 detect_deadlocks=0 atexit_sleep_ms=0 exitcode=0";
 /// A driver's own functions start threads and loop over all the work.
+/// The programs' sources are in Cargo's registry, where atomsan would take them for libraries.
+const NO_LIBRARY: &str = "\n[library]\nnot_paths = '/registry/src/'\n";
 const EVERY_FUNCTION: &str = "atomic = [\"*\"]\nnot_atomic = [\"main\", \"bench_*\"]\n";
 const INFERENCE_THREADS: u32 = 8;
 const CLEAN_OR_VIOLATION: [i32; 2] = [0, 66];
@@ -130,7 +132,10 @@ impl<'a> Subject<'a> {
             subject.config(Variant::Few),
             format!("atomic = {entry_points:?}\n"),
         )?;
-        fs::write(subject.config(Variant::All), EVERY_FUNCTION)?;
+        fs::write(
+            subject.config(Variant::All),
+            [EVERY_FUNCTION, NO_LIBRARY].concat(),
+        )?;
         if variants.contains(&Variant::Inferred) && !subject.config(Variant::Inferred).exists() {
             subject.infer()?;
         }
@@ -157,7 +162,10 @@ impl<'a> Subject<'a> {
         let config = self.config(Variant::Inferred);
         eprintln!("inferring {}", config.display());
         let mut command = Command::new(&self.builder.atomsan);
-        command.args(["infer", "--write"]).arg(config).arg("--");
+        let start = self.builder.output.join("sources.toml");
+        fs::write(&start, NO_LIBRARY)?;
+        command.args(["infer", "--config"]).arg(start);
+        command.arg("--write").arg(config).arg("--");
         command.arg(&self.binaries[&Runtime::Atomsan]);
         command.args(self.arguments(Workload {
             threads: INFERENCE_THREADS,
