@@ -27,6 +27,10 @@ impl Clock {
         now - stops.total
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.0.lock().waiting > 0
+    }
+
     pub fn stopped<T>(&self, wait: impl FnOnce() -> T) -> T {
         let mut stops = self.0.lock();
         if stops.waiting == 0 {

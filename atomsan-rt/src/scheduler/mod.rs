@@ -352,6 +352,10 @@ impl Scheduler {
 
     /// `has_conflict` if the waiter's step would now add an edge to the graph.
     pub fn keeps_waiting(&self, ticket: Ticket, is_overlapped: bool, has_conflict: bool) -> bool {
+        // A thread that waits for the host is not paused, so nobody may use that to get in.
+        if self.clock.is_stopped() && !self.has_stopped.load(Relaxed) {
+            return true;
+        }
         let (mut state, now) = (self.state.lock(), self.clock.now());
         state.account(now);
         let changes = self.changes.load(Relaxed);
