@@ -68,6 +68,7 @@ pub struct Graph<P: Platform> {
     width: AtomicU64,
     /// Nonzero once that has dropped one.
     truncated: AtomicU64,
+    thread_count: AtomicU64,
 }
 
 impl<P: Platform> Graph<P> {
@@ -82,6 +83,7 @@ impl<P: Platform> Graph<P> {
             log: Arc::new(Log::new()),
             width: AtomicU64::new(u64::MAX),
             truncated: AtomicU64::new(0),
+            thread_count: AtomicU64::new(0),
         }
     }
 
@@ -91,6 +93,11 @@ impl<P: Platform> Graph<P> {
         if self.registry.lock().slots.len() > MANY_SLOTS {
             self.width.store(NARROW_CLOCK as u64, Ordering::Relaxed);
         }
+    }
+
+    /// How many slots there are, which is about the most threads that have been live at once.
+    pub fn thread_count(&self) -> u64 {
+        self.thread_count.load(Ordering::Relaxed)
     }
 
     /// Whether some paths were dropped, so that a cycle may have been missed.
@@ -108,6 +115,8 @@ impl<P: Platform> Graph<P> {
             &self.log,
         );
         registry.slots.push(slot.clone());
+        self.thread_count
+            .store(registry.slots.len() as u64, Ordering::Relaxed);
         ThreadHandle::new(slot)
     }
 

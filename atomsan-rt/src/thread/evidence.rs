@@ -18,6 +18,8 @@ use crate::sys::{self, Maker};
 
 /// How many conflicts with a transaction are kept off the fast path, before each of its violations.
 const MAX_WATCHED: u32 = 256;
+/// Each counts once more for every so many threads, since any of those may meet it again.
+const THREADS_PER_CHARGE: u32 = 16;
 const MAX_CONFLICTS: usize = 128;
 /// Between the same two locations, as when a loop or `memcpy` touches many words.
 const MAX_ALIKE: usize = 4;
@@ -148,7 +150,7 @@ pub fn note_outgoing(
     else {
         return false;
     };
-    log.watched += 1;
+    log.watched += 1 + guard.session().graph.thread_count() as u32 / THREADS_PER_CHARGE;
     if !is_on_data(&edge) {
         log.handovers
             .retain(|it| it.to.action.object() != edge.to.action.object());
