@@ -163,6 +163,8 @@ pub mod flag {
     pub const ASK_ON_EXIT: u32 = 128;
     /// Under [`RECORD`], plain loads and stores are checked but not sent.
     pub const OMIT_PLAIN_ACCESSES: u32 = 256;
+    /// Plain loads and stores, ranges and the write that `free` stands for are no events.
+    pub const SYNC_ONLY: u32 = 512;
     /// The host understands [`super::Message::Classify`] and [`super::Message::Thread`].
     pub const CLASSIFIES: u32 = 1 << 16;
     /// Send [`super::Message::Conflict`].

@@ -108,7 +108,7 @@ pub fn settle(guard: &mut RuntimeGuard<'_>) {
 
 /// A load or store of any length.
 pub fn range(guard: &mut RuntimeGuard<'_>, event: Event<'_>) {
-    if event.counts(guard) {
+    if !guard.session().has(flag::SYNC_ONLY) && event.counts(guard) {
         check(guard, &event).run();
         conclude(guard, &event);
     }

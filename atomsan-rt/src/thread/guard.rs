@@ -92,10 +92,13 @@ impl RuntimeGuard<'_> {
             || self.state.needs_contexts()
             || evidence::is_watching(self)
             || self.state.delay.accesses_to_watch != 0;
-        self.state.is_diverted = needs_slow_path || self.is_ignoring();
+        // A library's lock or a task shows itself in plain accesses, even if those are not checked.
+        let is_muted = self.is_ignoring()
+            || (self.session().has(flag::SYNC_ONLY) && !self.state.needs_contexts());
+        self.state.is_diverted = needs_slow_path || is_muted;
         self.thread.frames.allow_nesting(false);
         let route = &self.thread.shadow.route;
-        if self.is_ignoring() {
+        if is_muted {
             route.mute();
         } else if needs_slow_path {
             route.divert();
