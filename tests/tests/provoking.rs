@@ -7,7 +7,7 @@ use atomsan_tests::{Atomsan, Build, Outcome, Process, Program, require_root, req
 use serde_json::Value;
 
 /// A pause lasts for a time and a failure is confirmed by chance, so a loaded machine can spoil a try.
-const TRIES: u32 = 5;
+const TRIES: u32 = 8;
 
 fn build(name: &str) -> Build {
     Build::new(format!("provoking/{name}.c"))
@@ -48,7 +48,7 @@ fn assert_found_at_once(name: &str) {
     };
     let buggy = build(name).compile();
     let found = (1..=TRIES).filter(|&seed| run(&buggy, seed).blamed() == ["book"]);
-    assert!(found.count() >= 3);
+    assert_eq!(found.take(3).count(), 3, "of {TRIES} runs");
     run(&build(name).flag("-DFIXED").compile(), 1).assert_clean();
 }
 

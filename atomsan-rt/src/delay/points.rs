@@ -91,6 +91,7 @@ fn admit(
     guard.refresh();
     let is_global = guard.roles().module(event.target).is_some();
     let request = Request {
+        thread: next.step.thread,
         rank,
         site,
         is_reached: guard.is_reached(),

@@ -13,6 +13,7 @@ mod sites;
 mod turns;
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -61,6 +62,7 @@ pub struct PauseSite {
 
 #[derive(Clone, Copy)]
 pub struct Request {
+    pub thread: u32,
     pub rank: Rank,
     pub site: PauseSite,
     /// Whether an open transaction reaches the thread, which is then what a victim waits for.
@@ -79,6 +81,16 @@ pub struct Intrusion {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Ticket(u64);
+
+/// How much of the time budget a pause may use.
+#[derive(Clone, Copy)]
+enum Priority {
+    Ordinary,
+    /// A thread that starts work late must not slip past because busier ones have spent the budget.
+    FirstGate,
+    /// A check and an act that no run has come between.
+    UntriedRetouch,
+}
 
 struct Waiter {
     ticket: Ticket,
@@ -101,6 +113,8 @@ struct State {
     random: fastrand::Rng,
     waiters: Vec<Waiter>,
     victims: Vec<Victim>,
+    /// The threads that have been paused so far.
+    paused_threads: BTreeSet<u32>,
     tickets: u64,
     started: u64,
     /// How long some thread has been held, up to `accounted`.
@@ -141,6 +155,7 @@ impl Scheduler {
             random: fastrand::Rng::with_seed(seed),
             waiters: Vec::new(),
             victims: Vec::new(),
+            paused_threads: BTreeSet::new(),
             tickets: 0,
             started: now,
             spent: 0,
@@ -258,15 +273,19 @@ impl Scheduler {
         state.account(now);
         let is_chosen = self.is_only_site(site.id) && site.visits <= FIRST_VISITS_OF_ONLY_SITE;
         let [runs, conflicts] = self.statistics().get(site.id);
-        let is_favoured = rank == Rank::Retouch && runs == 0;
+        let priority = match rank {
+            Rank::Retouch if runs == 0 => Priority::UntriedRetouch,
+            _ if !rank.is_victim() && !state.paused_threads.contains(&request.thread) => {
+                Priority::FirstGate
+            }
+            _ => Priority::Ordinary,
+        };
         let is_awaited = |waiter: &Waiter| {
             waiter.steps_to_see == u32::MAX
                 || (request.is_reached && waiter.request.rank.is_victim())
         };
 
-        if state.waiters.iter().any(is_awaited)
-            || !(is_chosen || state.can_afford(is_favoured, now))
-        {
+        if state.waiters.iter().any(is_awaited) || !(is_chosen || state.can_afford(priority, now)) {
             return None;
         }
         SiteTable(&self.visits).add(site.id, [0, 1]);
@@ -289,6 +308,7 @@ impl Scheduler {
             Rank::AfterReads => state.random.u32(..2) * fruitless.min(4),
             _ => 0,
         };
+        state.paused_threads.insert(request.thread);
         state.tickets += 1;
         let ticket = Ticket(state.tickets);
         let deadline = now
@@ -432,10 +452,15 @@ impl State {
             .retain(|victim| now < victim.deadline + FIRST_PAUSE);
     }
 
-    /// The less promising pauses leave part of the budget to promising sites that are yet to be tried.
-    fn can_afford(&self, is_favoured: bool, now: u64) -> bool {
+    /// Each priority leaves enough for a pause of the next, even if its own last pause runs in full.
+    fn can_afford(&self, priority: Priority, now: u64) -> bool {
         let budget = ALLOWANCE + (now - self.started) / SHARE;
-        self.spent < if is_favoured { budget } else { budget / 3 * 2 }
+        self.spent
+            < match priority {
+                Priority::Ordinary => budget / 3 * 2,
+                Priority::FirstGate => budget,
+                Priority::UntriedRetouch => budget + FIRST_PAUSE,
+            }
     }
 
     /// The most promising victim sees some steps of the others and then takes its own.
