@@ -69,7 +69,12 @@ impl History {
 
     #[inline]
     pub fn may_be_live(&self, graph: &Graph, readers: &Readers) -> bool {
-        self.steps(readers).any(|step| graph.may_be_live(step))
+        let [read, write] = &self.latest;
+        graph.may_be_live(read) | graph.may_be_live(write)
+            || readers
+                .reads(self.earlier_reads)
+                .iter()
+                .any(|step| graph.may_be_live(step))
     }
 
     /// Whether `step`, which has just been stored, is all that can still matter here. A write

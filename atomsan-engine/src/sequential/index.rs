@@ -3,8 +3,10 @@
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
+use hashbrown::HashTable;
+
 use super::ranges::Span;
-use super::table::Table;
+use super::table::hash;
 
 /// Ids below this are looked up in an array.
 const INDEXED_IDS: u64 = 1 << 20;
@@ -15,7 +17,8 @@ const ABSENT: u32 = u32::MAX;
 #[derive(Default)]
 pub(super) struct Index {
     indexed: Vec<u32>,
-    hashed: Table<u64, u32>,
+    /// Ids with their positions.
+    hashed: HashTable<(u64, u32)>,
     /// All the ids. It is kept only once a long span has been searched, as few traces need it.
     ordered: Option<BTreeSet<u64>>,
 }
@@ -26,7 +29,7 @@ impl Index {
     pub fn position(&self, id: u64) -> usize {
         let position = match id {
             ..INDEXED_IDS => self.indexed.get(id as usize),
-            _ => self.hashed.get(&id),
+            _ => self.hashed.find(hash(id), |it| it.0 == id).map(|it| &it.1),
         };
         position.copied().unwrap_or(ABSENT) as usize
     }
@@ -41,25 +44,39 @@ impl Index {
             let indexed = (0..).zip(&self.indexed).filter(|(_, it)| **it != ABSENT);
             indexed
                 .map(|(id, _)| id)
-                .chain(self.hashed.keys().copied())
+                .chain(self.hashed.iter().map(|it| it.0))
                 .collect()
         });
         let id = *ordered.range(span.ids()).next()?;
         Some(self.position(id))
     }
 
+    /// `id` must have no position.
     #[inline]
     pub fn insert(&mut self, id: u64, position: usize) {
         if let Some(ordered) = &mut self.ordered {
             ordered.insert(id);
         }
-        self.set_position(id, position);
+        self.add_position(id, position);
+    }
+
+    /// `id` must have a position.
+    pub fn set_position(&mut self, id: u64, position: usize) {
+        let known = match id {
+            ..INDEXED_IDS => self.indexed.get_mut(id as usize),
+            _ => self
+                .hashed
+                .find_mut(hash(id), |it| it.0 == id)
+                .map(|it| &mut it.1),
+        };
+        *known.expect("the id has a position") = position as u32;
     }
 
     #[inline]
-    pub fn set_position(&mut self, id: u64, position: usize) {
+    fn add_position(&mut self, id: u64, position: usize) {
         if id >= INDEXED_IDS {
-            self.hashed.insert(id, position as u32);
+            self.hashed
+                .insert_unique(hash(id), (id, position as u32), |it| hash(it.0));
             return;
         }
         if id as usize >= self.indexed.len() {
@@ -71,12 +88,29 @@ impl Index {
 
     #[inline]
     pub fn remove(&mut self, id: u64) {
+        self.remove_before_rebuilding(id);
+        if let Ok(entry) = self.hashed.find_entry(hash(id), |it| it.0 == id) {
+            entry.remove();
+        }
+    }
+
+    /// Leaves the costly part of [`Self::remove`] to [`Self::rebuild`], which must follow.
+    #[inline]
+    pub fn remove_before_rebuilding(&mut self, id: u64) {
         if let Some(ordered) = &mut self.ordered {
             ordered.remove(&id);
         }
-        match id {
-            ..INDEXED_IDS => self.indexed[id as usize] = ABSENT,
-            _ => drop(self.hashed.remove(&id)),
+        if id < INDEXED_IDS {
+            self.indexed[id as usize] = ABSENT;
+        }
+    }
+
+    /// `ids` are all that remain, in the order of their positions. They may grow to `capacity`.
+    pub fn rebuild(&mut self, ids: impl Iterator<Item = u64>, capacity: usize) {
+        self.hashed.clear();
+        self.hashed.shrink_to(capacity, |it| hash(it.0));
+        for (position, id) in ids.enumerate() {
+            self.add_position(id, position);
         }
     }
 }

@@ -12,8 +12,9 @@ use super::index::Index;
 use super::ranges::{Ranges, Span};
 use super::readers::Readers;
 
-/// Below this many objects, sweeping out dead ones costs more than it saves.
-const FIRST_SWEEP: usize = 1 << 15;
+/// Below this many objects, sweeping out dead ones costs more than it saves. Many more would not
+/// stay in the processor's cache.
+const FIRST_SWEEP: usize = 10_000;
 
 struct Object {
     history: History,
@@ -122,19 +123,21 @@ impl Objects {
         &mut self.objects.push_mut(Object { history, id }).history
     }
 
-    /// From the back, so that few survivors have to move.
+    /// Most objects are dead by now, so the index is built again from the others.
     #[cold]
     fn sweep(&mut self, graph: &mut Graph) {
         graph.refresh_watermarks();
-        for position in (0..self.objects.len()).rev() {
-            if !self.objects[position]
-                .history
-                .may_be_live(graph, &self.readers)
-            {
-                self.remove(position).history.release(&mut self.readers);
+        self.objects.retain_mut(|Object { history, id }| {
+            let is_live = history.may_be_live(graph, &self.readers);
+            if !is_live {
+                history.release(&mut self.readers);
+                self.index.remove_before_rebuilding(*id);
             }
-        }
+            is_live
+        });
         self.sweep_at = FIRST_SWEEP.max(2 * self.objects.len());
+        self.index
+            .rebuild(self.objects.iter().map(|it| it.id), self.sweep_at);
     }
 
     #[inline(always)]

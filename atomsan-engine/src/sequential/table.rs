@@ -4,6 +4,12 @@ use core::hash::{BuildHasherDefault, Hasher};
 
 pub(super) type Table<K, V> = hashbrown::HashMap<K, V, BuildHasherDefault<FoldedMultiply>>;
 
+#[inline]
+pub(super) fn hash(key: u64) -> u64 {
+    let product = u128::from(key) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
+}
+
 #[derive(Default)]
 pub(super) struct FoldedMultiply(u64);
 
@@ -21,8 +27,7 @@ impl Hasher for FoldedMultiply {
 
     #[inline]
     fn write_u64(&mut self, key: u64) {
-        let product = u128::from(self.0 ^ key) * 0x9e37_79b9_7f4a_7c15;
-        self.0 = product as u64 ^ (product >> 64) as u64;
+        self.0 = hash(self.0 ^ key);
     }
 
     #[inline]

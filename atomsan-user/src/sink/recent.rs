@@ -3,7 +3,7 @@
 //! The engine reports the first event that closes a cycle, which is mostly an acquire. Whether data
 //! went stale shows only in what the transaction does next.
 
-use atomsan_engine::{Edge, Event, Kind, Op, Site, Violation};
+use atomsan_engine::{Edge, Event, Kind, Location, Op, Site, ThreadId, Violation};
 use hashbrown::HashMap;
 
 use crate::evidence::{Behaviour, Conflict, Interruption, Judgement, Place};
@@ -15,7 +15,17 @@ pub const LOOKAHEAD: u64 = CAPACITY / 4;
 const MAX_CONFLICTS: usize = 64;
 
 /// Events are known by their number, from 1.
-pub struct Recent(Box<[Option<Event>; CAPACITY as usize]>);
+pub struct Recent(Box<[Kept; CAPACITY as usize]>);
+
+/// What is needed of an event. Copying a whole one that was just written field by field would stall.
+#[derive(Clone, Copy, Default)]
+struct Kept {
+    thread: ThreadId,
+    kind: Kind,
+    /// The first object of an access.
+    first: u64,
+    location: Location,
+}
 
 /// The latest read and the latest write of a variable.
 #[derive(Default)]
@@ -38,12 +48,26 @@ fn is_write(site: &Site) -> bool {
 
 impl Recent {
     pub fn new() -> Self {
-        Self(Box::new([None; _]))
+        Self(Box::new([Kept::default(); _]))
     }
 
     #[inline(always)]
     pub fn keep(&mut self, number: u64, event: Event) {
-        self.0[(number % CAPACITY) as usize] = Some(event);
+        // The compiler would otherwise fold the kind into the match, as a branch for each.
+        let kind = std::hint::black_box(Kind::of(&event.op));
+        let first = match event.op {
+            Op::Read(first)
+            | Op::Write(first)
+            | Op::ReadRange { first, .. }
+            | Op::WriteRange { first, .. } => first.0,
+            _ => 0,
+        };
+        self.0[(number % CAPACITY) as usize] = Kept {
+            thread: event.thread,
+            kind,
+            first,
+            location: event.location,
+        };
     }
 
     /// The events of the closing transaction that are still kept, if `latest` is the last so far.
@@ -97,20 +121,13 @@ impl Recent {
     }
 
     fn access(&self, number: u64) -> Option<Site> {
-        let event = self.0[(number % CAPACITY) as usize]?;
-        let (Op::Read(first)
-        | Op::Write(first)
-        | Op::ReadRange { first, .. }
-        | Op::WriteRange { first, .. }) = event.op
-        else {
-            return None;
-        };
-        Some(Site {
+        let kept = self.0[(number % CAPACITY) as usize];
+        kept.kind.is_access().then(|| Site {
             event: Some(number),
-            thread: event.thread,
-            action: Kind::of(&event.op).on(first.0),
+            thread: kept.thread,
+            action: kept.kind.on(kept.first),
             transaction: None,
-            location: event.location,
+            location: kept.location,
         })
     }
 }

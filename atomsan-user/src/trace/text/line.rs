@@ -86,3 +86,7 @@ pub fn split_letters(text: &[u8]) -> (&[u8], &[u8]) {
             .count(),
     )
 }
+
+pub const fn each_byte(byte: u8) -> u64 {
+    u64::from_le_bytes([byte; 8])
+}

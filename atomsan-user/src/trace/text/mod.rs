@@ -5,16 +5,19 @@ mod lines;
 mod roadrunner;
 mod standard;
 mod symbols;
+mod tidy;
 mod vocabulary;
 
 use std::io::Read;
 
+use atomsan_engine::Event;
+
 use super::well_formed::{Flaw, WellFormed};
 use super::{Position, Problem, TraceError, Visitor};
 use crate::report::Note;
-use line::Line;
+use line::{Line, Verb};
 use lines::Lines;
-pub use standard::INCOMPLETE_MARK;
+pub use standard::{ASSUMPTION_MARK, INCOMPLETE_MARK};
 use vocabulary::Vocabulary;
 
 /// How much text with no sign of RoadRunner may come before its first event.
@@ -75,7 +78,8 @@ impl<S: Visitor> Reader<'_, S> {
         while let Some(mut rest) = lines.next_batch()? {
             while !rest.is_empty() {
                 if self.format == Format::Standard {
-                    rest = self.read_tidy_lines(rest)?;
+                    rest = self.read_tidy_lines::<true>(rest)?;
+                    rest = self.read_tidy_lines::<false>(rest)?;
                 }
                 if let Some(text) = lines::take_line(&mut rest) {
                     self.read_line(line::trim(text))?;
@@ -88,9 +92,22 @@ impl<S: Visitor> Reader<'_, S> {
 
     /// Where nearly all the time goes. Returns what is left from the first line that needs care.
     #[inline(never)]
-    fn read_tidy_lines<'t>(&mut self, mut text: &'t [u8]) -> Result<&'t [u8], Problem> {
-        while let Some((line, rest)) = standard::parse_tidy(text) {
-            self.event(&line)?;
+    fn read_tidy_lines<'t, const SHORT: bool>(
+        &mut self,
+        mut text: &'t [u8],
+    ) -> Result<&'t [u8], Problem> {
+        while let Some((line, rest)) = if SHORT {
+            tidy::parse_short(text)
+        } else {
+            tidy::parse_long(text)
+        } {
+            // Most lines are accesses. In their own copy of `pass_on`, the matches on the op fold away.
+            if matches!(line.verb, Verb::Read | Verb::Write) {
+                let event = self.vocabulary.access(&line)?;
+                self.pass_on(event)?;
+            } else {
+                self.event(&line)?;
+            }
             self.line += 1;
             text = rest;
         }
@@ -101,10 +118,13 @@ impl<S: Visitor> Reader<'_, S> {
         if self.format == Format::Unknown {
             self.detect_format(text)?;
         }
-        if let Some(reason) = text.strip_prefix(INCOMPLETE_MARK.as_bytes()) {
-            self.visitor.note(Note::Incomplete(
-                String::from_utf8_lossy(reason).into_owned(),
-            ));
+        let after = |mark: &str| {
+            let rest = text.strip_prefix(mark.as_bytes())?;
+            Some(String::from_utf8_lossy(rest).into_owned())
+        };
+        let incomplete = after(INCOMPLETE_MARK).map(Note::Incomplete);
+        if let Some(note) = incomplete.or_else(|| after(ASSUMPTION_MARK).map(Note::Assumption)) {
+            self.visitor.note(note);
         }
         let line = match self.format {
             Format::Unknown => None,
@@ -140,6 +160,11 @@ impl<S: Visitor> Reader<'_, S> {
     #[inline(always)]
     fn event(&mut self, line: &Line) -> Result<(), Problem> {
         let event = self.vocabulary.event(line, self.visitor)?;
+        self.pass_on(event)
+    }
+
+    #[inline(always)]
+    fn pass_on(&mut self, event: Event) -> Result<(), Problem> {
         self.well_formed
             .check(event, self.line, &mut self.vocabulary, self.visitor);
         self.visitor

@@ -1,14 +1,16 @@
 //! STD: `thread|op(operand)|location`.
 //!
-//! [`parse`] defines the format. [`parse_tidy`] is a shortcut that agrees with it or declines.
+//! [`parse`] defines the format. `tidy` has shortcuts that agree with it or decline.
 
-use super::line::{Line, SHORT_BYTES, Verb, Word, split_letters, split_once, trim};
-use super::lines::after_line_break;
+use super::line::{Line, Verb, Word, each_byte, split_letters, split_once, trim};
+
 use crate::trace::Problem;
 use crate::trace::error::quoted;
 
 /// Starts the comment by which an exported recording says that it lacks events.
 pub const INCOMPLETE_MARK: &str = "# atomsan: incomplete: ";
+/// Starts the comment by which it says what its verdict takes for granted.
+pub const ASSUMPTION_MARK: &str = "# atomsan: assumption: ";
 const SHAPE: &str = "an STD line is `thread|op(operand)|location`";
 
 /// `None` for a blank line or a comment.
@@ -93,7 +95,7 @@ fn location(text: &[u8]) -> Result<&[u8], String> {
 
 /// `op` is a packed [`Word`], in either case.
 #[inline(always)]
-fn verb(op: u64) -> Option<Verb> {
+pub fn verb(op: u64) -> Option<Verb> {
     const VERBS: [(&[u8], Verb); 10] = [
         (b"r", Verb::Read),
         (b"w", Verb::Write),
@@ -127,79 +129,10 @@ fn verb(op: u64) -> Option<Verb> {
     (key == upper_case(op)).then_some(verb)
 }
 
-/// Reads the first line of `text` if a program wrote it: no spaces, and plain ASCII names.
-/// Returns it with the text after it.
-#[inline(always)]
-pub fn parse_tidy(text: &[u8]) -> Option<(Line<'_>, &[u8])> {
-    let (thread, rest) = plain_word(text)?;
-    let (op, rest) = plain_word(rest.strip_prefix(b"|")?)?;
-    let verb = verb(op.packed)?;
-    let (operand, rest) = match rest.strip_prefix(b"(") {
-        Some(inside) => {
-            let (operand, rest) = plain_word(inside)?;
-            (operand, rest.strip_prefix(b")")?)
-        }
-        None => (Word::default(), rest),
-    };
-    let (location, rest) = match rest.strip_prefix(b"|") {
-        Some(field) => plain_word(field)?,
-        None => (Word::default(), rest),
-    };
-    if matches!(thread.text, [] | [b'/', ..]) || (operand.text.is_empty() && verb.needs_operand()) {
-        return None;
-    }
-    Some((
-        Line {
-            thread,
-            verb,
-            operand,
-            location,
-        },
-        after_line_break(rest)?,
-    ))
-}
-
-/// Splits after the bytes from `*` to `{`, eight at a time. `None` too near the end of `text`.
-#[inline(always)]
-fn plain_word(text: &[u8]) -> Option<(Word<'_>, &[u8])> {
-    let first = u64::from_le_bytes(*text.first_chunk()?);
-    let mut len = plain_bytes(first);
-    let mut packed = 0;
-    if len <= SHORT_BYTES {
-        packed = first & ((1 << (8 * len)) - 1);
-    } else {
-        loop {
-            let more = plain_bytes(u64::from_le_bytes(*text[len..].first_chunk()?));
-            len += more;
-            if more < 8 {
-                break;
-            }
-        }
-    }
-    let (text, rest) = text.split_at(len);
-    Some((Word { text, packed }, rest))
-}
-
-/// How many of eight bytes, from the low end, lie between `*` and `{`.
-#[inline(always)]
-fn plain_bytes(bytes: u64) -> usize {
-    // A borrow or carry starts only at a byte that is flagged itself, so the first flag is exact.
-    let below = bytes.wrapping_sub(each_byte(b'*'));
-    let above = bytes.wrapping_add(each_byte(0x80 - b'|')) | bytes;
-    ((below | above) & each_byte(0x80)).trailing_zeros() as usize / 8
-}
-
-const fn each_byte(byte: u8) -> u64 {
-    u64::from_le_bytes([byte; 8])
-}
-
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
 
     use super::*;
-    use crate::trace::seeded;
-    use crate::trace::text::lines::take_line;
 
     fn fields(text: &str) -> (&str, Verb, &str, &str) {
         let line = parse(text.as_bytes()).unwrap().unwrap();
@@ -249,29 +182,6 @@ mod tests {
         ] {
             let message = parse(text.as_bytes()).unwrap_err().to_string();
             assert!(message.contains(reason), "{text}: {message}");
-        }
-    }
-
-    proptest! {
-        #![proptest_config(seeded(2000))]
-
-        #[test]
-        fn the_shortcut_agrees_with_the_parser(
-            text in "[T1/#é ]{0,9}\\|(r|W|acq|begin|End|branch|R2|\\{)\
-                     (\\([x1*{|) ]{0,18}\\))?(\\|[1a:/| ]{0,9})?(\n|\r\n|\r)T1\\|r\\(x\\)\\|1"
-        ) {
-            if let Some((line, rest)) = parse_tidy(text.as_bytes()) {
-                let mut after = text.as_bytes();
-                let first = take_line(&mut after).unwrap();
-                prop_assert_eq!(parse(trim(first)).unwrap(), Some(line));
-                prop_assert_eq!(rest, after);
-            }
-        }
-
-        #[test]
-        fn plain_bytes_are_counted_exactly(bytes in prop::array::uniform8(0x20..0x90u8)) {
-            let plain = bytes.iter().take_while(|byte| (b'*'..=b'{').contains(byte)).count();
-            prop_assert_eq!(plain_bytes(u64::from_le_bytes(bytes)), plain);
         }
     }
 }

@@ -4,11 +4,9 @@
 //! and only the template that is left is stored. So `V123456789`, `0x7ffd1c40` and `@03[1742]`
 //! cost no memory, however many of their kind a trace has.
 
-use std::hash::BuildHasher;
-
 use hashbrown::HashMap;
 
-use super::line::{SHORT_BYTES, Word};
+use super::line::{SHORT_BYTES, Word, each_byte};
 use crate::trace::Problem;
 
 /// Stands for a digit in a template. No name holds it.
@@ -21,12 +19,14 @@ const MAX_TEMPLATES: usize = (HAS_TEMPLATE >> TEMPLATE_SHIFT) as usize;
 const RECENT_NAMES: usize = 1 << 13;
 const MAX_RECENT_BYTES: usize = 32;
 
-/// A name of 8 to 32 bytes: its length, and four overlapping words that cover it.
+/// A name of 8 to 32 bytes: its length, three words that cover all but its last eight bytes, and
+/// those. The digits that end it are written as `0`, so that numbered names share a spelling.
 type Spelling = [u64; 5];
 
 #[derive(Default)]
 pub struct Symbols {
-    /// Spares taking a name apart again. Indexed by hash, and empty until the first long name.
+    /// The numbers of recent spellings, which spares taking a name apart again. Indexed by hash, and
+    /// empty until the first long name.
     recent: Vec<(Spelling, u64)>,
     indices: HashMap<Box<[u8]>, u32>,
     templates: Vec<Box<[u8]>>,
@@ -43,25 +43,31 @@ impl Symbols {
         self.number_of_long(name.text).ok_or_else(too_many_names)
     }
 
+    #[inline(never)]
     fn number_of_long(&mut self, name: &[u8]) -> Option<u64> {
-        let Some(spelling) = spelling(name) else {
+        let Some((spelling, digits)) = spelling(name) else {
             return self.take_apart(name);
         };
-        let [_, first, second, third, last] = spelling;
-        let slot =
-            self.indices.hasher().hash_one((first, second, third, last)) as usize % RECENT_NAMES;
-        self.recent.resize(RECENT_NAMES, Default::default());
-        let differences = self.recent[slot]
-            .0
-            .iter()
-            .zip(spelling)
-            .map(|(ours, theirs)| ours ^ theirs);
-        if differences.fold(0, |all, bits| all | bits) != 0 {
-            self.recent[slot] = (spelling, self.take_apart(name)?);
+        let [len, first, second, third, last] = spelling;
+        let mixed = first ^ second.rotate_left(13) ^ third.rotate_left(26) ^ last.rotate_left(39);
+        let slot = slot_of(mixed ^ mixed >> 32 ^ len, RECENT_NAMES);
+        let is_same = |known: &Spelling| {
+            let differences = known
+                .iter()
+                .zip(spelling)
+                .map(|(ours, theirs)| ours ^ theirs);
+            differences.fold(0, |all, bits| all | bits) == 0
+        };
+        if let Some((_, number)) = self.recent.get(slot).filter(|(known, _)| is_same(known)) {
+            return Some(number | digits);
         }
-        Some(self.recent[slot].1)
+        let number = self.take_apart(name)?;
+        self.recent.resize(RECENT_NAMES, Default::default());
+        self.recent[slot] = (spelling, number ^ digits);
+        Some(number)
     }
 
+    #[inline(never)]
     fn take_apart(&mut self, name: &[u8]) -> Option<u64> {
         self.scratch.clear();
         self.scratch.extend_from_slice(name);
@@ -99,20 +105,48 @@ impl Symbols {
     }
 }
 
-#[inline]
-fn spelling(name: &[u8]) -> Option<Spelling> {
-    let last = name
-        .len()
-        .checked_sub(8)
+/// Where `key` goes in a direct-mapped cache, whose size is a power of two.
+#[inline(always)]
+pub fn slot_of(key: u64, slots: usize) -> usize {
+    (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - slots.ilog2())) as usize
+}
+
+/// Also gives the digits that the spelling leaves out, as [`take_digits`] would.
+#[inline(always)]
+fn spelling(name: &[u8]) -> Option<(Spelling, u64)> {
+    let (head, last) = name
+        .split_last_chunk()
         .filter(|_| name.len() <= MAX_RECENT_BYTES)?;
     let word = |start: usize| name[start..].first_chunk().copied().map(u64::from_le_bytes);
-    Some([
-        name.len() as u64,
-        word(0)?,
-        word(last.min(8))?,
-        word(last.saturating_sub(8))?,
-        word(last)?,
-    ])
+    let [first, second, third] = match head.len().checked_sub(8) {
+        Some(end) => [word(0)?, word(end.min(8))?, word(end)?],
+        None => [word(0)? & ((1 << (8 * head.len())) - 1), 0, 0],
+    };
+
+    let (last, digits) = zero_last_digits(u64::from_be_bytes(*last), name.starts_with(b"0x"));
+    Some(([name.len() as u64, first, second, third, last], digits))
+}
+
+/// Writes `0` for the run of digits at the low end of eight bytes, and returns those too.
+#[inline(always)]
+fn zero_last_digits(bytes: u64, is_hexadecimal: bool) -> (u64, u64) {
+    let low_bits = bytes & each_byte(0x7f);
+    let between = |least: u8, most: u8| {
+        (low_bits + each_byte(0x80 - least)) & !(low_bits + each_byte(0x7f - most)) & !bytes
+    };
+    let letters = if is_hexadecimal {
+        between(b'a', b'f')
+    } else {
+        0
+    };
+    let others = !(between(b'0', b'9') | letters) & each_byte(0x80);
+    // The bytes below the lowest that is no digit, or all.
+    let run = ((others & others.wrapping_neg()) >> 7).wrapping_sub(1);
+    let mut digits = ((bytes & each_byte(0xf)) + (letters >> 7 & each_byte(1)) * 9) & run;
+    digits = (digits | digits >> 4) & 0x00ff_00ff_00ff_00ff;
+    digits = (digits | digits >> 8) & 0x0000_ffff_0000_ffff;
+    digits = (digits | digits >> 16) & 0xffff_ffff;
+    (bytes & !run | each_byte(b'0') & run, digits)
 }
 
 #[cold]
@@ -191,11 +225,16 @@ mod tests {
         #![proptest_config(seeded(500))]
 
         #[test]
-        fn every_name_comes_back(names in prop::collection::vec("(0x)?[0-9a-gé.]{0,14}", 1..20)) {
+        fn every_name_comes_back(
+            names in prop::collection::vec("(0x)?([0-9a-gé.]{0,14}|(é|V1|@3.x{14})[09af/:`g]{0,2}[09af]{4,9})", 1..40)
+        ) {
             let mut symbols = Symbols::default();
             for name in names {
                 let number = symbols.number(Word::new(name.as_bytes())).unwrap();
                 prop_assert!(number < 1 << 63);
+                if name.len() > SHORT_BYTES {
+                    prop_assert_eq!(symbols.take_apart(name.as_bytes()), Some(number));
+                }
                 prop_assert_eq!(symbols.name(number), name);
             }
         }

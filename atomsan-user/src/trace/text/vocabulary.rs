@@ -1,12 +1,10 @@
 //! The names of one text trace: from lines to events, and from identifiers back to names.
 
-use std::hint::select_unpredictable;
-
 use atomsan_engine::{Event, Label, Location, ObjectId, Op, ThreadId};
 use hashbrown::HashMap;
 
 use super::line::{Line, Verb, Word};
-use super::symbols::{Symbols, readable};
+use super::symbols::{Symbols, readable, slot_of};
 use crate::names::{Frame, Names, Object};
 use crate::trace::labels::Labels;
 use crate::trace::{Problem, Visitor};
@@ -14,26 +12,55 @@ use crate::trace::{Problem, Visitor};
 /// The low bit of an object, because a lock and a variable of one name are different things.
 const IS_LOCK: u64 = 1;
 
+const RECENT_THREADS: usize = 1 << 11;
+
 #[derive(Default)]
 pub struct Vocabulary {
     symbols: Symbols,
     labels: Labels,
     thread_ids: HashMap<u64, ThreadId>,
+    recent_threads: RecentThreads,
     /// The symbol of each thread.
     threads: Vec<u64>,
 }
 
+/// A direct-mapped cache of `thread_ids`, since every line names a thread.
+struct RecentThreads([(u64, ThreadId); RECENT_THREADS]);
+
+impl Default for RecentThreads {
+    fn default() -> Self {
+        // No name has this symbol.
+        Self([(u64::MAX, ThreadId(0)); _])
+    }
+}
+
 impl Vocabulary {
+    /// [`Self::event`] for a read or a write.
+    #[inline(always)]
+    pub fn access(&mut self, line: &Line) -> Result<Event, Problem> {
+        let thread = self.thread_id(line.thread)?;
+        let location = Location(self.symbols.number(line.location)?);
+        let variable = ObjectId(self.symbols.number(line.operand)? << 1);
+        let op = if line.verb == Verb::Read {
+            Op::Read(variable)
+        } else {
+            Op::Write(variable)
+        };
+        Ok(Event {
+            thread,
+            op,
+            location,
+        })
+    }
+
     #[inline(always)]
     pub fn event(&mut self, line: &Line, visitor: &mut impl Visitor) -> Result<Event, Problem> {
         let thread = self.thread_id(line.thread)?;
         let location = Location(self.symbols.number(line.location)?);
         let operand = self.symbols.number(line.operand)?;
-        let (variable, lock) = (ObjectId(operand << 1), ObjectId(operand << 1 | IS_LOCK));
+        let lock = ObjectId(operand << 1 | IS_LOCK);
         let op = match line.verb {
-            verb @ (Verb::Read | Verb::Write) => {
-                select_unpredictable(verb == Verb::Read, Op::Read(variable), Op::Write(variable))
-            }
+            Verb::Read | Verb::Write => return self.access(line),
             Verb::Acquire => Op::Acquire(lock),
             Verb::Release => Op::Release(lock),
             Verb::Fork => Op::Fork(self.child_id(line.thread.text, line.operand.text)?),
@@ -55,19 +82,20 @@ impl Vocabulary {
     #[inline(always)]
     fn thread_id(&mut self, name: Word) -> Result<ThreadId, Problem> {
         let symbol = self.symbols.number(name)?;
-        Ok(self
-            .thread_ids
-            .get(&symbol)
-            .copied()
-            .unwrap_or_else(|| self.add_thread(symbol)))
+        let slot = slot_of(symbol, RECENT_THREADS);
+        if self.recent_threads.0[slot].0 != symbol {
+            self.recent_threads.0[slot] = (symbol, self.find_or_add_thread(symbol));
+        }
+        Ok(self.recent_threads.0[slot].1)
     }
 
     #[cold]
-    fn add_thread(&mut self, symbol: u64) -> ThreadId {
-        let id = ThreadId(self.threads.len() as u32);
-        self.threads.push(symbol);
-        self.thread_ids.insert(symbol, id);
-        id
+    #[inline(never)]
+    fn find_or_add_thread(&mut self, symbol: u64) -> ThreadId {
+        *self.thread_ids.entry(symbol).or_insert_with(|| {
+            self.threads.push(symbol);
+            ThreadId(self.threads.len() as u32 - 1)
+        })
     }
 
     /// Some recorders write `T6|fork(9)` for the thread that they go on to call `T9`.
