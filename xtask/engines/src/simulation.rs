@@ -15,6 +15,14 @@ const FIRST_PRIVATE_VARIABLE: u64 = FIRST_TABLE_VARIABLE + TABLE_VARIABLES;
 const VARIABLES_FOR_EACH_THREAD: u64 = 32;
 const FIRST_FRESH_VARIABLE: u64 = 1 << 20;
 const LOCATIONS: u64 = 1000;
+/// The sizes of [`Behaviour::Scattered`].
+mod scattered {
+    pub const LOCKS_FOR_EACH_THREAD: u64 = 4;
+    pub const VARIABLES_FOR_EACH_LOCK: u64 = 1000;
+    pub const VARIABLES_FOR_EACH_THREAD: u64 = 5000;
+    /// Thread numbers times this are where private variables start, so those have long names.
+    pub const PRIVATE_STRIDE: u64 = 1_000_000;
+}
 /// The scheduler lets a thread run for up to this many events.
 const LONGEST_TURN: u32 = 8;
 
@@ -31,6 +39,8 @@ pub enum Behaviour {
     LongOpen,
     /// Mixed, but no location and no private variable is ever used again
     Fresh,
+    /// Mixed, but over thousands of variables for each thread and lock, one event in each turn
+    Scattered,
 }
 
 pub struct Simulation {
@@ -39,7 +49,7 @@ pub struct Simulation {
     /// What each thread has yet to do of its current round.
     plans: Vec<VecDeque<Op>>,
     has_started: Vec<bool>,
-    held: [bool; LOCKS as usize],
+    held: Vec<bool>,
     running: usize,
     turn_left: u32,
     events: u64,
@@ -53,7 +63,10 @@ impl Simulation {
             random: Rng::with_seed(threads as u64),
             plans: vec![VecDeque::new(); threads],
             has_started: vec![false; threads],
-            held: [false; LOCKS as usize],
+            held: vec![
+                false;
+                (LOCKS as usize).max(threads * scattered::LOCKS_FOR_EACH_THREAD as usize)
+            ],
             running: 0,
             turn_left: 0,
             events: 0,
@@ -66,6 +79,7 @@ impl Simulation {
         let flag = ObjectId(FIRST_TABLE_VARIABLE + self.running as u64 / 2);
         match (self.behaviour, self.running % 2) {
             (Behaviour::Mixed | Behaviour::Fresh, _) => self.mixed(),
+            (Behaviour::Scattered, _) => self.scattered(),
             (Behaviour::LockHeavy, _) => self.lock_heavy(),
             (Behaviour::ReadShared, _) => self.read_shared(),
             // Both happen in one turn, so no reader of the flag comes before its write.
@@ -94,6 +108,37 @@ impl Simulation {
         ops.extend((0..self.random.u32(1..6)).map(|_| self.guarded(lock)));
         ops.extend([Op::Release(ObjectId(lock)), self.private(), Op::End]);
         ops
+    }
+
+    fn scattered(&mut self) -> Vec<Op> {
+        use scattered::{
+            LOCKS_FOR_EACH_THREAD, PRIVATE_STRIDE, VARIABLES_FOR_EACH_LOCK,
+            VARIABLES_FOR_EACH_THREAD,
+        };
+        let lock = self
+            .random
+            .u64(..self.plans.len() as u64 * LOCKS_FOR_EACH_THREAD);
+        let own = (self.running as u64 + 1) * PRIVATE_STRIDE;
+        let mut accesses = |counts, first: u64, variables: u64| -> Vec<Op> {
+            let count: u32 = self.random.u32(counts);
+            let access = |_| {
+                let variable = first + self.random.u64(..variables);
+                self.access(variable)
+            };
+            (0..count).map(access).collect()
+        };
+        [
+            vec![BEGIN],
+            accesses(2..=12, own, VARIABLES_FOR_EACH_THREAD),
+            vec![Op::Acquire(ObjectId(lock))],
+            accesses(
+                1..=6,
+                lock * VARIABLES_FOR_EACH_LOCK,
+                VARIABLES_FOR_EACH_LOCK,
+            ),
+            vec![Op::Release(ObjectId(lock)), Op::End],
+        ]
+        .concat()
     }
 
     fn lock_heavy(&mut self) -> Vec<Op> {
@@ -171,7 +216,10 @@ impl Iterator for Simulation {
         let op = loop {
             if self.turn_left == 0 {
                 self.running = self.random.usize(..self.plans.len());
-                self.turn_left = self.random.u32(1..=LONGEST_TURN);
+                self.turn_left = match self.behaviour {
+                    Behaviour::Scattered => 1,
+                    _ => self.random.u32(1..=LONGEST_TURN),
+                };
             }
             match self.step() {
                 Some(op) => break op,

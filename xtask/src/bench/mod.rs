@@ -26,7 +26,7 @@ enum Benchmark {
     Engines,
     /// The runtime against ThreadSanitizer on two small programs
     Small,
-    /// The runtime against ThreadSanitizer on five real programs
+    /// The runtime against ThreadSanitizer on five real programs and on long reads of one array
     Programs,
     /// Those programs run ten times longer
     Length,
@@ -48,7 +48,7 @@ pub struct Args {
     /// [default: all]
     benchmarks: Vec<Benchmark>,
     /// How many runs each figure is the median of
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
     /// Put the tables and the chart into docs/performance.md
     #[arg(long)]

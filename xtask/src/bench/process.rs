@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Seek};
-use std::process::Command;
+use std::os::unix::fs::FileExt;
+use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,39 @@ pub struct Finished {
     pub megabytes: f64,
     pub stdout: String,
     pub stderr: String,
+}
+
+/// The seconds until the command writes `text` to its standard error, or `None` if that takes
+/// longer than `limit`. It is killed then, with all that it started.
+pub fn time_until(command: &mut Command, text: &str, limit: Duration) -> Result<Option<f64>> {
+    let stderr = tempfile::tempfile()?;
+    command.stdout(Stdio::null()).stderr(stderr.try_clone()?);
+    let start = Instant::now();
+    let mut child = command
+        .spawn()
+        .with_context(|| format!("cannot start {command:?}"))?;
+    let mut written = Vec::new();
+    loop {
+        thread::sleep(POLL_INTERVAL);
+        let (status, mut chunk) = (child.try_wait()?, [0; 4096]);
+        while let len @ 1.. = stderr.read_at(&mut chunk, written.len() as u64)? {
+            written.extend_from_slice(&chunk[..len]);
+        }
+        let (written, took) = (String::from_utf8_lossy(&written), start.elapsed());
+        let seconds = written.contains(text).then_some(took.as_secs_f64());
+        match status {
+            Some(status) => ensure!(
+                seconds.is_some(),
+                "{command:?} ended with {status} before it wrote {text:?}\n{written}"
+            ),
+            None if seconds.is_some() || took > limit => {
+                kill_tree(child.id());
+                child.wait()?;
+            }
+            None => continue,
+        }
+        return Ok(seconds);
+    }
 }
 
 /// Fails unless the exit status is one of `codes`.
@@ -79,6 +113,10 @@ fn watch(pid: u32, ended: &Receiver<()>) -> f64 {
 
 /// Kills a child that has not been waited for, and all that it started.
 pub fn kill_tree(pid: u32) {
+    // SAFETY: kill has no preconditions.
+    let send = |signal| unsafe { libc::kill(pid.cast_signed(), signal) };
+    // Otherwise it could start another process in place of one that is killed.
+    send(libc::SIGSTOP);
     let threads = fs::read_dir(format!("/proc/{pid}/task"))
         .into_iter()
         .flatten()
@@ -90,8 +128,7 @@ pub fn kill_tree(pid: u32) {
         .split_whitespace()
         .flat_map(str::parse)
         .for_each(kill_tree);
-    // SAFETY: kill has no preconditions.
-    unsafe { libc::kill(pid.cast_signed(), libc::SIGKILL) };
+    send(libc::SIGKILL);
 }
 
 /// Reads the `VmHWM` line of `/proc/PID/status`.

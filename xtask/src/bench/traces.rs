@@ -42,6 +42,7 @@ impl Bench {
                 count(FILE_EVENTS.into())
             ),
             [
+                "trace",
                 "threads",
                 "STD, events a second",
                 "time over gawk",
@@ -49,8 +50,13 @@ impl Bench {
                 "RapidBin, events a second",
             ],
         );
-        for threads in [8, 64] {
-            let (text, binary) = (self.file("std", threads)?, self.file("rapid-bin", threads)?);
+        for (title, behaviour, threads) in [
+            ("few variables", "mixed", 8),
+            ("few variables", "mixed", 64),
+            ("many variables", "scattered", 64),
+        ] {
+            let [text, binary] = ["std", "rapid-bin"].map(|it| self.file(it, behaviour, threads));
+            let (text, binary) = (text?, binary?);
             let mut times = [const { Vec::new() }; 4];
             for _ in 0..self.runs {
                 let [gawk, mawk] = AWKS.map(|awk| split(awk, text.path()));
@@ -67,6 +73,7 @@ impl Bench {
             let [text, gawk, mawk, binary] = times.map(median);
             let rate = |seconds: f64| count(f64::from(FILE_EVENTS) / seconds);
             table.row([
+                title.into(),
                 threads.to_string(),
                 rate(text),
                 ratio(text / gawk),
@@ -108,10 +115,10 @@ impl Bench {
         run
     }
 
-    fn file(&self, format: &str, threads: u32) -> Result<NamedTempFile> {
+    fn file(&self, format: &str, behaviour: &str, threads: u32) -> Result<NamedTempFile> {
         let file = NamedTempFile::new_in(shell::work_directory("bench")?)?;
         shell::run(
-            self.write(format, "mixed", threads, FILE_EVENTS)
+            self.write(format, behaviour, threads, FILE_EVENTS)
                 .stdout(file.reopen()?),
         )?;
         Ok(file)

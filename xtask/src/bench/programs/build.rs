@@ -41,6 +41,8 @@ pub enum Runtime {
     /// The same objects as `Atomsan`, with callbacks that do nothing.
     Empty,
     Atomsan,
+    /// Built with `--sync-only`.
+    SyncOnly,
 }
 
 pub struct Builder {
@@ -103,9 +105,10 @@ impl Builder {
                 command.arg("-fsanitize=thread");
                 command
             }
-            Runtime::Atomsan => {
+            Runtime::Atomsan | Runtime::SyncOnly => {
                 let mut command = Command::new(&self.atomsan);
                 command.arg(if cxx { "c++" } else { "cc" });
+                command.args((runtime == Runtime::SyncOnly).then_some("--sync-only"));
                 command.env("ATOMSAN_CC", self.compiler.driver(false));
                 command.env("ATOMSAN_CXX", self.compiler.driver(true));
                 command

@@ -117,6 +117,14 @@ pub const REAL: &[Program] = &[
     },
 ];
 
+/// The hardest case for shadow memory. It has a row of its own, and is left out of the means.
+pub const ARRAY: Program = Program {
+    name: "array",
+    driver: "array.c",
+    library: None,
+    entry_points: "scan",
+};
+
 /// Programs of our own, in which every function is atomic but the drivers' own.
 pub const SMALL: &[Program] = &[
     Program {

@@ -10,7 +10,7 @@ const TOP: f64 = 76.0;
 const PLOT_WIDTH: f64 = 510.0;
 const BAR_HEIGHT: f64 = 14.0;
 const GROUP_GAP: f64 = 10.0;
-const COLOURS: [&str; 3] = ["#0072b2", "#e69f00", "#009e73"];
+const COLOURS: [&str; 5] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9"];
 
 /// `None` unless both atomsan and a TSan were measured.
 pub fn svg(rows: &[Row]) -> Option<String> {
@@ -35,9 +35,14 @@ pub fn svg(rows: &[Row]) -> Option<String> {
         label(LEFT + scale, TOP - 10.0, "middle", "TSan"),
     ];
     for ((variant, colour), index) in checked(rows).zip(COLOURS).zip(0..) {
-        let x = LEFT + f64::from(index) * 130.0;
+        let x = LEFT + f64::from(index) * 114.0;
         parts.push(bar(x, 36.0, 12.0, 12.0, colour));
-        parts.push(label(x + 18.0, 46.0, "start", variant.title()));
+        parts.push(label(
+            x + 18.0,
+            46.0,
+            "start",
+            &variant.title().replace('`', ""),
+        ));
     }
     for ((row, ratios), index) in rows.iter().zip(&groups).zip(0..) {
         let top = TOP + f64::from(index) * group_height;

@@ -14,7 +14,7 @@ use anyhow::Result;
 use clap::builder::PossibleValuesParser;
 
 use self::build::{Builder, Compiler};
-use self::catalog::{Program, REAL, SMALL};
+use self::catalog::{ARRAY, Program, REAL, SMALL};
 use self::run::Variant::{self, *};
 use self::run::{Row, Subject, Workload};
 use self::sources::Sources;
@@ -25,7 +25,7 @@ use crate::shell;
 #[command(next_help_heading = "For the benchmarks that run programs")]
 pub struct Options {
     /// Only these programs
-    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(REAL.iter().chain(SMALL).map(|it| it.name)))]
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(REAL.iter().chain(SMALL).chain([&ARRAY]).map(|it| it.name)))]
     program: Vec<String>,
     /// These variants instead of the usual ones
     #[arg(long, value_delimiter = ',')]
@@ -50,22 +50,39 @@ pub struct Plan {
     variants: &'static [Variant],
     threads: &'static [u32],
     lengths: &'static [u32],
-    tables: fn(&[Row]) -> String,
+    /// Takes the rows of `programs`, and those of [`ARRAY`].
+    tables: fn(&[Row], &[Row]) -> String,
+    has_array: bool,
     has_chart: bool,
 }
 
 pub const COMPARISON: Plan = Plan {
     programs: REAL,
-    variants: &[Native, Empty, GccTsan, ClangTsan, Dormant, Few, Inferred],
+    variants: &[
+        Native,
+        Empty,
+        GccTsan,
+        ClangTsan,
+        Dormant,
+        Few,
+        Inferred,
+        SyncOnly,
+        SyncOnlyBuild,
+        InferRun,
+    ],
     threads: &[2, 8],
     lengths: &[1],
     tables: tables::comparison,
+    has_array: true,
     has_chart: true,
 };
+
+const ARRAY_VARIANTS: [Variant; 4] = [Native, GccTsan, ClangTsan, Few];
 
 pub const SMALL_PROGRAMS: Plan = Plan {
     programs: SMALL,
     variants: &[Native, Empty, ClangTsan, Dormant, Few, All],
+    has_array: false,
     has_chart: false,
     ..COMPARISON
 };
@@ -75,7 +92,8 @@ pub const LENGTH: Plan = Plan {
     variants: &[Inferred],
     threads: &[2],
     lengths: &[1, 10],
-    tables: tables::length,
+    tables: |rows, _| tables::length(rows),
+    has_array: false,
     has_chart: false,
 };
 
@@ -83,15 +101,18 @@ pub const THREADS: Plan = Plan {
     variants: &[Native, ClangTsan, Inferred],
     threads: &[2, 4, 16, 64],
     lengths: &[1],
-    tables: tables::threads,
+    tables: |rows, _| tables::threads(rows),
     ..LENGTH
 };
 
 pub fn run(plan: &Plan, options: &Options, runs: u32) -> Result<Results> {
     let builder = builder(options)?;
     let variants = chosen(&options.variant, plan.variants);
-    let mut rows = Vec::new();
-    for program in plan.programs.iter().filter(|it| options.includes(it)) {
+    let measure = |program: &'static Program, variants: &[Variant]| {
+        let mut rows = Vec::new();
+        if !options.includes(program) || variants.is_empty() {
+            return Ok(rows);
+        }
         let subject = Subject::build(&builder, program, variants)?;
         for &threads in chosen(&options.threads, plan.threads) {
             for workload in plan
@@ -109,9 +130,16 @@ pub fn run(plan: &Plan, options: &Options, runs: u32) -> Result<Results> {
                 }
             }
         }
+        anyhow::Ok(rows)
+    };
+    let mut rows = Vec::new();
+    for program in plan.programs {
+        rows.extend(measure(program, variants)?);
     }
+    let mut for_array = variants.to_vec();
+    for_array.retain(|variant| plan.has_array && ARRAY_VARIANTS.contains(variant));
     Ok(Results {
-        tables: (plan.tables)(&rows),
+        tables: (plan.tables)(&rows, &measure(&ARRAY, &for_array)?),
         chart: chart::svg(&rows).filter(|_| plan.has_chart),
     })
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -12,7 +13,7 @@ use serde_json::Value;
 
 use super::build::{Builder, Compiler, Runtime};
 use super::catalog::Program;
-use crate::bench::process::{measure, peak_megabytes};
+use crate::bench::process::{measure, peak_megabytes, time_until};
 use crate::bench::table::median;
 
 /// TSan at its fastest: it looks for races only, prints none, and does not sleep at exit.
@@ -22,6 +23,11 @@ const TSAN_OPTIONS: &str = "report_bugs=0 detect_deadlocks=0 atexit_sleep_ms=0 e
 const NO_LIBRARY: &str = "\n[library]\nnot_paths = '/registry/src/'\n";
 const EVERY_FUNCTION: &str = "atomic = [\"*\"]\nnot_atomic = [\"main\", \"bench_*\"]\n";
 const INFERENCE_THREADS: u32 = 8;
+/// What `infer` prints when its first run is over. That run costs most, since every function is atomic.
+const FIRST_RUN_ENDED: &str = "run 1: ";
+const INFER_RUN_LIMIT: Duration = Duration::from_secs(20);
+/// A TSan that takes this many times as long as the other is run once, since no ratio is over it.
+pub const CLEARLY_SLOWER: f64 = 1.5;
 const CLEAN_OR_VIOLATION: [i32; 2] = [0, 66];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -38,6 +44,12 @@ pub enum Variant {
     Inferred,
     /// Every function is atomic
     All,
+    /// As inferred, run with --sync-only
+    SyncOnly,
+    /// As inferred, built by `atomsan cc --sync-only`
+    SyncOnlyBuild,
+    /// The first run of `atomsan infer`
+    InferRun,
 }
 
 impl Variant {
@@ -51,11 +63,24 @@ impl Variant {
             Self::Few => "few functions",
             Self::Inferred => "inferred",
             Self::All => "every function",
+            Self::SyncOnly => "`--sync-only`",
+            Self::SyncOnlyBuild => "`cc --sync-only`",
+            Self::InferRun => "one run of `infer`",
         }
     }
 
+    /// Whether it runs under `atomsan run`.
     pub fn is_checked(self) -> bool {
-        matches!(self, Self::Few | Self::Inferred | Self::All)
+        self.specification().is_some()
+    }
+
+    /// The variant whose config it runs with.
+    fn specification(self) -> Option<Self> {
+        match self {
+            Self::Few | Self::Inferred | Self::All => Some(self),
+            Self::SyncOnly | Self::SyncOnlyBuild => Some(Self::Inferred),
+            _ => None,
+        }
     }
 
     fn runtime(self) -> Runtime {
@@ -64,7 +89,13 @@ impl Variant {
             Self::Empty => Runtime::Empty,
             Self::GccTsan => Runtime::Tsan(Compiler::Gcc),
             Self::ClangTsan => Runtime::Tsan(Compiler::Clang),
-            Self::Dormant | Self::Few | Self::Inferred | Self::All => Runtime::Atomsan,
+            Self::SyncOnlyBuild => Runtime::SyncOnly,
+            Self::Dormant
+            | Self::Few
+            | Self::Inferred
+            | Self::All
+            | Self::SyncOnly
+            | Self::InferRun => Runtime::Atomsan,
         }
     }
 }
@@ -80,6 +111,8 @@ pub struct Workload {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sample {
     pub seconds: f64,
+    /// Whether the run was stopped after `seconds`.
+    pub was_stopped: bool,
     /// The program's peak, plus that of the `atomsan` command if there is one.
     pub megabytes: f64,
     pub events: f64,
@@ -122,7 +155,11 @@ impl<'a> Subject<'a> {
             variants,
             binaries: HashMap::new(),
         };
-        for runtime in variants.iter().map(|variant| variant.runtime()) {
+        let is_inferred = |variant: &Variant| variant.specification() == Some(Variant::Inferred);
+        let must_infer =
+            variants.iter().any(is_inferred) && !subject.config(Variant::Inferred).exists();
+        let runtimes = variants.iter().map(|variant| variant.runtime());
+        for runtime in runtimes.chain(must_infer.then_some(Runtime::Atomsan)) {
             if let Entry::Vacant(entry) = subject.binaries.entry(runtime) {
                 entry.insert(builder.build(program, runtime)?);
             }
@@ -136,7 +173,8 @@ impl<'a> Subject<'a> {
             subject.config(Variant::All),
             [EVERY_FUNCTION, NO_LIBRARY].concat(),
         )?;
-        if variants.contains(&Variant::Inferred) && !subject.config(Variant::Inferred).exists() {
+        fs::write(subject.config(Variant::InferRun), NO_LIBRARY)?;
+        if must_infer {
             subject.infer()?;
         }
         Ok(subject)
@@ -161,16 +199,15 @@ impl<'a> Subject<'a> {
     fn infer(&self) -> Result<()> {
         let config = self.config(Variant::Inferred);
         eprintln!("inferring {}", config.display());
-        let mut command = Command::new(&self.builder.atomsan);
-        let start = self.builder.output.join("sources.toml");
-        fs::write(&start, NO_LIBRARY)?;
-        command.args(["infer", "--config"]).arg(start);
-        command.arg("--write").arg(config).arg("--");
-        command.arg(&self.binaries[&Runtime::Atomsan]);
-        command.args(self.arguments(Workload {
+        let workload = Workload {
             threads: INFERENCE_THREADS,
             length: 1,
-        })?);
+        };
+        let options = [
+            "--write",
+            config.to_str().context("the cache's path is not UTF-8")?,
+        ];
+        let mut command = self.command_with(Variant::InferRun, workload, &options)?;
         let output = command.output()?;
         let inferred = output
             .status
@@ -200,7 +237,7 @@ impl<'a> Subject<'a> {
         self.command_with(variant, workload, &[])
     }
 
-    /// `options` are for `atomsan run`.
+    /// `options` are for `atomsan run` or `atomsan infer`.
     pub fn command_with(
         &self,
         variant: Variant,
@@ -208,17 +245,26 @@ impl<'a> Subject<'a> {
         options: &[&str],
     ) -> Result<Command> {
         let binary = &self.binaries[&variant.runtime()];
-        let mut command = Command::new(if variant.is_checked() {
-            &self.builder.atomsan
-        } else {
+        let runs_alone = !variant.is_checked() && variant != Variant::InferRun;
+        let mut command = Command::new(if runs_alone {
             binary
+        } else {
+            &self.builder.atomsan
         });
-        if variant.is_checked() {
+        if variant == Variant::InferRun {
+            command
+                .arg("infer")
+                .args(options)
+                .arg("--config")
+                .arg(self.config(variant));
+            command.arg("--").arg(binary);
+        } else if let Some(specification) = variant.specification() {
             command
                 .arg("run")
                 .args(options)
                 .arg("--config")
-                .arg(self.config(variant));
+                .arg(self.config(specification));
+            command.args((variant == Variant::SyncOnly).then_some("--sync-only"));
             command
                 .arg("--output")
                 .arg(self.report())
@@ -236,6 +282,14 @@ impl<'a> Subject<'a> {
         let mut samples: BTreeMap<Variant, Vec<Sample>> = BTreeMap::new();
         let mut expected = None;
         for &variant in (0..runs).flat_map(|_| self.variants) {
+            if is_settled(variant, &samples) {
+                continue;
+            }
+            if variant == Variant::InferRun {
+                let sample = self.time_first_run(workload)?;
+                samples.entry(variant).or_default().push(sample);
+                continue;
+            }
             let (sample, output) = self.run_once(variant, workload)?;
             let expected = expected.get_or_insert_with(|| output.clone());
             ensure!(
@@ -253,6 +307,19 @@ impl<'a> Subject<'a> {
             program: self.program.name,
             workload,
             samples,
+        })
+    }
+
+    fn time_first_run(&self, workload: Workload) -> Result<Sample> {
+        // A killed atomsan leaves its temporary files behind.
+        let scratch = tempfile::tempdir()?;
+        let mut command = self.command(Variant::InferRun, workload)?;
+        command.env("TMPDIR", scratch.path());
+        let seconds = time_until(&mut command, FIRST_RUN_ENDED, INFER_RUN_LIMIT)?;
+        Ok(Sample {
+            seconds: seconds.unwrap_or(INFER_RUN_LIMIT.as_secs_f64()),
+            was_stopped: seconds.is_none(),
+            ..Sample::default()
         })
     }
 
@@ -278,6 +345,19 @@ impl<'a> Subject<'a> {
     }
 }
 
+/// Whether more runs of `variant` would only cost time.
+fn is_settled(variant: Variant, samples: &BTreeMap<Variant, Vec<Sample>>) -> bool {
+    let so_far = |variant| samples.get(&variant).map(|all| medians(all));
+    let rival = match variant {
+        Variant::GccTsan => so_far(Variant::ClangTsan),
+        Variant::ClangTsan => so_far(Variant::GccTsan),
+        _ => None,
+    };
+    so_far(variant).is_some_and(|own| {
+        own.was_stopped || rival.is_some_and(|rival| own.seconds > CLEARLY_SLOWER * rival.seconds)
+    })
+}
+
 fn add_counts(sample: &mut Sample, report: &Path) -> Result<()> {
     let report: Value = serde_json::from_slice(&fs::read(report)?)?;
     let list = |key: &str| report[key].as_array().into_iter().flatten();
@@ -291,6 +371,7 @@ fn medians(samples: &[Sample]) -> Sample {
     let of = |field: fn(&Sample) -> f64| median(samples.iter().map(field));
     Sample {
         seconds: of(|it| it.seconds),
+        was_stopped: of(|it| it.was_stopped.into()) > 0.0,
         megabytes: of(|it| it.megabytes),
         events: of(|it| it.events),
         transactions: of(|it| it.transactions),

@@ -1,6 +1,6 @@
 //! The measurements of programs, as tables.
 
-use super::run::{Row, Sample, Variant};
+use super::run::{CLEARLY_SLOWER, Row, Sample, Variant};
 use crate::bench::table::{Table, count, geometric_mean, ratio};
 
 type Metric = fn(&Sample) -> f64;
@@ -8,40 +8,55 @@ const TIME: Metric = |sample| sample.seconds;
 const MEMORY: Metric = |sample| sample.megabytes;
 
 /// Each variant beside the others.
-pub fn comparison(rows: &[Row]) -> String {
-    let time = over_native(
-        rows,
-        "Wall time, native in seconds and the others over it:",
-        TIME,
+pub fn comparison(rows: &[Row], array: &[Row]) -> String {
+    let caption = format!(
+        "Wall time, native in seconds and the others over it. A TSan that takes over {CLEARLY_SLOWER} \
+         times as long as the other is run once:"
     );
-    let memory = over_native(
-        rows,
-        "Peak memory, native in MiB and the others over it:",
-        MEMORY,
-    );
-    format!("{}{time}{memory}{}", headline(rows), checking(rows))
+    let time = over_native(rows, array, &caption, TIME, variants(rows).collect());
+    let finished = variants(rows)
+        .filter(|&it| it != Variant::InferRun)
+        .collect();
+    let caption = "Peak memory, native in MiB and the others over it:";
+    let memory = over_native(rows, array, caption, MEMORY, finished);
+    format!(
+        "{}{time}{memory}{}",
+        headline(rows, array),
+        checking(rows, array)
+    )
 }
 
-fn headline(rows: &[Row]) -> Table {
+fn headline(rows: &[Row], array: &[Row]) -> Table {
     let mut table = Table::new(
         "Over all programs and thread counts:",
         ["", "geometric mean", "worst"],
     );
-    let mut add = |title: String, ratios: Vec<f64>| {
+    let mut add = |title: String, ratios: Vec<f64>, bound: &str| {
         if let Some(worst) = ratios.iter().copied().reduce(f64::max) {
-            table.row([title, ratio(geometric_mean(&ratios)), ratio(worst)]);
+            let [mean, worst] =
+                [geometric_mean(&ratios), worst].map(|it| bound.to_owned() + &ratio(it));
+            table.row([title, mean, worst]);
         }
     };
-    for (what, metric) in [("time", TIME), ("peak memory", MEMORY)] {
-        for variant in checked(rows) {
-            let ratios = rows
-                .iter()
-                .filter_map(|row| over_tsan(row, variant, metric));
-            add(
-                format!("{what}, {}, over the faster TSan", variant.title()),
-                ratios.collect(),
-            );
-        }
+    let mut add_over_tsan = |title: String, rows: &[Row], variant, metric| {
+        let ratios = rows
+            .iter()
+            .filter_map(|row| over_tsan(row, variant, metric));
+        let bound = bound(rows.iter().filter_map(|row| row.samples.get(&variant)));
+        add(title + ", over the faster TSan", ratios.collect(), bound);
+    };
+    for variant in checked(rows).chain([Variant::InferRun]) {
+        add_over_tsan(format!("time, {}", variant.title()), rows, variant, TIME);
+    }
+    let title = "time, long transactions that all read one large array";
+    add_over_tsan(title.into(), array, Variant::Few, TIME);
+    for variant in checked(rows) {
+        add_over_tsan(
+            format!("peak memory, {}", variant.title()),
+            rows,
+            variant,
+            MEMORY,
+        );
     }
     let dormant = |row: &Row| {
         Some(
@@ -51,30 +66,52 @@ fn headline(rows: &[Row]) -> Table {
     add(
         "time, dormant, over empty callbacks".into(),
         rows.iter().filter_map(dormant).collect(),
+        "",
     );
     table
 }
 
+/// What goes before a figure that comes from these samples.
+fn bound<'a>(samples: impl IntoIterator<Item = &'a Sample>) -> &'static str {
+    match samples.into_iter().any(|sample| sample.was_stopped) {
+        true => "over ",
+        false => "",
+    }
+}
+
 /// Without a native run to divide by, all figures are absolute.
-fn over_native(rows: &[Row], caption: &str, metric: Metric) -> Table {
-    let titles = variants(rows).map(Variant::title);
+fn over_native(
+    rows: &[Row],
+    array: &[Row],
+    caption: &str,
+    metric: Metric,
+    mut columns: Vec<Variant>,
+) -> Table {
+    if rows.is_empty() {
+        columns.extend(variants(array));
+    }
+    let titles = columns.iter().map(|variant| variant.title());
     let mut table = Table::new(caption, ["program", "threads"].into_iter().chain(titles));
-    for row in rows {
+    for row in rows.iter().chain(array) {
         let native = row.samples.get(&Variant::Native).map(metric);
-        let cells = row.samples.iter().map(|(&variant, sample)| match native {
-            Some(native) if variant != Variant::Native => ratio(metric(sample) / native),
-            _ => format!("{:.2}", metric(sample)),
-        });
+        let cell = |variant: &Variant| {
+            let sample = row.samples.get(variant)?;
+            let figure = match native {
+                Some(native) if *variant != Variant::Native => ratio(metric(sample) / native),
+                _ => format!("{:.2}", metric(sample)),
+            };
+            Some(bound([sample]).to_owned() + &figure)
+        };
         table.row(
             [row.program.into(), row.workload.threads.to_string()]
                 .into_iter()
-                .chain(cells),
+                .chain(columns.iter().map(|it| cell(it).unwrap_or_default())),
         );
     }
     table
 }
 
-fn checking(rows: &[Row]) -> Table {
+fn checking(rows: &[Row], array: &[Row]) -> Table {
     let mut table = Table::new(
         "atomsan over the faster TSan, and what it checked:",
         [
@@ -88,7 +125,10 @@ fn checking(rows: &[Row]) -> Table {
             "violations",
         ],
     );
-    for (variant, row) in checked(rows).flat_map(|it| rows.iter().map(move |row| (it, row))) {
+    let lines = [rows, array]
+        .into_iter()
+        .flat_map(|rows| checked(rows).flat_map(move |it| rows.iter().map(move |row| (it, row))));
+    for (variant, row) in lines {
         let Sample {
             transactions,
             events,
