@@ -15,7 +15,7 @@ const CHANGES_OTHERWISE: &str = "vfork clone wordexp \
 const SANITIZES_LEAKS: &str = "__asan_init __lsan_init";
 
 /// Whether `module` calls one of the space-separated functions, or has it linked in.
-fn uses(module: &Module, symbols: &str) -> bool {
+pub fn uses(module: &Module, symbols: &str) -> bool {
     let symbols: Vec<_> = symbols.split(' ').collect();
     let mentions = |symbol: &&str| module.imports(symbol) || !module.lookup(symbol).is_empty();
     // The runtime's own calls do not count.

@@ -31,7 +31,9 @@ pub struct Options {
     /// Also list violations that did not happen but could have
     #[arg(long, help_heading = WHAT)]
     pub predict: bool,
-
+    /// Leave plain loads and stores unchecked: much faster, and exact if there is no data race
+    #[arg(long, help_heading = WHAT)]
+    pub sync_only: bool,
     /// Stop at the first violation
     #[arg(long, help_heading = WHAT)]
     pub halt_on_first: bool,

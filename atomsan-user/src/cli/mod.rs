@@ -129,7 +129,8 @@ pub struct InferArgs {
 
 #[derive(Clone, Debug, Args)]
 pub struct CompilerArgs {
-    /// Passed to the compiler as they are
+    /// Passed to the compiler as they are, but for --sync-only, which builds a program whose plain
+    /// loads and stores are never checked
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     pub args: Vec<OsString>,
 }
@@ -180,7 +181,16 @@ const NOT_FOR: &[(&str, &[&str])] = &[
     ("attach", &["runs", "pause"]),
     (
         "check",
-        &["watch", "provoke", "seed", "pause", "runs", "buffer_size"],
+        // A trace does not tell an atomic access from a plain one, so --sync-only would drop both.
+        &[
+            "watch",
+            "provoke",
+            "seed",
+            "pause",
+            "runs",
+            "buffer_size",
+            "sync_only",
+        ],
     ),
     ("infer", NOT_FOR_INFER),
 ];

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::cli::CargoArgs;
 use crate::files::{Files, Owner};
 use crate::runner::Subject;
-use crate::toolchain::cargo;
+use crate::toolchain::cargo::{self, Hooks};
 
 pub fn execute(args: CargoArgs) -> Result<ExitCode> {
     // Cargo would run as the invoking user, who cannot read what root unpacks.
@@ -15,9 +15,13 @@ pub fn execute(args: CargoArgs) -> Result<ExitCode> {
         Owner::invoking().is_none(),
         "`atomsan cargo` needs no root; run it without sudo"
     );
+    let hooks = match args.options.sync_only {
+        true => Hooks::SyncOnly,
+        false => Hooks::All,
+    };
     let Some(rest) = args.without_infer() else {
         let subject = Subject {
-            command: cargo::command(&args.args)?,
+            command: cargo::command(&args.args, hooks)?,
             cargo: Some(args.args),
         };
         return super::run::check(&subject, &args.options);
@@ -25,7 +29,7 @@ pub fn execute(args: CargoArgs) -> Result<ExitCode> {
     super::infer::infer(&args.options, &args.saving, Files::default(), || {
         let arguments = cargo::with_subcommand(rest);
         Ok(Subject {
-            command: cargo::build_once(&arguments)?,
+            command: cargo::build_once(&arguments, hooks)?,
             cargo: Some(arguments),
         })
     })

@@ -23,7 +23,7 @@ const MAX_LIVE_THREADS: usize = 1 << 16;
 const MAX_OPEN_TRANSACTIONS: usize = 1 << 12;
 
 pub fn execute(CheckArgs { trace, options }: CheckArgs) -> Result<ExitCode> {
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let config = Config::for_options(&options)?;
     let (name, file) = open(&trace)?;
     let opened = if trace == Path::new("-") {
         Path::new("/dev/stdin")
@@ -87,6 +87,10 @@ struct Check {
 impl Check {
     /// Says what a clean result would not have covered.
     fn verify(&self, trace: &str) -> Result<()> {
+        if !self.sink.reporter().report().assumptions.is_empty() {
+            let cause = format!("{trace} was recorded under --sync-only");
+            (self.selection.config()).require_lock_conflicts(&cause, "record it again without")?;
+        }
         if self.is_empty {
             self.sink.reporter().incomplete(format!(
                 "{trace} holds no events. Check that whatever wrote it ran and did not fail"
@@ -164,6 +168,7 @@ impl Visitor for Check {
         match note {
             Note::Warning(text) => self.sink.reporter().warn(text),
             Note::Incomplete(reason) => self.sink.reporter().incomplete(reason),
+            Note::Assumption(text) => self.sink.reporter().assume(text),
             Note::Declared(name) if self.selection.selects(&name) => {
                 self.sink.reporter().add_coverage(&name, 0, 0)
             }

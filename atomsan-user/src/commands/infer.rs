@@ -34,7 +34,7 @@ pub(super) fn infer(
     files: Files,
     build: impl FnOnce() -> Result<Subject>,
 ) -> Result<ExitCode> {
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let config = Config::for_options(options)?;
     let mut files = options.check_files(files)?;
     let check = |path| ConfigFile::check(path, saving.force, options, &mut files);
     let written = saving.write.as_deref().map(check).transpose()?;

@@ -18,7 +18,7 @@ pub fn execute(args: RunArgs) -> Result<ExitCode> {
 
 pub(super) fn check(subject: &Subject, options: &Options) -> Result<ExitCode> {
     options.check_files(Files::of_command(&subject.command))?;
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let config = Config::for_options(options)?;
     let reporter = Reporter::new(options)?;
     let sink = Sink::new(reporter.clone(), options)?;
     let mut runner = Runner::new(Resolver::new(config), options, sink.clone())?;

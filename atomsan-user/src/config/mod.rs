@@ -20,6 +20,7 @@ pub use resolver::Resolver;
 pub use suggest::{no_match, refuse_unmatched};
 pub use write::{ConfigFile, pattern_list, quoted};
 
+use crate::options::Options;
 use crate::symbols::{Name, set_library_path};
 
 #[derive(Debug, thiserror::Error)]
@@ -106,6 +107,8 @@ pub struct Config {
     pub watch: Vec<Pattern>,
     pub waits: Waits,
     pub lock_conflicts: bool,
+    /// Where the user turned `lock_conflicts` off.
+    pub locks_off_at: Option<Origin>,
     pub regions: Vec<Region>,
     pub locks: Vec<Lock>,
     /// Functions that wait for a condition.
@@ -123,6 +126,7 @@ impl Default for Config {
             watch: Vec::new(),
             waits: Waits::Split,
             lock_conflicts: true,
+            locks_off_at: None,
             regions: Vec::new(),
             locks: Vec::new(),
             wait_functions: Vec::new(),
@@ -162,6 +166,28 @@ impl Config {
             )?);
         }
         Ok(config)
+    }
+
+    /// [`Self::load`] for a command's options, which it must not contradict.
+    pub fn for_options(options: &Options) -> Result<Self, Error> {
+        let config = Self::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+        if options.sync_only {
+            config.require_lock_conflicts("--sync-only is given", "leave out --sync-only")?;
+        }
+        Ok(config)
+    }
+
+    /// Fails if the user turned `lock_conflicts` off. `cause` says why plain accesses go unchecked,
+    /// and `fix` how to bring them back.
+    pub fn require_lock_conflicts(&self, cause: &str, fix: &str) -> Result<(), Error> {
+        let Some(origin) = self.locks_off_at.clone() else {
+            return Ok(());
+        };
+        let problem = format!(
+            "`lock_conflicts = false` relies on plain loads and stores, which are not checked \
+             because {cause}\n  remove that line, or {fix}"
+        );
+        Err(Error::Invalid { origin, problem })
     }
 
     pub fn policy(&self) -> Policy {

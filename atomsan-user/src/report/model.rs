@@ -31,6 +31,8 @@ pub struct Report {
     pub coverage: Vec<Covered>,
     /// Why the run was not seen whole, other than `lost_events`.
     pub incomplete: Vec<String>,
+    /// What the verdict takes for granted.
+    pub assumptions: Vec<String>,
     pub warnings: Vec<String>,
     /// Whether `known` comes from a baseline.
     #[serde(skip)]
@@ -113,6 +115,8 @@ pub enum Note {
     Warning(String),
     /// Why not all that happened was seen.
     Incomplete(String),
+    /// What the verdict takes for granted.
+    Assumption(String),
     /// An atomic function that was looked for, whether or not it ran.
     Declared(String),
 }

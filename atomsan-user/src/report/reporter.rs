@@ -18,6 +18,10 @@ use crate::options::{FailOn, Options};
 
 /// More would bury the first ones, which matter most.
 const MAX_PRINTED: usize = 100;
+const NO_RACES: &str = "plain loads and stores were not checked (--sync-only), so the verdict is \
+    exact only if the run had no data race";
+const LITTLE_DATA: &str = "under --sync-only only atomics give `data` evidence, so --fail-on data \
+    lets a bug over locked variables pass; use --fail-on locks";
 
 /// Collects one command's results. Clones share them, across threads too.
 #[derive(Clone)]
@@ -231,6 +235,21 @@ impl Reporter {
         push_new(&mut lock(&self.0.results).incomplete, reason);
     }
 
+    /// Says what the verdict takes for granted. The summary repeats it.
+    pub fn assume(&self, assumption: impl Into<String>) {
+        let assumption = assumption.into();
+        self.publish(|| Note::Assumption(assumption.clone()));
+        push_new(&mut lock(&self.0.results).assumptions, assumption);
+    }
+
+    /// Says that plain accesses go unchecked, and what follows from that.
+    pub fn assume_no_races(&self) {
+        self.assume(NO_RACES);
+        if self.0.fail_on == FailOn::Data {
+            self.warn(LITTLE_DATA);
+        }
+    }
+
     /// Says that the attached process died. That rules out `serializable`, and leads the summary.
     pub fn target_died(&self, how: String) {
         self.incomplete(&how);
@@ -252,6 +271,7 @@ impl Reporter {
         self.add_events(report.events);
         self.add_lost(report.lost_events);
         report.warnings.iter().for_each(|text| self.warn(text));
+        report.assumptions.iter().for_each(|text| self.assume(text));
         lock(&self.0.results).add_hidden(report);
         report
             .incomplete

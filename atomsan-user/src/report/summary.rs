@@ -146,7 +146,7 @@ fn titles(report: &Report) -> Vec<String> {
     lines
 }
 
-/// What was lost, left out or hidden.
+/// What was lost, assumed, left out or hidden.
 pub fn qualifications(report: &Report) -> Vec<String> {
     let mut lines = Vec::new();
     if report.lost_events > 0 {
@@ -161,6 +161,7 @@ pub fn qualifications(report: &Report) -> Vec<String> {
             .iter()
             .map(|reason| format!("incomplete: {reason}")),
     );
+    lines.extend(report.assumptions.iter().cloned());
     if report.omitted > 0 {
         lines.push(format!(
             "left out {} past the limit on distinct ones",

@@ -27,6 +27,7 @@ use super::{libtsan, translate};
 use crate::report::{EXIT_VIOLATION, Finding};
 use crate::sink::Stream;
 use crate::symbols::{AddressSpace, Loaded, Module};
+use crate::toolchain::SyncOnly;
 use crate::{imports, library};
 
 /// Recorded events and a process's death wake nobody.
@@ -126,6 +127,11 @@ impl<'a> Connection<'a> {
         modules.any(|loaded| self.context.plan(&loaded.module).forks)
     }
 
+    fn is_linked_sync_only(&self) -> bool {
+        let mut modules = self.space.mapped().iter();
+        modules.any(|loaded| self.context.plan(&loaded.module).sync_only == SyncOnly::Program)
+    }
+
     /// Fails if the config matches nothing, and no code can turn up later that it would match.
     pub fn verify_config(&self) -> Result<()> {
         let Err(error) = self.context.resolver.verify() else {
@@ -144,9 +150,14 @@ impl<'a> Connection<'a> {
     /// Switches checking on. `patience` is how long the process may be kept waiting for us.
     pub fn start(&mut self, extra_flags: u32, patience: Option<Duration>) {
         self.provoking.start(self.context, &self.memory);
+        let built_in = if self.is_linked_sync_only() {
+            flag::SYNC_ONLY
+        } else {
+            0
+        };
         let state = self.context.state();
         let settings = &self.memory.settings;
-        let flags = state.flags | extra_flags | flag::SEND_CONFLICTS | flag::CLASSIFIES;
+        let flags = state.flags | built_in | extra_flags | flag::SEND_CONFLICTS | flag::CLASSIFIES;
         settings.flags.store(flags, Relaxed);
         settings.seed.store(state.seed, Relaxed);
         settings
@@ -172,6 +183,7 @@ impl<'a> Connection<'a> {
         self.space
             .refresh(self.pid)
             .context("cannot read its memory map")?;
+        self.context.account_for_sync_only(self.space.mapped())?;
         let mut layout = Layout::new(self.context, self.moment == Moment::Running);
         layout.warn_of_unreadable(&self.space);
         let before_main = self

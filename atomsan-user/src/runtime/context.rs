@@ -15,7 +15,8 @@ use crate::config::Resolver;
 use crate::options::Options;
 use crate::report::Reporter;
 use crate::sink::Sink;
-use crate::symbols::Module;
+use crate::symbols::{Loaded, Module};
+use crate::toolchain::SyncOnly;
 
 /// What runs have found out, for later runs to start from.
 #[derive(Clone, Debug, Default)]
@@ -121,6 +122,7 @@ impl Context {
             (flag::RECORD, sink.wants_events()),
             (flag::OMIT_PLAIN_ACCESSES, !sink.wants_accesses()),
             (flag::PROVOKE, options.provoke),
+            (flag::SYNC_ONLY, options.sync_only),
         ];
         let flags = flags
             .iter()
@@ -156,7 +158,12 @@ impl Context {
         {
             return plan.clone();
         }
-        let plan = Arc::new(Plan::new(module, &self.resolver.resolve(module)));
+        let is_sync_only = state.flags & flag::SYNC_ONLY != 0;
+        let plan = Arc::new(Plan::new(
+            module,
+            &self.resolver.resolve(module),
+            is_sync_only,
+        ));
         state.plans.push((Arc::downgrade(module), plan.clone()));
         state.unhooked.extend(plan.unhooked.iter().cloned());
         // Refining starts from every function, and the user asked for none of them.
@@ -174,6 +181,29 @@ impl Context {
             self.reporter.add_coverage(&declared.name, 0, 0);
         }
         plan
+    }
+
+    /// Says what follows if a process with these modules leaves plain accesses unchecked, by the flag
+    /// or by how it was built. Fails if the config rules that out.
+    pub fn account_for_sync_only(&self, modules: &[Loaded]) -> Result<()> {
+        let mut modules = modules.iter().map(|it| &it.module);
+        if let Some(built) = modules
+            .clone()
+            .find(|it| self.plan(it).sync_only != SyncOnly::No)
+        {
+            let cause = format!("{} was built with --sync-only", built.file_name());
+            (self.resolver.config()).require_lock_conflicts(&cause, "build it again without")?;
+            self.reporter.assume_no_races();
+        } else if self.state().flags & flag::SYNC_ONLY == 0 {
+            return Ok(());
+        }
+        if let Some(tasks) = modules.find_map(|it| self.plan(it).tasks.clone()) {
+            self.reporter.incomplete(format!(
+                "--sync-only cannot clear {tasks}: tasks that share a thread or an async lock \
+                 conflict through plain accesses alone, with no data race; build and run without it"
+            ));
+        }
+        Ok(())
     }
 
     /// Says which keys mean nothing to the runtime.

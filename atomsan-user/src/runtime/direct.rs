@@ -71,7 +71,7 @@ fn prepare(text: &str, pid: u32, child: bool) -> Result<(Context, bool)> {
         return_to(config, pid);
     }
     options.check_files(Files::of_process(pid))?;
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let config = Config::for_options(options)?;
     let context = Context::new(
         Resolver::new(config),
         options,

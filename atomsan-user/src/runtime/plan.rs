@@ -10,7 +10,9 @@ use atomsan_common::model::is_allocator;
 use super::{hooks, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
 use crate::imports;
+use crate::library::STACK_SWITCHES;
 use crate::symbols::{MarkKind, Module, Ownership, TaskPart, is_library_frame};
+use crate::toolchain::SyncOnly;
 
 /// Vaddrs with their roles.
 #[derive(Clone)]
@@ -46,6 +48,10 @@ pub(super) struct Plan {
     /// Whether its regions can be set up only before the program starts.
     pub needs_one_thread: bool,
     pub forks: bool,
+    pub sync_only: SyncOnly,
+    /// One of its atomic tasks or its fibers, in words. Those share data with no synchronisation that
+    /// the runtime sees, and yet with no data race.
+    pub tasks: Option<String>,
     /// Why no run of this module can be seen whole.
     pub unhooked: Vec<String>,
 }
@@ -63,9 +69,19 @@ struct Planner<'a> {
 const INLINED: &str = "was inlined";
 const UNSEEN_REGION: &str = "begins a region whose ends cannot all be seen";
 const UNINSTRUMENTED: &str = "is not instrumented";
+const FIBER_SWITCHES: &str = "swapcontext setcontext __tsan_switch_to_fiber";
+/// The hooks for a future's state and for the first word of a coroutine's frame.
+const TASK_ACCESSES: [&str; 5] = [
+    "__tsan_read1",
+    "__tsan_write1",
+    "__tsan_read8",
+    "__tsan_write8",
+    "__tsan_write16",
+];
 
 impl Plan {
-    pub fn new(module: &Module, resolution: &Resolution) -> Self {
+    /// `is_sync_only` says whether the command leaves plain accesses unchecked.
+    pub fn new(module: &Module, resolution: &Resolution, is_sync_only: bool) -> Self {
         let instrumented = module.is_instrumented() && !module.is_toolchain_library();
         let calls = if instrumented {
             module.calls_to(&["__tsan_func_entry"])
@@ -78,9 +94,27 @@ impl Plan {
             instrumented: calls.iter().filter_map(start).collect(),
             recognised: !calls.is_empty() || !instrumented,
             code: BTreeMap::new(),
-            plan: Self::default(),
+            plan: Self {
+                sync_only: if instrumented {
+                    SyncOnly::of(module)
+                } else {
+                    SyncOnly::No
+                },
+                ..Self::default()
+            },
         };
-        planner.atomic(resolution);
+        let mut code: Vec<_> = calls
+            .iter()
+            .filter_map(|call| bounds(module, call - 1))
+            .collect();
+        code.sort_by_key(|range| range.start);
+        code.dedup();
+        let leaves = if calls.is_empty() {
+            Vec::new()
+        } else {
+            unhooked::leaves_without_hooks(module, &code)
+        };
+        planner.atomic(resolution, &leaves);
         planner.special(resolution);
         planner.regions(resolution);
         planner.library();
@@ -98,10 +132,22 @@ impl Plan {
         let ignored = resolution.ignored_objects.iter().map(|it| it.range.clone());
         plan.ignored_objects = merged(ignored.chain(constants(module)).collect());
         if !calls.is_empty() {
-            let code = calls.iter().filter_map(|call| bounds(module, call - 1));
+            code.extend(leaves);
+            let atomics_only = is_sync_only || plan.sync_only != SyncOnly::No;
             plan.unhooked
-                .extend(unhooked::find(module, code, resolution));
+                .extend(unhooked::find(module, code, resolution, atomics_only));
         }
+        let atomic_task = resolution.tasks.iter().find_map(|it| it.atomic.as_ref());
+        let has_fibers = || {
+            [STACK_SWITCHES, FIBER_SWITCHES]
+                .iter()
+                .any(|it| imports::uses(module, it))
+        };
+        plan.tasks = match atomic_task {
+            Some(task) => Some(format!("the atomic task `{}`", task.name)),
+            None => (instrumented && has_fibers())
+                .then(|| format!("the fibers of {}", module.file_name())),
+        };
         plan.forks = imports::forks(module);
         plan.warnings.extend_from_slice(&resolution.warnings);
         plan
@@ -187,13 +233,20 @@ impl Planner<'_> {
         ));
     }
 
-    fn atomic(&mut self, resolution: &Resolution) {
+    /// `leaves` were instrumented, but got no hook.
+    fn atomic(&mut self, resolution: &Resolution, leaves: &[Range<u64>]) {
+        // Under --sync-only, that is every function that neither calls nor synchronises. Such a
+        // function cannot be interrupted without a data race.
+        let leaves = leaves
+            .iter()
+            .filter(|_| self.plan.sync_only != SyncOnly::No);
+        let trivially_atomic: HashSet<_> = leaves.map(|body| body.start).collect();
         for atomic in &resolution.atomic {
             let (name, pattern) = (&atomic.name, atomic.pattern.as_ref());
             if self.sees(atomic.function.entry()) {
                 self.assign(atomic.function.pieces(), role::ATOMIC, Some(name));
                 self.declare(name, pattern, None);
-            } else {
+            } else if !trivially_atomic.contains(&atomic.function.entry()) {
                 self.declare(name, pattern, Some(UNINSTRUMENTED));
                 // libc's is a namesake. If it is the only match, the verdict says so.
                 if pattern.is_none_or(|it| !it.is_glob()) && !self.module.is_toolchain_library() {
@@ -324,7 +377,12 @@ impl Planner<'_> {
     fn tasks(&mut self, resolution: &Resolution) {
         let module = self.module;
         let entries = LazyCell::new(|| module.calls_to(&["__tsan_func_entry"]));
-        for task in &resolution.tasks {
+        let blind = self.tasks_without_hooks(resolution);
+        for task in resolution
+            .tasks
+            .iter()
+            .filter(|it| !blind.contains(&it.function.entry()))
+        {
             let mut roles = match task.part {
                 TaskPart::Poll | TaskPart::PollBlock => role::POLL,
                 TaskPart::Drop => role::POLL | role::DROP,
@@ -353,6 +411,26 @@ impl Planner<'_> {
             let label = task.atomic.as_ref().map(|atomic| atomic.name.as_str());
             self.assign(task.function.pieces(), roles, label);
         }
+    }
+
+    /// The runtime tells one task from another by its plain accesses. Gives the entry points of the
+    /// steps that were compiled without hooks on those, and so cannot be followed.
+    fn tasks_without_hooks(&self, resolution: &Resolution) -> HashSet<u64> {
+        if self.plan.sync_only == SyncOnly::No || resolution.tasks.is_empty() {
+            return HashSet::new();
+        }
+        let mut accesses = self.module.calls_to(&TASK_ACCESSES);
+        accesses.sort_unstable();
+        let has_hook = |piece: &Range<u64>| {
+            let next = accesses.partition_point(|&end| end <= piece.start);
+            accesses.get(next).is_some_and(|&end| end <= piece.end)
+        };
+        // Every step that can suspend or finish touches its state. One that only destroys may not.
+        let needs_hooks = |part| !matches!(part, TaskPart::Drop | TaskPart::Destroy);
+        (resolution.tasks.iter())
+            .filter(|it| needs_hooks(it.part) && !it.function.pieces().any(has_hook))
+            .map(|it| it.function.entry())
+            .collect()
     }
 
     /// Gives a few bytes a label of their own.

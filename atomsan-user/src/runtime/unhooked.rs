@@ -97,20 +97,18 @@ fn is_streaming(mnemonic: Mnemonic) -> bool {
 }
 
 /// Why a run of `module` is incomplete: one sentence for each of the first few functions at fault.
-/// `instrumented` has the code of the functions that tell the runtime when they are entered.
+/// `code` has the functions that were compiled with instrumentation.
+/// `atomics_only` is for a run whose plain accesses go unchecked anyway.
 pub(super) fn find(
     module: &Module,
-    instrumented: impl Iterator<Item = Range<u64>>,
+    code: Vec<Range<u64>>,
     resolution: &Resolution,
+    atomics_only: bool,
 ) -> Vec<String> {
-    let mut code: Vec<_> = instrumented.collect();
-    code.sort_by_key(|range| range.start);
-    code.dedup();
     let comment = module.section(".comment").map_or(&[][..], |(_, text)| text);
     let by_clang = memchr::memmem::find(comment, b"clang version").is_some();
     // The runtime is written in Rust, so every executable's comment names rustc.
     let has_rust = module.mentions("rust_begin_unwind") && module.mentions("rust_panic");
-    code.extend(leaves_without_hooks(module, &code));
 
     let mut sites = BTreeMap::<Kind, Vec<u64>>::new();
     // LLVM leaves the original of an atomic load after its hook, and one of 16 bytes is locked.
@@ -124,7 +122,8 @@ pub(super) fn find(
             let file = module.frames(vaddr).swap_remove(0).file;
             file.is_some_and(|file| file.ends_with(".rs"))
         };
-        if kind.is_unhooked(by_clang || has_rust && in_rust()) {
+        let matters = kind == Kind::Atomic || !atomics_only;
+        if matters && kind.is_unhooked(by_clang || has_rust && in_rust()) {
             sites.entry(kind).or_default().push(vaddr);
         }
     }
@@ -169,7 +168,11 @@ fn exempt_functions(resolution: &Resolution) -> HashSet<&str> {
 
 /// Compilers add no entry hook to a function that makes no call and has no access with a hook. Such a
 /// function was compiled with instrumentation if the nearest other function on either side was.
-fn leaves_without_hooks(module: &Module, instrumented: &[Range<u64>]) -> Vec<Range<u64>> {
+/// `instrumented` is sorted.
+pub(super) fn leaves_without_hooks(
+    module: &Module,
+    instrumented: &[Range<u64>],
+) -> Vec<Range<u64>> {
     let is_instrumented = |function: &Function| {
         let found = instrumented.binary_search_by_key(&function.entry(), |range| range.start);
         found.is_ok() || function.name().starts_with("tsan.module_ctor")

@@ -61,6 +61,9 @@ impl Sink {
         if let Some(recording) = recording.clone() {
             reporter.subscribe(move |note| recording.note(note));
         }
+        if options.sync_only {
+            reporter.assume_no_races();
+        }
         Ok(Self {
             reporter,
             recording,

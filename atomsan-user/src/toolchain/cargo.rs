@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::Store;
+use super::{Store, sync_only};
 
 /// Naming the target keeps our flags away from build scripts and procedural macros.
 const TARGET: &str = "x86_64-unknown-linux-gnu";
@@ -35,8 +35,15 @@ const FLAGS: [&str; 10] = [
     "-Cstrip=none",
 ];
 
+/// Which accesses get a hook.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hooks {
+    All,
+    SyncOnly,
+}
+
 /// The command line that runs `cargo ARGUMENTS` on an instrumented build.
-pub fn command(arguments: &[OsString]) -> Result<Vec<OsString>> {
+pub fn command(arguments: &[OsString], hooks: Hooks) -> Result<Vec<OsString>> {
     let chosen = arguments
         .first()
         .and_then(|word| word.to_str()?.strip_prefix('+'));
@@ -56,6 +63,12 @@ pub fn command(arguments: &[OsString]) -> Result<Vec<OsString>> {
         .map(String::from)
         .into_iter()
         .chain([format!("-Clinker={linker}")])
+        .chain(
+            (hooks == Hooks::SyncOnly)
+                .then(sync_only::rustc_flags)
+                .into_iter()
+                .flatten(),
+        )
         .collect();
 
     let mut command = vec!["env".into(), format!("CARGO_BUILD_TARGET={TARGET}")];
@@ -115,8 +128,8 @@ fn has_flag(arguments: &[OsString], flags: &[&str]) -> bool {
 
 /// Builds now, and gives a command that runs what `cargo ARGUMENTS` would, without Cargo's
 /// start-up. Cargo is given a runner that only writes down how each program would be started.
-pub fn build_once(arguments: &[OsString]) -> Result<Vec<OsString>> {
-    let through_cargo = command(arguments)?;
+pub fn build_once(arguments: &[OsString], hooks: Hooks) -> Result<Vec<OsString>> {
+    let through_cargo = command(arguments, hooks)?;
     let subcommand = arguments.iter().find(|word| is_one_of(word, &SUBCOMMANDS));
     // A doctest's program is gone once Cargo has ended, and nextest has its own way to start tests.
     let is_lasting = match subcommand.and_then(|word| word.to_str()) {
@@ -141,7 +154,7 @@ pub fn build_once(arguments: &[OsString]) -> Result<Vec<OsString>> {
         "--config".into(),
         format!("target.{TARGET}.runner={runner}").into(),
     ];
-    let noting = command(&[toolchain, &setting, rest].concat())?;
+    let noting = command(&[toolchain, &setting, rest].concat(), hooks)?;
     let status = Command::new(&noting[0])
         .args(&noting[1..])
         .stdin(Stdio::null())

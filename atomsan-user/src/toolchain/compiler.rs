@@ -7,11 +7,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Store;
 use super::arguments::{Arguments, Goal};
+use super::{Store, sync_only};
 
 /// Set for the compiler, so that we notice if it is really atomsan again.
 const NESTED: &str = "ATOMSAN_WRAPPING";
+
+const GCC_KEEPS_HOOKS: &str = "atomsan: note: gcc cannot leave out the hooks on plain accesses, so \
+    --sync-only switches them off at run time; a build with clang runs faster";
 
 const GCC_FLAGS: &[&str] = &[
     // The runtime does handle the fences that this warns of, and -Werror would stop the build.
@@ -118,6 +121,8 @@ impl Compiler {
 
     /// The command that does what `given` asks, instrumented and linked to the runtime.
     pub fn command(&self, given: &[OsString]) -> Result<Command> {
+        let (is_sync_only, given) = sync_only::take_flag(given);
+        let given = &given[..];
         let arguments = Arguments::new(given);
         let goal = arguments.goal();
         let mut command = self.plain();
@@ -135,6 +140,7 @@ impl Compiler {
         // Ours come first, so that the user's can override them.
         let store = Store::open()?;
         command.args(self.instrumentation(&store)?);
+        command.args(self.sync_only_flags(is_sync_only, &arguments, goal)?);
         // Reports need lines, and only debug information shows that a function was inlined.
         command.args((!arguments.chooses_debug_level()).then_some("-g"));
         command.arg("-idirafter").arg(store.include_directory()?);
@@ -175,6 +181,30 @@ impl Compiler {
         let mut as_system = joined("-fdebug-prefix-map=", &headers);
         as_system.push("=/usr/include/atomsan");
         flags.extend([joined("-isystem", &headers.join("gcc")), as_system]);
+        Ok(flags)
+    }
+
+    /// The flags for `--sync-only`. The user may also have left the hooks out with clang's own flag.
+    fn sync_only_flags(
+        &self,
+        is_asked: bool,
+        arguments: &Arguments,
+        goal: Goal,
+    ) -> Result<Vec<String>> {
+        let mut flags = Vec::new();
+        let drops_hooks = is_asked || arguments.any_of(sync_only::NO_PLAIN_HOOKS).is_some();
+        if drops_hooks && self.is_clang() {
+            if let Some(flag) = arguments.any_of(sync_only::DO_NOT_RECORD) {
+                bail!(
+                    "{flag} would hide that plain accesses have no hooks; remove it, or build without --sync-only"
+                );
+            }
+            flags.extend([sync_only::NO_PLAIN_HOOKS, sync_only::RECORD_COMMAND].map(String::from));
+        } else if is_asked && goal == Goal::Executable {
+            // Only here, since once for each file would drown a build's own warnings.
+            eprintln!("{GCC_KEEPS_HOOKS}");
+        }
+        flags.extend((is_asked && goal == Goal::Executable).then(sync_only::link_flag));
         Ok(flags)
     }
 

@@ -72,9 +72,10 @@ pub(super) fn export_list() -> String {
     let exported = defined_symbols()
         .into_iter()
         .filter(|(_, scope)| *scope == SymbolScope::Dynamic);
-    let lines: String = exported
-        .map(|(name, _)| format!("  \"{name}\";\n"))
-        .collect();
+    let names = exported
+        .map(|(name, _)| name)
+        .chain([super::sync_only::SYMBOL]);
+    let lines: String = names.map(|name| format!("  \"{name}\";\n")).collect();
     format!("{{\n{lines}}};\n")
 }
 

@@ -67,6 +67,10 @@ impl Selection {
         self.config.ignore = config::Ignore::default();
     }
 
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
     /// `None` if the config would change nothing.
     pub fn filter(&self) -> Option<Filter> {
         (self.patterns().next().is_some() || !self.config.lock_conflicts).then(Filter::default)

@@ -30,7 +30,7 @@ pub fn execute(args: AttachArgs) -> Result<ExitCode> {
     let mut files = options.check_files(Files::of_process(args.pid as u32))?;
     let check = |path| ConfigFile::check(path, args.saving.force, options, &mut files);
     let written = args.saving.write.as_deref().map(check).transpose()?;
-    let config = Config::load(options.config.as_deref(), &options.atomic, &options.watch)?;
+    let config = Config::for_options(options)?;
     let attach = Attach {
         target: RunningProcess::find(args.pid)?,
         resolver: Resolver::new(config),

@@ -136,6 +136,12 @@ impl File {
             lock_conflicts: root.boolean("lock_conflicts")?.unwrap_or(true),
             ..Config::default()
         };
+        if let Some(value) = entries
+            .get("lock_conflicts")
+            .filter(|_| !config.lock_conflicts)
+        {
+            config.locks_off_at = Some(self.origin(value.span().start));
+        }
         for table in root.tables("region", "[[region]]", &["begin", "end"])? {
             config.regions.push(Region {
                 begin: table.function("begin")?,

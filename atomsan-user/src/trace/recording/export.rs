@@ -1,6 +1,6 @@
 //! Writes a recording as STD with the same conflicts, though STD has only plain variables and locks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, Write};
@@ -12,7 +12,7 @@ use hashbrown::HashMap;
 use super::cells::{Cells, Survey, accessed, span};
 use crate::names::{Names, UNNAMED};
 use crate::report::Note;
-use crate::trace::text::INCOMPLETE_MARK;
+use crate::trace::text::{ASSUMPTION_MARK, INCOMPLETE_MARK};
 use crate::trace::{Problem, Visitor};
 
 pub fn write_std(mut recording: &File, out: &File) -> anyhow::Result<()> {
@@ -27,7 +27,7 @@ pub fn write_std(mut recording: &File, out: &File) -> anyhow::Result<()> {
         objects: Unique::default(),
         locations: 0,
         lost: 0,
-        incomplete: Vec::new(),
+        comments: BTreeSet::new(),
     };
     super::read(recording, &mut export)?;
     Ok(export.finish()?)
@@ -43,7 +43,8 @@ struct Export<'a> {
     objects: Unique,
     locations: usize,
     lost: u64,
-    incomplete: Vec<String>,
+    /// The lines that qualify the verdict, for the end of the file.
+    comments: BTreeSet<String>,
 }
 
 #[derive(Default)]
@@ -180,9 +181,13 @@ impl Visitor for Export<'_> {
     }
 
     fn note(&mut self, note: Note) {
-        if let Note::Incomplete(reason) = note {
-            self.incomplete.push(reason.replace(char::is_control, " "));
-        }
+        let (mark, text) = match note {
+            Note::Incomplete(reason) => (INCOMPLETE_MARK, reason),
+            Note::Assumption(assumption) => (ASSUMPTION_MARK, assumption),
+            Note::Warning(_) | Note::Declared(_) => return,
+        };
+        self.comments
+            .insert(format!("{mark}{}", text.replace(char::is_control, " ")));
     }
 }
 
@@ -270,12 +275,12 @@ impl Export<'_> {
 
     fn finish(mut self) -> io::Result<()> {
         if self.lost > 0 {
-            self.incomplete
-                .push(format!("{} events were lost while recording", self.lost));
+            let reason = format!("{} events were lost while recording", self.lost);
+            self.note(Note::Incomplete(reason));
         }
         self.out.write_all(self.text.as_bytes())?;
-        for reason in self.incomplete {
-            writeln!(self.out, "{INCOMPLETE_MARK}{reason}")?;
+        for comment in self.comments {
+            writeln!(self.out, "{comment}")?;
         }
         self.out.flush()
     }

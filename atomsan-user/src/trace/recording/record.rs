@@ -77,6 +77,7 @@ impl Encoder<'_> {
             Record::Note(Note::Incomplete(text)) => self.tag(40).text(text),
             Record::Note(Note::Declared(text)) => self.tag(41).text(text),
             Record::Finished => self.tag(42),
+            Record::Note(Note::Assumption(text)) => self.tag(43).text(text),
         }
     }
 
@@ -160,6 +161,7 @@ impl Decoder<'_> {
             40 => Record::Note(Note::Incomplete(self.text()?)),
             41 => Record::Note(Note::Declared(self.text()?)),
             42 => Record::Finished,
+            43 => Record::Note(Note::Assumption(self.text()?)),
             tag => Record::Event(Event {
                 op: self.op(tag)?,
                 thread: ThreadId(self.small()?),
