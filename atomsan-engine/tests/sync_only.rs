@@ -156,10 +156,7 @@ fn without_a_race_plain_accesses_change_nothing() {
         );
         violating += u64::from(full.first.is_some());
     }
-    assert!(
-        (SEEDS / 20..SEEDS / 2).contains(&violating),
-        "{violating}"
-    );
+    assert!((SEEDS / 20..SEEDS / 2).contains(&violating), "{violating}");
 }
 
 #[test]
