@@ -1,4 +1,5 @@
-//! Telling the host which pauses let another thread in, and where the process then ended.
+//! Telling the host which pauses let another thread in, and where the process then ended. A run
+//! that pauses nowhere tells it instead where a pause would come between two calls.
 
 use alloc::vec::Vec;
 
@@ -7,7 +8,7 @@ use atomsan_common::channel::provoking::{Notice, Pause, SiteId};
 
 use crate::access::Event;
 use crate::arch::{self, Caller};
-use crate::scheduler::{Intrusion, Rank, Request, Touch};
+use crate::scheduler::{Intrusion, Rank, Touch};
 use crate::thread::{RuntimeGuard, frame_flag, refine};
 
 const MAX_STACK: usize = 64;
@@ -15,11 +16,13 @@ const MAX_STACK: usize = 64;
 const MAX_LIBRARY_STACK: u64 = 1 << 15;
 
 /// Notes which atomic functions begin with the step at `site`, and tells the host which of those
-/// around the last pause have returned before it.
-pub fn follow_scopes(guard: &mut RuntimeGuard<'_>, site: SiteId) {
+/// around the last pause have returned before it. If any began or returned since the last step,
+/// this returns how many functions span both steps.
+pub fn follow_scopes(guard: &mut RuntimeGuard<'_>, site: SiteId) -> Option<usize> {
     let scopes = refine::scopes(guard);
     let epochs = || scopes.iter().rev().map(|&[epoch, _]| epoch);
     let delay = &mut guard.state.delay;
+    let before = delay.entries.len();
     delay
         .entries
         .retain(|entry| epochs().any(|epoch| epoch == entry.0));
@@ -40,11 +43,12 @@ pub fn follow_scopes(guard: &mut RuntimeGuard<'_>, site: SiteId) {
             },
         );
     }
+    (kept < before.max(scopes.len())).then_some(kept)
 }
 
 pub fn paused(
     guard: &mut RuntimeGuard<'_>,
-    request: &Request,
+    (site, rank): (SiteId, Rank),
     intrusion: Option<Intrusion>,
     next: Touch,
     event: &Event<'_>,
@@ -64,10 +68,10 @@ pub fn paused(
     let mut stack = [0; MAX_STACK];
     let depth = frames.capture(event.caller?, &mut stack);
     let pause = Pause {
-        site: request.site.id,
+        site,
         label: innermost.map_or(outermost, |&[_, label]| label as u32),
         transaction,
-        is_retouch: request.rank == Rank::Retouch,
+        is_retouch: rank == Rank::Retouch,
         earlier: earlier.step,
         intruder: intrusion.map(|it| it.intruder.step),
         next: next.step,

@@ -11,6 +11,9 @@ use crate::scheduler::{Point, Rank, Request, Scheduler, Ticket, Touch};
 use crate::session::mix;
 use crate::thread::RuntimeGuard;
 
+/// A gap between calls is worth telling the host of if at most this many functions span it.
+const MAX_GAP_DEPTH: usize = 4;
+
 /// A pause in progress.
 pub struct Held {
     ticket: Ticket,
@@ -78,7 +81,13 @@ fn admit(
     }
     let id = site(guard, event);
     if scheduler.takes_turns() {
-        notices::follow_scopes(guard, id);
+        let is_gap = notices::follow_scopes(guard, id)
+            .is_some_and(|depth| (1..=MAX_GAP_DEPTH).contains(&depth));
+        if let Some(rank) = rank.filter(|rank| is_gap && rank.is_victim())
+            && scheduler.is_new_in_control(id)
+        {
+            notices::paused(guard, (id, rank), None, next, event);
+        }
         if is_midway(guard) && scheduler.is_only_site(id) {
             rank = Some(Rank::Retouch);
         }
@@ -156,7 +165,13 @@ pub fn keeps_waiting(guard: &mut RuntimeGuard<'_>, held: &Held, event: &Event<'_
         let was_touched = has_conflict || (is_overlapped && !request.was_overlapped);
         let intrusion = scheduler.dismiss(held.ticket, request.site, was_touched);
         if was_touched || intrusion.is_some() {
-            notices::paused(guard, request, intrusion, held.next, event);
+            notices::paused(
+                guard,
+                (request.site.id, request.rank),
+                intrusion,
+                held.next,
+                event,
+            );
         }
     }
     take_step(guard, scheduler, held.next);

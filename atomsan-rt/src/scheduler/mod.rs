@@ -26,7 +26,7 @@ pub use self::reasons::{Rank, Wait};
 use self::sites::SiteTable;
 pub use self::turns::Taker;
 use self::turns::Turns;
-use crate::sys::lock::Mutex;
+use crate::sys::{self, lock::Mutex};
 
 // Times are in microseconds.
 /// Long enough for a thread that starts some milliseconds later.
@@ -44,6 +44,9 @@ const PATIENCE: u64 = 5000;
 /// Time during which some thread is held: this much, plus one part in `SHARE` of the time that has passed.
 const ALLOWANCE: u64 = 90_000;
 const SHARE: u64 = 4;
+/// Each of the first threads adds this, so that setting up cannot spend all that the workers need.
+const THREAD_ALLOWANCE: u64 = 45_000;
+const THREADS_WITH_ALLOWANCE: usize = 8;
 /// A site's first visits are all tried, then ever fewer, and after the last none.
 const FIRST_VISITS: u16 = 3;
 const FIRST_VISITS_OF_ONLY_SITE: u16 = 16;
@@ -116,6 +119,7 @@ struct State {
     /// The threads that have been paused so far.
     paused_threads: BTreeSet<u32>,
     tickets: u64,
+    /// By the system's clock: the longer the host takes over a program, the more sites it has to try.
     started: u64,
     /// How long some thread has been held, up to `accounted`.
     spent: u64,
@@ -157,7 +161,7 @@ impl Scheduler {
             victims: Vec::new(),
             paused_threads: BTreeSet::new(),
             tickets: 0,
-            started: now,
+            started: sys::now_micros(),
             spent: 0,
             accounted: now,
             last_change: now,
@@ -230,6 +234,11 @@ impl Scheduler {
         self.only_site == Some(site)
     }
 
+    /// Whether this run pauses nowhere, and has not come by `site` before.
+    pub fn is_new_in_control(&self, site: SiteId) -> bool {
+        self.is_only_site(SiteId::NONE) && SiteTable(&self.visits).add(site, [1, 0])[0] == 1
+    }
+
     /// Counts a visit, and returns the site if this one is to be tried.
     pub fn visit(&self, id: SiteId, rank: Rank) -> Option<PauseSite> {
         let table = SiteTable(&self.visits);
@@ -285,7 +294,7 @@ impl Scheduler {
                 || (request.is_reached && waiter.request.rank.is_victim())
         };
 
-        if state.waiters.iter().any(is_awaited) || !(is_chosen || state.can_afford(priority, now)) {
+        if state.waiters.iter().any(is_awaited) || !(is_chosen || state.can_afford(priority)) {
             return None;
         }
         SiteTable(&self.visits).add(site.id, [0, 1]);
@@ -452,14 +461,16 @@ impl State {
             .retain(|victim| now < victim.deadline + FIRST_PAUSE);
     }
 
-    /// Each priority leaves enough for a pause of the next, even if its own last pause runs in full.
-    fn can_afford(&self, priority: Priority, now: u64) -> bool {
-        let budget = ALLOWANCE + (now - self.started) / SHARE;
+    /// The less promising pauses leave part of the budget to promising sites that are yet to be tried.
+    fn can_afford(&self, priority: Priority) -> bool {
+        let threads = self.paused_threads.len().min(THREADS_WITH_ALLOWANCE) as u64;
+        let budget =
+            ALLOWANCE + threads * THREAD_ALLOWANCE + (sys::now_micros() - self.started) / SHARE;
         self.spent
             < match priority {
                 Priority::Ordinary => budget / 3 * 2,
-                Priority::FirstGate => budget,
-                Priority::UntriedRetouch => budget + FIRST_PAUSE,
+                Priority::FirstGate => budget + 2 * FIRST_PAUSE,
+                Priority::UntriedRetouch => budget,
             }
     }
 

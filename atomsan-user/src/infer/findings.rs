@@ -55,12 +55,7 @@ impl Findings {
                 .iter()
                 .map(|finding| finding.name().into()),
         );
-        for mut finding in report.violations {
-            if let Some(callee) = self.callee_at_fault(&finding) {
-                finding.blame(&callee);
-            }
-            self.violations.push(finding);
-        }
+        self.add_violations(report.violations);
         let runs_left = |name: &str| match earlier.contains(name) {
             true => self.retried.get(name).map_or(0, |runs| runs - 1),
             false => RETRIES,
@@ -71,6 +66,21 @@ impl Findings {
             .filter(|(_, it)| it.evidence == Evidence::Benign);
         let retried = benign.map(|(name, _)| (name.to_owned(), runs_left(name)));
         self.retried = retried.filter(|(_, runs)| *runs > 0).collect();
+    }
+
+    pub(super) fn add_violations(&mut self, violations: Vec<Finding>) {
+        for mut finding in violations {
+            self.dropped.insert(finding.name().into());
+            if let Some(callee) = self.callee_at_fault(&finding) {
+                finding.blame(&callee);
+            }
+            self.violations.push(finding);
+        }
+    }
+
+    /// Whether a function was interrupted although it may be meant to be atomic.
+    pub(super) fn is_suspect(&self, name: &str) -> bool {
+        self.dropped.contains(name) && !self.is_left_out(name)
     }
 
     /// A function that has been dropped is no transaction, so its caller is blamed for data that

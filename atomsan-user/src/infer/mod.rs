@@ -9,8 +9,8 @@ mod rank;
 mod spec;
 
 use std::collections::BTreeSet;
-
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -19,7 +19,7 @@ pub use self::spec::render;
 use crate::config::{self, Config, Origin, Pattern, PatternKind, Resolver};
 use crate::options::Options;
 use crate::process::signals;
-use crate::report::{Report, Reporter, counted};
+use crate::report::{Evidence, Report, Reporter, counted};
 use crate::runner::{
     Ended, Failed, Investigation, Outcome, Runner, Series, Subject, without_reports,
 };
@@ -46,6 +46,9 @@ pub struct Inference<'a> {
     /// With what tells its config from others.
     last_runner: Option<((usize, bool), Runner)>,
     history: History,
+    /// How long the last run took, and whether it had a violation.
+    last_took: Duration,
+    had_violation: bool,
     predicts: bool,
     /// Whether any process was instrumented.
     sees_memory: bool,
@@ -73,6 +76,8 @@ impl<'a> Inference<'a> {
             investigation: Investigation::default(),
             last_runner: None,
             history: History::default(),
+            last_took: Duration::ZERO,
+            had_violation: false,
             sees_memory: false,
             has_cause: false,
             predicts: options.predict,
@@ -125,10 +130,10 @@ impl<'a> Inference<'a> {
 
     fn note_run(&self, what: Option<String>, failure: Option<String>) {
         let parts: Vec<_> = what.into_iter().chain(failure).collect();
-        let outcome = if parts.is_empty() {
-            "clean".into()
-        } else {
-            parts.join("; ")
+        let outcome = match (parts.is_empty(), self.had_violation) {
+            (true, false) => "clean".into(),
+            (true, true) => "dropped no more functions".into(),
+            (false, _) => parts.join("; "),
         };
         self.reporter
             .note(format!("run {}: {outcome}", self.runs()));
@@ -137,6 +142,7 @@ impl<'a> Inference<'a> {
     /// Checks the dropped functions again, on data alone, if some have shown nothing but locks, or
     /// if the program has failed and no pause is known to do that.
     pub fn rank_by_data(&mut self) -> Result<()> {
+        self.explore()?;
         let rounds = if self.options.provoke {
             MAX_RANKING_RUNS
         } else {
@@ -166,6 +172,45 @@ impl<'a> Inference<'a> {
                 failure,
             );
         }
+        Ok(())
+    }
+
+    /// Interrupts the dropped functions between their calls, at one place in each run. A provoked run
+    /// may use up the other threads' work before it comes to the place that matters.
+    fn explore(&mut self) -> Result<()> {
+        let is_wanted = self.options.provoke
+            && self.sees_memory
+            && self.investigation.is_open()
+            && !self.interrupted
+            && self
+                .findings
+                .dropped()
+                .any(|name| self.findings.is_suspect(name));
+        let Some((_, runner)) = self.last_runner.as_ref().filter(|_| is_wanted) else {
+            return Ok(());
+        };
+        self.reporter.note(
+            "repeating the program silently, to pause between the calls of each dropped function",
+        );
+        let last = Failed {
+            series: &self.series,
+            runner,
+            config: &self.config_without(self.findings.left_out())?,
+            took: self.last_took,
+            reporter: self.reporter,
+        };
+        let found = self
+            .investigation
+            .explore(last, |name| self.findings.is_suspect(name))?;
+        if let Some(cause) = found.iter().find(|it| it.evidence == Evidence::Failure) {
+            self.reporter.note(format!(
+                "the program failed because of a pause in `{}`",
+                cause.name()
+            ));
+            self.has_cause = true;
+        }
+        self.findings.add_violations(found);
+        self.interrupted = signals::interrupted();
         Ok(())
     }
 
@@ -234,6 +279,7 @@ impl<'a> Inference<'a> {
             self.history.waiting.union(&traced.waiting),
         );
         let mut report = reporter.report();
+        (self.last_took, self.had_violation) = (ended.took, !report.violations.is_empty());
         let mut failure = ended
             .failure()
             .map(|status| format!("the program failed with {status}"));

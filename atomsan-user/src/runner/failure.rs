@@ -5,14 +5,14 @@
 //! passes every control, which is a run with no such site. Several of each are needed, or a program
 //! that fails at random would blame a harmless pause.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anyhow::Result;
 use atomsan_common::channel::provoking::SiteId;
 
 use super::Runner;
 use super::replay::{Failed, Replay};
+use super::suspects::{self, Gap};
 use crate::report::Finding;
 use crate::runtime::Pause;
 
@@ -20,6 +20,11 @@ use crate::runtime::Pause;
 const SUSPECTS: usize = 8;
 const SECOND_CHANCES: usize = 3;
 const TRIES_PER_SITE: u32 = 2;
+/// How many gaps between calls are tried after each suspect.
+const GAPS_PER_SUSPECT: usize = 2;
+/// How many gaps are tried in a program that has not failed, or in the callers of a culprit.
+const GAPS_EXPLORED: usize = 8;
+const SITES_OF_BLOCKED: usize = 4;
 /// A suspect must make this many runs fail before two pass although another thread got in, and
 /// before more than `MISSES` pass in all.
 const FAILURES: usize = 3;
@@ -48,6 +53,8 @@ const NOT_TRIED: &str = "its pauses were not tried one by one";
 pub struct Investigation {
     /// The pauses of every run so far, latest last.
     pauses: Vec<Pause>,
+    /// Those of the latest control.
+    gaps: Vec<Gap>,
     /// How often each site was tried in vain.
     tries: BTreeMap<SiteId, u32>,
     /// Why further failures are not looked into.
@@ -87,45 +94,107 @@ impl Investigation {
             "run {} failed, so it is repeated silently to find the pause that did it",
             failed.series.runs()
         ));
-        (self.seed, self.last_runner) = (failed.series.last_seed(), None);
-        self.control(failed, 1)?;
-        for &site in suspects.iter().chain(suspects.iter().take(SECOND_CHANCES)) {
-            if self.closed.is_some() {
-                break;
+        self.start(failed)?;
+        for &suspect in suspects.iter().chain(suspects.iter().take(SECOND_CHANCES)) {
+            let mut sites = self.untried_gaps(|_| true);
+            sites.retain(|&site| site != suspect);
+            sites.truncate(GAPS_PER_SUSPECT);
+            for site in [suspect].into_iter().chain(sites) {
+                let first = self.force(failed, site, 0)?;
+                if let Some(finding) = self.conclude(failed, site, first)? {
+                    return Ok(Outcome::Cause(finding.into()));
+                }
             }
-            if let Some(finding) = self.try_suspect(failed, site)? {
-                self.closed = Some(KNOWN_CAUSE);
-                return Ok(Outcome::Cause(finding.into()));
-            }
-            *self.tries.entry(site).or_default() += 1;
-            self.closed = self
-                .closed
-                .or((self.replays >= MAX_REPLAYS).then_some(NO_CAUSE));
         }
         Ok(Outcome::Unexplained(self.closed.unwrap_or(NO_CAUSE)))
     }
 
-    /// The least tried first, and then the likeliest. Of equals, the later is nearer to the failure.
-    fn suspects(&self) -> Vec<SiteId> {
-        let is_open = |it: &&Pause| self.tries.get(&it.site) < Some(&TRIES_PER_SITE);
-        let mut ranked: Vec<_> = self.pauses.iter().rev().filter(is_open).collect();
-        ranked.sort_by_key(|it| {
-            let likelihood = (it.closed_a_cycle(), it.is_retouch, it.has_intruder);
-            (self.tries.get(&it.site), Reverse(likelihood))
-        });
-        let mut seen = BTreeSet::new();
-        let sites = ranked.iter().map(|it| it.site);
-        sites
-            .filter(|&site| seen.insert(site))
-            .take(SUSPECTS)
+    /// Pauses alone at the gaps of the functions that `is_wanted` accepts, whether or not the program
+    /// has failed. Returns their violations, and the cause if a pause makes it fail.
+    pub fn explore(
+        &mut self,
+        last: Failed,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Finding>> {
+        self.start(last)?;
+        let mut findings = Vec::new();
+        for site in self
+            .untried_gaps(&is_wanted)
+            .into_iter()
+            .take(GAPS_EXPLORED)
+        {
+            if self.closed.is_some() {
+                break;
+            }
+            let replay = self.replay(last, site)?;
+            findings.extend(
+                replay
+                    .violations
+                    .iter()
+                    .filter(|it| is_wanted(it.name()))
+                    .cloned(),
+            );
+            let first = Some(replay).filter(Replay::shows_cause);
+            findings.extend(self.conclude(last, site, first)?);
+        }
+        Ok(findings)
+    }
+
+    fn start(&mut self, failed: Failed) -> Result<()> {
+        (self.seed, self.last_runner) = (failed.series.last_seed(), None);
+        self.control(failed, 1)
+    }
+
+    /// Ends the try of `site`. `first` is its replay, if that failed.
+    fn conclude(
+        &mut self,
+        failed: Failed,
+        site: SiteId,
+        first: Option<Replay>,
+    ) -> Result<Option<Finding>> {
+        *self.tries.entry(site).or_default() += 1;
+        let finding = match first {
+            Some(first) => self.confirm(failed, site, first)?,
+            None => None,
+        };
+        self.closed = match finding {
+            Some(_) => Some(KNOWN_CAUSE),
+            None => self
+                .closed
+                .or((self.replays >= MAX_REPLAYS).then_some(NO_CAUSE)),
+        };
+        Ok(finding)
+    }
+
+    fn may_try(&self, site: SiteId) -> bool {
+        self.tries.get(&site) < Some(&TRIES_PER_SITE)
+    }
+
+    fn untried_gaps(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<SiteId> {
+        let gaps = self.gaps.iter().filter(|it| is_wanted(&it.function));
+        gaps.map(|it| it.site)
+            .filter(|site| !self.tries.contains_key(site))
             .collect()
     }
 
-    fn try_suspect(&mut self, failed: Failed, site: SiteId) -> Result<Option<Finding>> {
-        let Some(first) = self.force(failed, site, 0)? else {
-            return Ok(None);
+    /// The least tried first, and then the likeliest.
+    fn suspects(&self) -> Vec<SiteId> {
+        let mut sites = suspects::likeliest(&self.pauses);
+        sites.retain(|&site| self.may_try(site));
+        sites.sort_by_key(|site| self.tries.get(site));
+        sites.truncate(SUSPECTS);
+        sites
+    }
+
+    fn confirm(&mut self, failed: Failed, site: SiteId, first: Replay) -> Result<Option<Finding>> {
+        let first = self.move_to_blocked(failed, first)?;
+        let first = self.move_to_callers(failed, first)?;
+        let paused_at = first.pause.as_ref().map(|pause| pause.site);
+        let (replay, culprit) = match self.gaps.iter().find(|it| Some(it.site) == paused_at) {
+            // The gaps of its callers have just been tried.
+            Some(gap) => (first, Some(gap.function.clone())),
+            None => self.move_outwards(failed, first)?,
         };
-        let (replay, culprit) = self.move_outwards(failed, first)?;
         let site = replay.pause.as_ref().map_or(site, |pause| pause.site);
         let mut replays = vec![replay];
         while replays.len() < FAILURES {
@@ -140,6 +209,48 @@ impl Investigation {
             .rev()
             .find_map(|it| failed.describe(it, culprit.as_deref()));
         Ok(described.filter(|_| self.closed.is_none()))
+    }
+
+    /// A thread that blocks on the paused thread's lock is interrupted as well, and may be the one at
+    /// fault. So a pause in its function that fails with no second interruption replaces `replay`.
+    fn move_to_blocked(&mut self, failed: Failed, replay: Replay) -> Result<Replay> {
+        let blocked = replay.also_interrupted();
+        let mut sites = self.untried_gaps(|name| blocked.contains(&name));
+        let paused = self
+            .pauses
+            .iter()
+            .filter(|it| blocked.contains(&it.finding.name()));
+        sites.extend(paused.map(|it| it.site));
+        for site in sites.into_iter().take(SITES_OF_BLOCKED) {
+            let other = self.force(failed, site, 0)?;
+            if let Some(other) = other.filter(|it| it.also_interrupted().is_empty()) {
+                return Ok(other);
+            }
+        }
+        Ok(replay)
+    }
+
+    /// A replay that fails at a gap further out, or else `replay`. The step that follows a call can
+    /// depend on what the pause let happen, so a replay's own bounds may miss such a gap.
+    fn move_to_callers(&mut self, failed: Failed, replay: Replay) -> Result<Replay> {
+        let Some(pause) = &replay.pause else {
+            return Ok(replay);
+        };
+        let mut spanning = pause.scopes();
+        spanning.retain(|it| it.bounds[0] != Some(pause.site));
+        let is_caller = |name: &str| spanning.iter().skip(1).any(|it| it.function == name);
+        let gaps = self
+            .gaps
+            .iter()
+            .filter(|it| is_caller(&it.function) && self.may_try(it.site));
+        let sites: Vec<_> = gaps.map(|it| it.site).take(GAPS_EXPLORED).collect();
+        for site in sites {
+            *self.tries.entry(site).or_default() += 1;
+            if let Some(outer) = self.force(failed, site, 0)? {
+                return Ok(outer);
+            }
+        }
+        Ok(replay)
     }
 
     /// A function is not at fault if a pause just before or after it fails as well. So the pause
@@ -178,8 +289,7 @@ impl Investigation {
                 break;
             }
             let replay = self.replay(failed, site)?;
-            // A failure with no conflict during the pause is one of timing, not of atomicity.
-            if replay.pause.is_some() && replay.ended.failure().is_some() {
+            if replay.shows_cause() {
                 return Ok(Some(replay));
             }
             harmless += usize::from(replay.pause.is_some());
@@ -204,6 +314,9 @@ impl Investigation {
         let replay = failed.replay(site, self.seed, &mut self.last_runner)?;
         if replay.ended.interrupted || replay.ended.status.is_none() {
             self.closed = Some(NOT_TRIED);
+        }
+        if site == SiteId::NONE {
+            self.gaps = suspects::gaps(&replay.gaps);
         }
         Ok(replay)
     }

@@ -6,6 +6,7 @@ mod progress;
 mod replay;
 mod series;
 mod subject;
+mod suspects;
 
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};

@@ -18,7 +18,7 @@ use crate::sink::Sink;
 const SLOWDOWN: u32 = 10;
 const GRACE: Duration = Duration::from_secs(5);
 
-/// The last run of `series`, which `runner` made.
+/// The last run of `series`, which `runner` made. It need not have failed to be explored.
 #[derive(Clone, Copy)]
 pub struct Failed<'a> {
     pub series: &'a Series<'a>,
@@ -34,8 +34,30 @@ pub struct Replay {
     pub ended: Ended,
     /// `None` if no other thread got into the transaction, or it never paused.
     pub pause: Option<Pause>,
+    /// Of a control: the places between two calls at which it could have paused.
+    pub gaps: Vec<Pause>,
     seed: u64,
-    violations: Vec<Finding>,
+    pub violations: Vec<Finding>,
+}
+
+impl Replay {
+    /// The functions that had a violation although the pause was not inside them.
+    pub fn also_interrupted(&self) -> Vec<&str> {
+        let Some(pause) = &self.pause else {
+            return Vec::new();
+        };
+        let scopes = pause.scopes();
+        let is_paused = |name: &str| {
+            name == pause.finding.name() || scopes.iter().any(|it| it.function == name)
+        };
+        let names = self.violations.iter().map(Finding::name);
+        names.filter(|name| !is_paused(name)).collect()
+    }
+
+    /// A failure with no conflict during the pause is one of timing, not of atomicity.
+    pub fn shows_cause(&self) -> bool {
+        self.pause.is_some() && self.ended.failure().is_some()
+    }
 }
 
 impl Failed<'_> {
@@ -63,9 +85,15 @@ impl Failed<'_> {
         }
         runner.show_progress(self.reporter, format!("repeating with --pause {site}"));
         let ended = self.series.run_aside(runner, seed)?;
+        let mut pauses = runner.host().history().pauses;
+        let (pause, gaps) = match site {
+            SiteId::NONE => (None, pauses),
+            _ => (pauses.pop(), Vec::new()),
+        };
         Ok(Replay {
             ended,
-            pause: runner.host().history().pauses.pop(),
+            pause,
+            gaps,
             seed,
             violations: runner.sink.reporter().report().violations,
         })
