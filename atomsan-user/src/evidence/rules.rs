@@ -4,6 +4,8 @@
 //! another thread did. A later one enters it: that thread touched a variable, and then the
 //! transaction did. The most harmful pair that no correct idiom explains is the evidence.
 
+use std::cell::OnceCell;
+
 use atomsan_engine::{Edge, Kind, ObjectId, Site};
 
 use super::{Behaviour, Conflict, Judgement, Place};
@@ -63,6 +65,11 @@ impl Interruption<'_> {
         let idioms: Vec<_> = (0..self.conflicts.len())
             .map(|it| self.counter_idiom(it))
             .collect();
+        let acts: Vec<_> = (0..self.conflicts.len())
+            .map(|it| !self.only_looks(it) && relevant.contains(&it) && idioms[it].is_none())
+            .collect();
+        let tests = vec![OnceCell::new(); self.conflicts.len()];
+        let test_after = |out: usize| *tests[out].get_or_init(|| self.test_after(out, &acts));
         let mut pairs = Vec::new();
         for &back in relevant
             .iter()
@@ -86,7 +93,8 @@ impl Interruption<'_> {
                 }
                 let reason = match (idioms[out], idioms[back]) {
                     _ if self.retries(out, back)
-                        || self.looks_again(out, back)
+                        || test_after(out)
+                            .is_some_and(|test| self.looks_again(out, test, back))
                         || self.has_callee_look_again(out) =>
                     {
                         Some(LOOKED_AGAIN)
@@ -240,33 +248,36 @@ impl Interruption<'_> {
         })
     }
 
-    /// Whether the transaction, after `out`, read stale data again and tested it before it wrote
-    /// anything, and so knew of the change at `back`.
-    fn looks_again(&self, out: usize, back: usize) -> bool {
+    /// A read, or a compare-and-swap whose result is tested.
+    fn only_looks(&self, index: usize) -> bool {
+        let conflict = &self.conflicts[index];
+        !conflict.we_write() || conflict.ours.is_swap && self.places[index].is_tested
+    }
+
+    /// Where the transaction, after `out`, read stale data again and tested it, before any of the
+    /// conflicts at which it `acts`.
+    fn test_after(&self, out: usize, acts: &[bool]) -> Option<usize> {
         let conflicts = self.conflicts;
         let later = || (out + 1..conflicts.len()).filter(|it| conflicts[*it].is_incoming);
-        let is_checked =
-            |index: usize| conflicts[index].ours.is_swap && self.places[index].is_tested;
-        let only_looks = |index: usize| !conflicts[index].we_write() || is_checked(index);
-        let acts =
-            |it: &usize| !only_looks(*it) && self.is_data(*it) && self.counter_idiom(*it).is_none();
         let rereads = |index: usize| {
             let mut earlier = self.on_object_of(index).take_while(|(at, _)| *at < index);
-            only_looks(index) && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
+            self.only_looks(index) && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
         };
         // A call that probes a table and then changes it has acted before its result is tested.
         let is_test = |index: &usize| {
             let place = self.places[*index];
             let is_alike = |it: &usize| self.places[*it].address == place.address;
-            place.is_tested && rereads(*index) && !later().filter(is_alike).any(|it| acts(&it))
+            place.is_tested && rereads(*index) && !later().filter(is_alike).any(|it| acts[it])
         };
-        let Some(test) = later().take_while(|it| !acts(it)).find(is_test) else {
-            return false;
-        };
-        let (stale, closing) = (&conflicts[out], &conflicts[back]);
+        later().take_while(|it| !acts[*it]).find(is_test)
+    }
+
+    /// Whether `test` let the transaction know of the change between `out` and `back`.
+    fn looks_again(&self, out: usize, test: usize, back: usize) -> bool {
+        let (stale, closing) = (&self.conflicts[out], &self.conflicts[back]);
         if stale.we_write() {
             return false;
-        } else if stale.object() != closing.object() || only_looks(back) {
+        } else if stale.object() != closing.object() || self.only_looks(back) {
             return true;
         }
         // What it writes back must come from a new read of the same variable.

@@ -79,7 +79,11 @@ impl Callee {
 }
 
 /// What each slot of a module's global offset table leads to.
-pub struct Slots(HashMap<u64, Target>);
+pub struct Slots {
+    targets: HashMap<u64, Target>,
+    /// By address. Most calls go to a few functions, and debug information is slow to search.
+    functions: HashMap<u64, Option<Frame>>,
+}
 
 enum Target {
     Imported(String),
@@ -97,12 +101,15 @@ impl Slots {
         });
         let imported = module.import_slots().into_iter();
         let imported = imported.map(|(slot, name)| (slot, Target::Imported(name.into())));
-        Self(local.chain(imported).collect())
+        Self {
+            targets: local.chain(imported).collect(),
+            functions: HashMap::new(),
+        }
     }
 
     /// The function that `call` goes to. `earlier` are the instructions before it.
     pub fn callee(
-        &self,
+        &mut self,
         module: &Module,
         call: &Instruction,
         earlier: &[Instruction],
@@ -127,8 +134,8 @@ impl Slots {
     }
 
     /// The function that starts at `vaddr`, or that the stub there jumps to.
-    fn at(&self, module: &Module, vaddr: u64) -> Option<Frame> {
-        defined(module, vaddr).or_else(|| {
+    fn at(&mut self, module: &Module, vaddr: u64) -> Option<Frame> {
+        self.defined(module, vaddr).or_else(|| {
             let mut stub = decode(module, vaddr..vaddr.saturating_add(16));
             let jump = stub.find(|it| it.flow_control() != FlowControl::Next)?;
             let slot = jump
@@ -138,22 +145,29 @@ impl Slots {
         })
     }
 
-    fn through(&self, module: &Module, slot: u64) -> Option<Frame> {
-        match self.0.get(&slot) {
+    fn through(&mut self, module: &Module, slot: u64) -> Option<Frame> {
+        match self.targets.get(&slot) {
             Some(Target::Imported(symbol)) => Some(Frame {
                 function: Some(Name::from_symbol(symbol).display().into()),
                 ..Frame::default()
             }),
-            Some(Target::Local(vaddr)) => defined(module, *vaddr),
-            None => defined(
+            Some(&Target::Local(vaddr)) => self.defined(module, vaddr),
+            None => self.defined(
                 module,
                 u64::from_le_bytes(*module.bytes_from(slot)?.first_chunk()?),
             ),
         }
     }
+
+    fn defined(&mut self, module: &Module, vaddr: u64) -> Option<Frame> {
+        self.functions
+            .entry(vaddr)
+            .or_insert_with(|| function_at(module, vaddr))
+            .clone()
+    }
 }
 
-fn defined(module: &Module, vaddr: u64) -> Option<Frame> {
+fn function_at(module: &Module, vaddr: u64) -> Option<Frame> {
     let name = module.function_at(vaddr)?.name();
     // The file tells a library's function from the user's, which is of no interest for a hook.
     let frames = (!name.starts_with("__tsan_")).then(|| module.frames(vaddr));

@@ -68,22 +68,39 @@ pub struct Code {
     /// By the module's bias.
     slots: HashMap<u64, Slots>,
     routines: HashMap<u64, Rc<Routine>>,
-    /// By return address, as are `frames`.
+    /// By return address, as are `frames` and `updates`.
     calls: HashMap<u64, Option<Call>>,
     frames: HashMap<u64, Vec<Frame>>,
+    updates: HashMap<u64, Option<Usage>>,
+    /// By whether the access writes, and by its stack.
+    behaviours: [HashMap<Vec<u64>, Behaviour>; 2],
 }
 
 /// Each `stack` here is made of return addresses, innermost first.
 impl Code {
     /// What the program does at an access.
     pub fn behaviour(&mut self, space: &AddressSpace, kind: Kind, stack: &[u64]) -> Behaviour {
+        let writes = usize::from(kind == Kind::Write);
+        if let Some(known) = self.behaviours[writes].get(stack) {
+            return *known;
+        }
+        let behaviour = self.read_behaviour(space, kind, stack);
+        self.behaviours[writes].insert(stack.into(), behaviour);
+        behaviour
+    }
+
+    fn read_behaviour(&mut self, space: &AddressSpace, kind: Kind, stack: &[u64]) -> Behaviour {
         let Some(call) = stack.first().and_then(|it| self.call(space, *it)) else {
             return Behaviour::default();
         };
         let (step, usage) = match call.callee {
             Callee::AtomicAdd(sign) => (Some(sign), call.usage),
             hook if hook == Callee::UpdateHook || hook.is_hook() && kind == Kind::Write => {
-                match update_ending_at(&call) {
+                match *self
+                    .updates
+                    .entry(stack[0])
+                    .or_insert_with(|| update_ending_at(&call))
+                {
                     Some(usage) => (usage.update.map(|(_, sign)| sign), usage),
                     None => (None, Usage::UNKNOWN),
                 }

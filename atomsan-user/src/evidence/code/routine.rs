@@ -23,7 +23,7 @@ pub struct Routine {
 }
 
 impl Routine {
-    pub fn new(module: &Module, slots: &Slots, mut pieces: Vec<Range<u64>>) -> Self {
+    pub fn new(module: &Module, slots: &mut Slots, mut pieces: Vec<Range<u64>>) -> Self {
         pieces.sort_by_key(|piece| piece.start);
         let code = pieces.into_iter().flat_map(|piece| decode(module, piece));
         let instructions: Vec<_> = code.collect();
