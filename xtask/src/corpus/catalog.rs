@@ -28,7 +28,7 @@ pub const TUNING: [Bug; 4] = [
         buggy: "0.9.5",
         fixed: "0.9.6",
         features: &["sync"],
-        functions: &["get_or_insert_with", "get_with"],
+        functions: &["get_or_insert_with"],
     },
     // A histogram's buckets, count and sum are updated and collected one by one.
     Bug {
