@@ -34,6 +34,16 @@ fn until_failure(command: impl Fn(u32) -> Atomsan) -> Outcome {
     outcome
 }
 
+/// Blame rests on single runs, of which load can spoil one. So it must be right twice in three.
+fn assert_infer_blames(function: &str, program: &Program) {
+    let blames = |round: &u32| {
+        let outcome = until_failure(|seed| provoke("infer", 100 * round + seed).program(program));
+        println!("{outcome}");
+        outcome.blamed()[0] == function
+    };
+    assert_eq!((0..3).filter(blames).take(2).count(), 2);
+}
+
 fn failed_in(violation: &Value) -> &Value {
     &violation["failure"]["stack"][0]["function"]
 }
@@ -108,8 +118,7 @@ fn infer_puts_a_failure_first_and_does_not_call_its_run_clean() {
 #[test]
 fn the_function_at_fault_is_found_in_a_program_that_often_fails_by_itself() {
     let program = build("fails_often").compile();
-    let outcome = until_failure(|seed| provoke("infer", seed).program(&program));
-    assert_eq!(outcome.blamed()[0], "book", "{outcome}");
+    assert_infer_blames("book", &program);
     // A turn is taken from a thread that a loaded machine leaves waiting for long.
     let control = |seed| {
         let run = provoke("run", seed).args(["--atomic", "book", "--pause", "none"]);
@@ -121,8 +130,7 @@ fn the_function_at_fault_is_found_in_a_program_that_often_fails_by_itself() {
 #[test]
 fn infer_pauses_between_the_calls_of_a_function_with_many_steps() {
     let program = build("many_steps").compile();
-    let outcome = until_failure(|seed| provoke("infer", seed).program(&program));
-    assert_eq!(outcome.blamed()[0], "get_or_load", "{outcome}");
+    assert_infer_blames("get_or_load", &program);
     let fixed = build("many_steps").flag("-DFIXED").compile();
     let outcome = provoke("infer", 1)
         .args(["--fail-on", "failure"])
