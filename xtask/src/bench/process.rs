@@ -23,9 +23,13 @@ pub struct Finished {
     pub stderr: String,
 }
 
-/// The seconds until the command writes `text` to its standard error, or `None` if that takes
-/// longer than `limit`. It is killed then, with all that it started.
-pub fn time_until(command: &mut Command, text: &str, limit: Duration) -> Result<Option<f64>> {
+/// The seconds until the command writes `text` to its standard error, and all that it wrote
+/// there. `None` if that takes longer than `limit`. It is killed then, with its descendants.
+pub fn time_until(
+    command: &mut Command,
+    text: &str,
+    limit: Duration,
+) -> Result<Option<(f64, String)>> {
     let stderr = tempfile::tempfile()?;
     command.stdout(Stdio::null()).stderr(stderr.try_clone()?);
     let start = Instant::now();
@@ -52,7 +56,7 @@ pub fn time_until(command: &mut Command, text: &str, limit: Duration) -> Result<
             }
             None => continue,
         }
-        return Ok(seconds);
+        return Ok(seconds.map(|seconds| (seconds, written.into_owned())));
     }
 }
 

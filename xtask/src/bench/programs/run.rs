@@ -315,7 +315,14 @@ impl<'a> Subject<'a> {
         let scratch = tempfile::tempdir()?;
         let mut command = self.command(Variant::InferRun, workload)?;
         command.env("TMPDIR", scratch.path());
-        let seconds = time_until(&mut command, FIRST_RUN_ENDED, INFER_RUN_LIMIT)?;
+        let ended = time_until(&mut command, FIRST_RUN_ENDED, INFER_RUN_LIMIT)?;
+        if let Some((_, stderr)) = &ended {
+            ensure!(
+                peak_megabytes(stderr).is_some(),
+                "{command:?} did not finish its work\n{stderr}"
+            );
+        }
+        let seconds = ended.map(|(seconds, _)| seconds);
         Ok(Sample {
             seconds: seconds.unwrap_or(INFER_RUN_LIMIT.as_secs_f64()),
             was_stopped: seconds.is_none(),
