@@ -23,11 +23,12 @@ pub struct Finished {
     pub stderr: String,
 }
 
-/// The seconds until the command writes `text` to its standard error, and all that it wrote
-/// there. `None` if that takes longer than `limit`. It is killed then, with its descendants.
+/// The seconds until the command writes a line that `is_last` accepts to its standard error, and
+/// all that it wrote there. `None` if that takes longer than `limit`.
+/// It is killed then, with its descendants.
 pub fn time_until(
     command: &mut Command,
-    text: &str,
+    is_last: fn(&str) -> bool,
     limit: Duration,
 ) -> Result<Option<(f64, String)>> {
     let stderr = tempfile::tempfile()?;
@@ -44,11 +45,14 @@ pub fn time_until(
             written.extend_from_slice(&chunk[..len]);
         }
         let (written, took) = (String::from_utf8_lossy(&written), start.elapsed());
-        let seconds = written.contains(text).then_some(took.as_secs_f64());
+        let seconds = written
+            .split_inclusive('\n')
+            .any(|line| line.ends_with('\n') && is_last(line))
+            .then_some(took.as_secs_f64());
         match status {
             Some(status) => ensure!(
                 seconds.is_some(),
-                "{command:?} ended with {status} before it wrote {text:?}\n{written}"
+                "{command:?} ended with {status} too early\n{written}"
             ),
             None if seconds.is_some() || took > limit => {
                 kill_tree(child.id());

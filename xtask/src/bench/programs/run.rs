@@ -23,8 +23,6 @@ const TSAN_OPTIONS: &str = "report_bugs=0 detect_deadlocks=0 atexit_sleep_ms=0 e
 const NO_LIBRARY: &str = "\n[library]\nnot_paths = '/registry/src/'\n";
 const EVERY_FUNCTION: &str = "atomic = [\"*\"]\nnot_atomic = [\"main\", \"bench_*\"]\n";
 const INFERENCE_THREADS: u32 = 8;
-/// What `infer` prints when its first run is over. That run costs most, since every function is atomic.
-const FIRST_RUN_ENDED: &str = "run 1: ";
 const INFER_RUN_LIMIT: Duration = Duration::from_secs(20);
 /// A TSan that takes this many times as long as the other is run once, since no ratio is over it.
 pub const CLEARLY_SLOWER: f64 = 1.5;
@@ -315,7 +313,7 @@ impl<'a> Subject<'a> {
         let scratch = tempfile::tempdir()?;
         let mut command = self.command(Variant::InferRun, workload)?;
         command.env("TMPDIR", scratch.path());
-        let ended = time_until(&mut command, FIRST_RUN_ENDED, INFER_RUN_LIMIT)?;
+        let ended = time_until(&mut command, ends_first_run, INFER_RUN_LIMIT)?;
         if let Some((_, stderr)) = &ended {
             ensure!(
                 peak_megabytes(stderr).is_some(),
@@ -350,6 +348,12 @@ impl<'a> Subject<'a> {
         }
         Ok((sample, run.stdout))
     }
+}
+
+/// Whether `infer` says that its first run is over, and not just how far it has come. That run costs
+/// most, since every function is atomic.
+fn ends_first_run(line: &str) -> bool {
+    line.starts_with("run 1: ") && !line.contains(" so far")
 }
 
 /// Whether more runs of `variant` would only cost time.
