@@ -49,6 +49,9 @@ impl Subject {
         if options.mode == Mode::Blame {
             words.push("--mode=blame".into());
         }
+        if options.sync_only {
+            words.push("--sync-only".into());
+        }
         words.extend(
             options
                 .config

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::sync::PoisonError;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -388,12 +389,14 @@ impl<'a> Connection<'a> {
         self.space.module_at(address).map_or(Code::USER, |loaded| {
             let (module, plan) = (&loaded.module, self.context.plan(&loaded.module));
             let is_prebuilt = |vaddr: u64| plan.is_prebuilt(module, vaddr);
-            library::classify(
-                self.context.resolver.config(),
-                module,
-                loaded.vaddr(address),
-                is_prebuilt,
-            )
+            let (config, vaddr) = (self.context.resolver.config(), loaded.vaddr(address));
+            let mut known = plan
+                .classified
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner);
+            *known
+                .entry(vaddr)
+                .or_insert_with(|| library::classify(config, module, vaddr, is_prebuilt))
         })
     }
 

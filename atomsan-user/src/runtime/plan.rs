@@ -1,11 +1,12 @@
 //! What the runtime must be told about one module, and what it will not be able to see there.
 
 use std::cell::LazyCell;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
+use std::sync::Mutex;
 
 use atomsan_common::channel::{self, role};
-use atomsan_common::model::is_allocator;
+use atomsan_common::model::{self, is_allocator};
 
 use super::{hooks, markers, unhooked};
 use crate::config::{Pattern, Resolution, Role, Special};
@@ -54,6 +55,8 @@ pub(super) struct Plan {
     pub tasks: Option<String>,
     /// Why no run of this module can be seen whole.
     pub unhooked: Vec<String>,
+    /// By vaddr, what runtimes have asked about. Each run of the program asks again.
+    pub classified: Mutex<HashMap<u64, model::Code>>,
 }
 
 struct Planner<'a> {

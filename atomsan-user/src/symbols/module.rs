@@ -39,6 +39,8 @@ pub struct Module {
     supplement: Option<Elf>,
     mini_debug_info: OnceLock<Option<Elf>>,
     table: OnceLock<Table>,
+    /// For each name of each function, its index in the table and in the function. By symbol.
+    by_symbol: OnceLock<Vec<(usize, usize)>>,
     dwarf: OnceLock<Option<Mutex<Dwarf>>>,
     variables: OnceLock<HashMap<u64, EntryId>>,
     analysis: OnceLock<Mutex<Analysis>>,
@@ -113,6 +115,7 @@ impl Module {
             supplement,
             mini_debug_info: OnceLock::new(),
             table: OnceLock::new(),
+            by_symbol: OnceLock::new(),
             dwarf: OnceLock::new(),
             variables: OnceLock::new(),
             analysis: OnceLock::new(),
@@ -322,10 +325,23 @@ impl Module {
         if !exported.is_empty() {
             return exported;
         }
-        let named = self.functions().iter().filter(|function| {
-            matches!(function.kind, FunctionKind::Whole | FunctionKind::Resolver)
-                && function.names.iter().any(|name| name.symbol() == symbol)
+        let functions = self.functions();
+        let symbol_of =
+            |&(function, name): &(usize, usize)| functions[function].names[name].symbol();
+        let index = self.by_symbol.get_or_init(|| {
+            let names = |function: usize| {
+                (0..functions[function].names.len()).map(move |name| (function, name))
+            };
+            let mut index: Vec<_> = (0..functions.len()).flat_map(names).collect();
+            index.sort_by_key(symbol_of);
+            index.dedup_by_key(|it| (it.0, symbol_of(it)));
+            index
         });
+        let named = index[index.partition_point(|it| symbol_of(it) < symbol)..]
+            .iter()
+            .take_while(|it| symbol_of(it) == symbol)
+            .map(|&(function, _)| &functions[function])
+            .filter(|it| matches!(it.kind, FunctionKind::Whole | FunctionKind::Resolver));
         let export = |function: &Function| Export {
             vaddr: function.entry(),
             default: true,
