@@ -3,10 +3,10 @@
 //! The host reads a [`Code`] from the symbols at each return address. [`Context::of`] folds those of
 //! one call stack into what the rules need.
 
-use bytemuck::{CheckedBitPattern, NoUninit};
+use bytemuck::{CheckedBitPattern, NoUninit, Zeroable};
 
 /// What a library's function is for, as its name or the config tells.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, CheckedBitPattern, NoUninit)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, CheckedBitPattern, NoUninit, Zeroable)]
 #[repr(u8)]
 pub enum Convention {
     #[default]
@@ -100,7 +100,7 @@ impl Code {
 }
 
 /// Where an event is, as far as libraries go. The default is the user's own code.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
 pub struct Context {
     /// Tells the user's call into a library from other calls, or 0 outside libraries.
     pub call: u64,

@@ -61,11 +61,11 @@ pub fn mix(hash: u64, value: u64) -> u64 {
 }
 
 /// One thread's locations of whole stacks, by fingerprint. A slot holds the high bits of one
-/// above its location: a false match, one in 2^54, would show the wrong line in a report.
+/// above its location: a false match, one in 2^52, would show the wrong line in a report.
 pub struct StackCache(&'static [Cell<u64>; Self::SLOTS]);
 
 impl StackCache {
-    const SLOTS: usize = 1 << 10;
+    const SLOTS: usize = 1 << 12;
     const LOCATION: u64 = (1 << LocationTable::LOCATION_BITS) - 1;
 
     pub fn new() -> Option<Self> {
@@ -74,7 +74,7 @@ impl StackCache {
 
     #[inline(always)]
     pub fn get_or(&self, fingerprint: u64, locate: impl FnOnce() -> u32) -> u32 {
-        let slot = &self.0[(fingerprint >> 10) as usize % Self::SLOTS];
+        let slot = &self.0[(fingerprint >> 8) as usize % Self::SLOTS];
         if (slot.get() ^ fingerprint) & !Self::LOCATION != 0 {
             slot.set(fingerprint & !Self::LOCATION | u64::from(locate()));
         }

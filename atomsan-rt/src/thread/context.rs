@@ -4,32 +4,37 @@ use core::cell::Cell;
 
 use atomsan_common::model::{Code, Context, code_flag};
 
+use atomsan_shadow::Platform;
+use bytemuck::Zeroable;
+
 use super::{RuntimeGuard, frame_flag};
 use crate::arch::Caller;
 use crate::session::mix;
+use crate::sys::Linux;
 
-const SLOTS: usize = 256;
+const SLOT_BITS: u32 = 12;
 /// Further frames matter only if one of them hides its callees, and deep recursion must stay cheap.
 const MAX_FRAMES: usize = 96;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 struct Entry {
     fingerprint: u64,
     context: Context,
-    /// Which frame, from the top, is the one that the user's code called.
-    frame: Option<u16>,
+    /// Which frame, counting from 1 at the top, is the one that the user's code called; or 0.
+    frame: u16,
 }
 
 /// One thread's contexts, by the fingerprint of the call stack.
-pub struct ContextCache([Cell<Entry>; SLOTS]);
+pub struct ContextCache(&'static [Cell<Entry>; 1 << SLOT_BITS]);
 
 impl ContextCache {
-    pub fn new() -> Self {
-        Self(core::array::from_fn(|_| Cell::default()))
+    pub fn new() -> Option<Self> {
+        Linux::table().map(Self)
     }
 
     pub fn clear(&self) {
-        self.0.iter().for_each(|slot| _ = slot.take());
+        // SAFETY: the table is sparse, and a zeroed slot is an empty one.
+        unsafe { Linux::discard(self.0.as_ptr() as usize, size_of_val(self.0)) };
     }
 }
 
@@ -38,7 +43,7 @@ impl ContextCache {
 pub fn context_of(guard: &RuntimeGuard<'_>, caller: Caller<'_>, callee: u64) -> Context {
     let frames = &guard.thread.frames;
     let fingerprint = mix(frames.fingerprint(caller), callee);
-    let slot = &guard.thread.contexts.0[(fingerprint >> 56) as usize % SLOTS];
+    let slot = &guard.thread.contexts.0[(fingerprint >> (u64::BITS - SLOT_BITS)) as usize];
     if slot.get().fingerprint != fingerprint {
         slot.set(Entry {
             fingerprint,
@@ -46,7 +51,10 @@ pub fn context_of(guard: &RuntimeGuard<'_>, caller: Caller<'_>, callee: u64) -> 
         });
     }
     let Entry { context, frame, .. } = slot.get();
-    match frame.and_then(|index| frames.iter().nth(index.into())) {
+    match frame
+        .checked_sub(1)
+        .and_then(|index| frames.iter().nth(index.into()))
+    {
         Some(frame) => context.entered_at(frame.epoch.get()),
         None => context,
     }
@@ -62,7 +70,7 @@ fn walk(guard: &RuntimeGuard<'_>, caller: Caller<'_>, callee: u64) -> Entry {
     stack.push(code_at(caller.pc()));
     let (mut called, mut inner_sp) = (None, caller.sp());
     let frames = guard.thread.frames.iter().take(MAX_FRAMES);
-    for (index, frame) in (0..).zip(frames.take_while(|it| !it.has(frame_flag::BOUNDARY))) {
+    for (index, frame) in (1..).zip(frames.take_while(|it| !it.has(frame_flag::BOUNDARY))) {
         // Prebuilt functions have no frames, so the last address does not show who called them.
         if stack
             .last()
@@ -83,6 +91,6 @@ fn walk(guard: &RuntimeGuard<'_>, caller: Caller<'_>, callee: u64) -> Entry {
     Entry {
         fingerprint: 0,
         context,
-        frame: called.filter(|_| context.is_out_of_line),
+        frame: called.filter(|_| context.is_out_of_line).unwrap_or(0),
     }
 }

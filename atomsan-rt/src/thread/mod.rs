@@ -171,7 +171,7 @@ impl Thread {
             shared: SharedState::new()?,
             frames: ShadowStack::new()?,
             stacks: StackCache::new()?,
-            contexts: ContextCache::new(),
+            contexts: ContextCache::new()?,
             shadow: Local::new(&process.routes)?,
             private: UnsafeCell::new(None),
         }));

@@ -58,6 +58,8 @@ enum Subject {
 #[derive(Default)]
 pub(super) struct Violations {
     known: HashMap<u32, Known>,
+    /// The id of each transaction's first violation, by its label.
+    first_of: HashMap<u32, u32>,
     /// The ids that are held back, oldest first, each with its thread.
     held: Vec<(u32, u32, Instant)>,
     /// By the thread whose open transaction they belong to.
@@ -90,6 +92,10 @@ impl Violations {
         self.add_library_calls(process, &mut finding, &violation.cycle);
         self.held
             .push((id, violation.closing().thread.0, Instant::now()));
+        if let Some(transaction) = violation.closing().transaction {
+            let first = self.first_of.entry(transaction.label.0).or_insert(id);
+            *first = id.min(*first);
+        }
         self.known.insert(
             id,
             Known {
@@ -150,6 +156,7 @@ impl Violations {
             self.settle(process, thread);
         }
         process.context.reporter.print_deferred();
+        self.first_of.clear();
         for (id, known) in self.known.drain() {
             let repeats = process.channel.repeats.get(id as usize);
             if let (Some(handle), Some(repeats)) = (known.handle, repeats) {
@@ -189,20 +196,7 @@ impl Violations {
         if back.scopes.is_empty() {
             // A cycle that only the other transaction has closed still belongs with this function's.
             let (label, _) = back.edge.to.transaction?;
-            let is_ours = |known: &Known| {
-                known
-                    .violation
-                    .closing()
-                    .transaction
-                    .is_some_and(|it| it.label.0 == label)
-            };
-            let own = || {
-                self.known
-                    .iter()
-                    .filter(|(_, known)| is_ours(known))
-                    .map(|(id, _)| *id)
-                    .min()
-            };
+            let own = || self.first_of.get(&label).copied();
             let id = Some(id).filter(|id| *id != u32::MAX).or_else(own);
             return Some(id.map_or(Subject::Function(label), Subject::Violation));
         }

@@ -26,6 +26,8 @@ const CACHED_MODULES: usize = 64;
 
 static CACHE: Mutex<Vec<Arc<Module>>> = Mutex::new(Vec::new());
 
+const CACHED_FRAMES: usize = 4096;
+
 /// Device, inode, size and modification time.
 type Identity = (u64, u64, u64, i64, i64);
 
@@ -42,6 +44,8 @@ pub struct Module {
     /// For each name of each function, its index in the table and in the function. By symbol.
     by_symbol: OnceLock<Vec<(usize, usize)>>,
     dwarf: OnceLock<Option<Mutex<Dwarf>>>,
+    /// By vaddr. Reports name the same few places over and over.
+    frames: Mutex<HashMap<u64, Vec<Frame>>>,
     variables: OnceLock<HashMap<u64, EntryId>>,
     analysis: OnceLock<Mutex<Analysis>>,
     marks: OnceLock<Marks>,
@@ -117,6 +121,7 @@ impl Module {
             table: OnceLock::new(),
             by_symbol: OnceLock::new(),
             dwarf: OnceLock::new(),
+            frames: Mutex::default(),
             variables: OnceLock::new(),
             analysis: OnceLock::new(),
             marks: OnceLock::new(),
@@ -455,6 +460,19 @@ impl Module {
 
     /// The frames of the instruction at `vaddr`, innermost first. Never empty.
     pub fn frames(&self, vaddr: u64) -> Vec<Frame> {
+        let cache = || self.frames.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = cache().get(&vaddr) {
+            return known.clone();
+        }
+        let (frames, mut cache) = (self.read_frames(vaddr), cache());
+        if cache.len() >= CACHED_FRAMES {
+            cache.clear();
+        }
+        cache.insert(vaddr, frames.clone());
+        frames
+    }
+
+    fn read_frames(&self, vaddr: u64) -> Vec<Frame> {
         let mut frames = self
             .in_detail(|| self.with_dwarf(|dwarf| dwarf.frames(vaddr)))
             .unwrap_or_default();

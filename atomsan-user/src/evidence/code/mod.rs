@@ -68,9 +68,10 @@ pub struct Code {
     /// By the module's bias.
     slots: HashMap<u64, Slots>,
     routines: HashMap<u64, Rc<Routine>>,
-    /// By return address, as are `frames` and `updates`.
+    /// By return address, as are `frames`, `in_library` and `updates`.
     calls: HashMap<u64, Option<Call>>,
     frames: HashMap<u64, Vec<Frame>>,
+    in_library: HashMap<u64, bool>,
     updates: HashMap<u64, Option<Usage>>,
     /// By whether the access writes, and by its stack.
     behaviours: [HashMap<Vec<u64>, Behaviour>; 2],
@@ -131,7 +132,7 @@ impl Code {
     /// For each of the user's frames, what it does with its load or with the result of its call.
     fn own_usages(&mut self, space: &AddressSpace, stack: &[u64]) -> Vec<Usage> {
         let mut usage = |&address: &u64| {
-            let is_own = !self.frames(space, address).iter().all(is_library);
+            let is_own = !self.is_in_library(space, address);
             Some(is_own.then(|| self.call(space, address))??.usage)
         };
         stack.iter().filter_map(&mut usage).collect()
@@ -176,13 +177,11 @@ impl Code {
         function: &str,
         stack: &[u64],
     ) -> Option<Place> {
-        let mut find = |wanted: &dyn Fn(&Frame) -> bool| {
-            stack
-                .iter()
-                .position(|it| self.frames(space, *it).iter().any(wanted))
-        };
-        let depth = find(&|frame| frame.function.as_deref() == Some(function))
-            .or_else(|| find(&|frame| !is_library(frame)))?;
+        let is_named = |frame: &Frame| frame.function.as_deref() == Some(function);
+        let depth = stack
+            .iter()
+            .position(|it| self.frames(space, *it).iter().any(is_named))
+            .or_else(|| stack.iter().position(|it| !self.is_in_library(space, *it)))?;
         let usage = self.call(space, stack[depth])?.usage;
         let inner = self.own_usages(space, &stack[..depth]);
         Some(Place {
@@ -212,6 +211,11 @@ impl Code {
             .callee_frame(call.at)
             .cloned()
             .filter(is_library)
+    }
+
+    fn is_in_library(&mut self, space: &AddressSpace, address: u64) -> bool {
+        let known = self.in_library.entry(address);
+        *known.or_insert_with(|| space.call_frames(address).iter().all(is_library))
     }
 
     fn frames(&mut self, space: &AddressSpace, address: u64) -> &[Frame] {
