@@ -13,6 +13,7 @@ mod breakpoints;
 mod build;
 mod descendants;
 mod outcome;
+mod package;
 mod process;
 mod sample;
 
@@ -23,6 +24,7 @@ pub use atomsan::{Atomsan, binary};
 pub use breakpoints::breakpoints;
 pub use build::{Build, Compiler, Program};
 pub use outcome::Outcome;
+pub use package::Package;
 pub use process::{Process, eventually};
 pub use sample::Sample;
 

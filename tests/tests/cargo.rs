@@ -1,40 +1,16 @@
 //! `atomsan cargo` on a package with bugs over a mutex and an atomic, and their fixed twins.
 
-use std::process::Command;
+use atomsan_tests::{Atomsan, Package};
 
-use atomsan_tests::{Atomsan, Process, available, repository};
-use tempfile::TempDir;
-
-/// A copy of the package, if there is a nightly toolchain to build it.
-fn package() -> Option<TempDir> {
-    let nightly = Command::new("rustup")
-        .args(["run", "nightly", "rustc", "-V"])
-        .output();
-    if !available(
-        nightly.is_ok_and(|output| output.status.success()),
-        "Rust nightly",
-    ) {
-        return None;
-    }
-    let copy = TempDir::new().unwrap();
-    let source = repository("tests/programs/building/package/.");
-    Process::spawn(Command::new("cp").arg("-r").arg(source).arg(copy.path()))
-        .finish()
-        .assert_code(0);
-    Some(copy)
-}
-
-fn cargo(package: &TempDir, line: &str) -> Atomsan {
-    let target = package.path().join("target");
-    Atomsan::new("cargo")
-        .args(line.split(' '))
-        .current_dir(package)
-        .env("CARGO_TARGET_DIR", target)
+fn cargo(package: &Package, line: &str) -> Atomsan {
+    package.cargo().args(line.split(' '))
 }
 
 #[test]
 fn finds_the_bugs_and_spares_their_twins() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     for profile in ["test", "release"] {
         let test = |filter| {
             cargo(
@@ -54,7 +30,9 @@ fn finds_the_bugs_and_spares_their_twins() {
 
 #[test]
 fn infer_builds_once_and_hunts_in_the_tests() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     let outcome = cargo(&package, "infer --tests --write atomsan.toml buggy").run();
     outcome.assert_violation("bank::Account::withdraw");
     assert_eq!(outcome.stderr.matches("Finished").count(), 1, "{outcome}");
@@ -69,7 +47,9 @@ fn infer_builds_once_and_hunts_in_the_tests() {
 
 #[test]
 fn nextest_runs_instrumented_tests() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     // No Debian package has it, so even CI may lack it.
     if atomsan_tests::which("cargo-nextest").is_none() {
         return eprintln!("SKIPPED: this test needs cargo-nextest");
@@ -84,7 +64,9 @@ fn nextest_runs_instrumented_tests() {
 
 #[test]
 fn a_glob_brings_no_warning_about_the_standard_library() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     let outcome = cargo(&package, "run --atomic *").run();
     let warnings = outcome.assert_code(66).report()["warnings"].to_string();
     for text in ["inlined", "gimli", "std::", "debug information"] {
@@ -94,7 +76,9 @@ fn a_glob_brings_no_warning_about_the_standard_library() {
 
 #[test]
 fn an_access_with_no_hook_is_named() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     for profile in ["dev", "release"] {
         let line = format!("run --profile {profile} --example unhooked --atomic unhooked::raise");
         cargo(&package, &line)
@@ -107,7 +91,9 @@ fn an_access_with_no_hook_is_named() {
 
 #[test]
 fn links_documentation_tests() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     cargo(&package, "test --doc --atomic bank::Account::*")
         .run()
         .assert_says("1 passed");
@@ -115,7 +101,9 @@ fn links_documentation_tests() {
 
 #[test]
 fn run_passes_arguments_and_keeps_the_users_flags() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     let run = || {
         cargo(
             &package,
@@ -144,7 +132,9 @@ fn run_passes_arguments_and_keeps_the_users_flags() {
 
 #[test]
 fn a_failed_build_is_not_blamed_on_the_patterns() {
-    let Some(package) = package() else { return };
+    let Some(package) = Package::copy("building") else {
+        return;
+    };
     std::fs::write(package.path().join("src/lib.rs"), "not Rust").unwrap();
     let outcome = cargo(&package, "test --atomic bank::*").run();
     outcome

@@ -5,9 +5,8 @@ use std::path::Path;
 use std::process::Command;
 
 use atomsan_tests::{
-    Atomsan, Build, Compiler, Outcome, Process, Program, available, is_root, repository,
+    Atomsan, Build, Compiler, Outcome, Package, Process, Program, available, is_root,
 };
-use tempfile::TempDir;
 
 const ATOMIC: [&str; 4] = ["--atomic", "*correct_*", "--atomic", "*buggy_*"];
 const LOCKS: &str = r#"
@@ -226,33 +225,18 @@ fn fibers_are_tasks_or_else_the_verdict_is_incomplete() {
 
 #[test]
 fn the_libraries_and_tasks_of_rust() {
-    let nightly = Command::new("rustup")
-        .args(["run", "nightly", "rustc", "-V"])
-        .output();
-    if !available(
-        nightly.is_ok_and(|output| output.status.success()),
-        "Rust nightly",
-    ) {
+    let Some(package) = Package::copy("libraries") else {
         return;
-    }
-    let (package, source) = (
-        TempDir::new().unwrap(),
-        repository("tests/programs/libraries/package/."),
-    );
-    Process::spawn(Command::new("cp").arg("-r").arg(source).arg(package.path()))
-        .finish()
-        .assert_code(0);
+    };
     let run = |which: &str, more: &[&str]| {
-        let cargo = Atomsan::new("cargo").args([
+        let cargo = package.cargo().args([
             "run",
             "--atomic",
             "twins::*correct_*",
             "--atomic",
             "twins::*buggy_*",
         ]);
-        let cargo = cargo
-            .current_dir(&package)
-            .env("CARGO_TARGET_DIR", package.path().join("target"));
+        let cargo = cargo;
         cargo.program(which).program_args(more).run()
     };
     assert_twins(8, |which| run(which, &["libraries"]));

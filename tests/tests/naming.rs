@@ -5,7 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use atomsan_tests::{
-    Atomsan, Build, Outcome, Process, available, repository, require_root, require_tool,
+    Atomsan, Build, Outcome, Package, Process, repository, require_root, require_tool,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -142,21 +142,13 @@ fn under_ctest_the_test_is_named() {
 
 #[test]
 fn under_cargo_the_test_and_the_fields_are_named() {
-    let nightly = Command::new("rustup")
-        .args(["run", "nightly", "rustc", "-V"])
-        .output();
-    if !available(nightly.is_ok_and(|it| it.status.success()), "Rust nightly") {
+    let Some(package) = Package::copy("naming") else {
         return;
-    }
-    let package = TempDir::new().unwrap();
-    let source = repository("tests/programs/naming/package/.");
-    let copied = Process::spawn(Command::new("cp").arg("-r").arg(source).arg(package.path()));
-    copied.finish().assert_code(0);
+    };
     for profile in ["test", "release"] {
-        let outcome = Atomsan::new("cargo")
+        let outcome = package
+            .cargo()
             .args(["test", "--lib", "--profile", profile, "--atomic", "*case_*"])
-            .current_dir(&package)
-            .env("CARGO_TARGET_DIR", package.path().join("target"))
             .run();
         for (case, object, test) in [
             (
