@@ -58,10 +58,7 @@ fn reading_a_report() {
 
 #[test]
 fn continuous_integration() {
-    // The example forces no interleaving, and a run can show its bug in a way that the baseline's did not.
-    let expected = [0, 66, 66, 0, 0, 0, 66];
-    let mut tries = (0..8).map(|_| statuses("docs/ci.md"));
-    assert!(tries.any(|statuses| statuses == expected));
+    assert_eq!(statuses("docs/ci.md"), [0, 66, 66, 0, 0, 0, 66]);
 }
 
 #[test]

@@ -34,9 +34,7 @@ pub fn report(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     }
     let violations = evidence::count_violation(guard);
     let is_refining = guard.session().has(flag::REFINE);
-    if is_refining {
-        evidence::shorten(guard, &mut violation);
-    }
+    evidence::shorten(guard, &mut violation);
     let opened_at = record(violation.opening()).epoch();
     let dropped = match is_refining {
         true => refine::blame_functions_spanning(guard, opened_at),
@@ -134,19 +132,33 @@ fn identify(
 ) -> (u32, bool) {
     let session = guard.session();
     let last = &violation.cycle[violation.cycle.len() - 1];
-    let sites = [violation.opening(), &last.from, &last.to];
-    // A suppression can name a global, so globals tell violations apart. Heap addresses do not.
-    let globals = sites
-        .iter()
-        .filter_map(|site| site.action.object())
-        .map(|object| object.0);
-    let parts = (sites.iter().map(|site| u64::from(record(site).location())))
-        .chain(globals.filter(|address| guard.roles().module(*address).is_some()))
-        .chain(stack.iter().chain(dropped).copied());
-    let fingerprint = parts.fold(u64::from(violation.blamed), mix);
+    let hash = |seed, site: &Site| {
+        // A suppression can name a global, so globals tell violations apart. Heap addresses do not.
+        let object = site.action.object().map(|object| object.0);
+        let global = object.filter(|address| guard.roles().module(*address).is_some());
+        mix(
+            mix(seed, record(site).location().into()),
+            global.unwrap_or(0),
+        )
+    };
+    let rest = hash(hash(violation.blamed.into(), &last.from), &last.to);
+    let rest = stack.iter().copied().fold(rest, mix) >> 33;
+    // Those that open at one place sort together, and of them first those that close at a lock.
+    let group = hash(dropped.iter().copied().fold(0, mix), violation.opening()) >> 32 << 32;
+    let [opens_at_access, closes_at_access] =
+        [violation.opening(), &last.to].map(|site| site.action.parts().0.is_access());
+    let fingerprint = group | u64::from(closes_at_access) << 31 | rest;
 
     let mut reported = session.reported.lock();
-    if let Some(id) = reported.get(&fingerprint) {
+    // It would have closed as the lock was taken, had the graph not left out an earlier cycle's edge.
+    let is_late = !opens_at_access && closes_at_access && guard.state.sync.holds_lock();
+    let at_lock = || {
+        reported
+            .range(group..group | 1 << 31)
+            .next()
+            .filter(|_| is_late)
+    };
+    if let Some(id) = reported.get(&fingerprint).or_else(|| Some(at_lock()?.1)) {
         session.channel().repeats[*id as usize].fetch_add(1, Ordering::Relaxed);
         return (*id, false);
     }

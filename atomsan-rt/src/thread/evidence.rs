@@ -157,7 +157,9 @@ pub fn note_outgoing(
         if log.handovers.len() == MAX_HANDOVERS {
             log.handovers.remove(0);
         }
-        log.handovers.push(edge);
+        if closes_cycle || guard.session().has(flag::REFINE) {
+            log.handovers.push(edge);
+        }
         return true;
     }
     // Half of the room is kept for the conflicts that close cycles.
@@ -197,14 +199,22 @@ fn adds_to<'a>(edge: &Edge, earlier: impl Iterator<Item = &'a Edge>) -> bool {
 
 /// Makes a cycle that closes at a lock open where the transaction last let go of that lock. The
 /// graph's cycle opens at the earliest conflict, which may lie outside the function at fault.
+///
+/// Unless refining, the log has only the handovers that the graph left out because they closed the
+/// other thread's cycle. Without them, the same bug would open at a different place.
 pub fn shorten(guard: &RuntimeGuard<'_>, violation: &mut Violation) {
     let since = guard.transaction().map_or(0, |(_, since)| since);
     let back = violation.cycle[violation.cycle.len() - 1];
+    let opens_at_access = violation.opening().action.parts().0.is_access();
+    if !opens_at_access && !guard.session().has(flag::REFINE) {
+        return;
+    }
     let is_exclusive = |site: &Site| site.action.parts().0.is_exclusive();
     let fits = |out: &&Edge| {
         out.to.action.object() == back.to.action.object()
             && (is_exclusive(&out.from) || is_exclusive(&back.from))
-            && record(&out.from).epoch() > record(violation.opening()).epoch()
+            && record(&out.from).epoch() + u64::from(opens_at_access)
+                > record(violation.opening()).epoch()
     };
     let log = guard.state.member.maker().transaction.log(since);
     if let Some(mut out) = log.and_then(|log| log.handovers.iter().find(fits).copied()) {

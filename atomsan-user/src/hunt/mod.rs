@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use crate::config::{self, Config};
-use crate::report::{Finding, Report, Reporter, Site, counted, list, printable};
+use crate::report::{Finding, Report, Reporter, counted, list, printable};
 use crate::tracer::Hunt;
 
 /// The share of the process's time that a hunt may cost unless the user says otherwise.
@@ -127,23 +127,13 @@ impl Outcome {
     }
 }
 
-/// The functions between a site and its transaction's own frame, innermost first.
-fn callees(site: &Site) -> Vec<&str> {
-    let names = site
-        .own_stack()
-        .iter()
-        .map(|frame| frame.function.as_deref().unwrap_or_default());
-    names
-        .take_while(|&name| Some(name) != site.transaction.as_deref())
-        .collect()
-}
-
 /// The function that both ends of the gap are in one call of, or in a loop's calls of.
 fn repeated_callee(finding: &Finding) -> Option<&str> {
     let [opening, closing] = [finding.opening(), finding.closing()];
-    let callee = callees(opening)
+    let callee = finding
+        .callees(opening)
         .pop()
-        .filter(|it| callees(closing).last() == Some(it));
+        .filter(|it| finding.callees(closing).last() == Some(it));
     callee.filter(|_| opening.transaction_frame() == closing.transaction_frame())
 }
 
@@ -155,7 +145,9 @@ fn rank(finding: &Finding) -> impl Ord + use<> {
         !finding.retakes_lock(),
         finding.missed_by.is_some(),
         repeated_callee(finding).is_some(),
-        ends.iter().map(|end| callees(end).len()).sum::<usize>(),
+        ends.iter()
+            .map(|end| finding.callees(end).len())
+            .sum::<usize>(),
         finding.missed_by,
     )
 }

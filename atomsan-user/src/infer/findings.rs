@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rank::{self, callees, line};
+use super::rank::{self, line};
 use crate::report::{Evidence, Finding, Report, Site};
 
 /// For how many more runs a function is checked after it has shown only a correct idiom. Provoking
@@ -130,7 +130,7 @@ impl Findings {
         // Once a function is dropped, its callers are blamed for the same cycle, which says nothing new.
         let is_inherited = |finding: &Finding| {
             let is_callees = |ends: [&Site; 2]| {
-                let inner = callees(finding, ends[1]);
+                let inner = finding.callees(ends[1]);
                 lines(ends)
                     .is_some_and(|it| inner.iter().any(|&callee| seen.contains(&(callee, it))))
             };
@@ -174,7 +174,7 @@ impl Findings {
         let is_wrapper = |finding: &Finding| {
             let mut inner = shown_ends(finding)
                 .into_iter()
-                .flat_map(|end| callees(finding, end));
+                .flat_map(|end| finding.callees(end));
             inner.any(|name| evidence.contains_key(name))
         };
         let mut judged: Vec<_> = evidence.values().copied().collect();

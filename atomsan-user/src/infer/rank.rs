@@ -101,7 +101,7 @@ pub fn across_functions(finding: &Finding, is_wrapper: bool) -> impl Ord + use<>
 /// Whether a finding counts in a function that need not be atomic as a whole, such as a thread's
 /// start function or a test. It must come back once, outside any loop, to what it had looked at.
 pub fn stands_alone(finding: &Finding) -> bool {
-    let is_direct = |site| callees(finding, site).is_empty();
+    let is_direct = |site| finding.callees(site).is_empty();
     let comes_back = match finding.evidence {
         Evidence::Failure => return true,
         Evidence::Data => is_likely_bug(finding),
@@ -113,16 +113,6 @@ pub fn stands_alone(finding: &Finding) -> bool {
     comes_back && !finding.is_in_loop && !repeats(finding)
 }
 
-/// The user's functions that the closing transaction had called when `site` happened, innermost
-/// first. A stack that stops short of the transaction shows only the innermost.
-pub fn callees<'a>(finding: &Finding, site: &'a Site) -> Vec<&'a str> {
-    let frames = site.own_stack().iter().filter(|frame| !frame.is_library());
-    frames
-        .filter_map(|frame| frame.function.as_deref())
-        .take_while(|&name| name != finding.name())
-        .collect()
-}
-
 pub fn line(site: &Site) -> Option<(&str, u32)> {
     let frame = site.headline()?;
     Some((frame.file.as_deref()?, frame.line?))
@@ -131,7 +121,7 @@ pub fn line(site: &Site) -> Option<(&str, u32)> {
 /// Whether both ends are in calls to one function, as in a loop or a wrapper.
 fn repeats(finding: &Finding) -> bool {
     let (opening, closing) = (finding.opening(), finding.closing());
-    let (first, second) = (callees(finding, opening), callees(finding, closing));
+    let (first, second) = (finding.callees(opening), finding.callees(closing));
     let same_callee = !first.is_empty() && first.last() == second.last();
     let same_step =
         opening.op == closing.op && line(opening).is_some() && line(opening) == line(closing);

@@ -1,6 +1,6 @@
 //! `--baseline`: the violations of an earlier report, recognised although their lines have moved.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -15,8 +15,11 @@ const MAX_MEBIBYTES: u64 = 512;
 const HOW_TO_MAKE: &str =
     "a baseline is the report that an earlier run wrote with --output FILE.json";
 
-/// The earlier violations that no violation of this run has claimed yet.
-pub struct Baseline(HashMap<Scope, Vec<Signature>>);
+/// The earlier violations, each known by its index.
+pub struct Baseline {
+    signatures: HashMap<Scope, Vec<(usize, Signature)>>,
+    claimed: HashSet<usize>,
+}
 
 #[derive(Deserialize)]
 struct Header {
@@ -62,33 +65,32 @@ impl Baseline {
 
     fn of<'a>(findings: impl Iterator<Item = &'a Finding>) -> Result<Self> {
         let mut scopes = HashMap::<_, Vec<_>>::new();
-        for finding in findings {
+        for (index, finding) in findings.enumerate() {
             ensure!(
                 !finding.cycle.is_empty(),
                 "one of its violations has no cycle"
             );
-            let signature = Signature::of(finding);
-            scopes
-                .entry(signature.scope.clone())
-                .or_default()
-                .push(signature);
+            for signature in Signature::all_of(finding) {
+                let alike = scopes.entry(signature.scope.clone()).or_default();
+                alike.push((index, signature));
+            }
         }
-        Ok(Self(scopes))
+        Ok(Self {
+            signatures: scopes,
+            claimed: HashSet::new(),
+        })
     }
 
     /// Each earlier violation excuses only one, so a second bug in the same function is new.
-    pub fn claim(&mut self, new: &Signature) -> bool {
-        let Some(candidates) = self.0.get_mut(&new.scope) else {
-            return false;
+    pub fn claim(&mut self, finding: &Finding) -> bool {
+        let best = |new: &Signature| {
+            let candidates = self.signatures.get(&new.scope)?.iter();
+            let unclaimed = candidates.filter(|(index, _)| !self.claimed.contains(index));
+            let scored = unclaimed.filter_map(|(index, old)| Some((likeness(old, new)?, *index)));
+            scored.max()
         };
-        let scored = candidates
-            .iter()
-            .enumerate()
-            .filter_map(|(at, old)| Some((likeness(old, new)?, at)));
-        scored
-            .max()
-            .map(|(_, at)| candidates.swap_remove(at))
-            .is_some()
+        let found = Signature::all_of(finding).iter().find_map(best);
+        found.is_some_and(|(_, index)| self.claimed.insert(index))
     }
 }
 

@@ -272,7 +272,7 @@ impl Finding {
         self.first_cycle.clear();
     }
 
-    fn identifying_cycle(&self) -> &[Edge] {
+    pub(super) fn identifying_cycle(&self) -> &[Edge] {
         if self.first_cycle.is_empty() {
             &self.cycle
         } else {
@@ -344,6 +344,16 @@ impl Finding {
     pub fn name(&self) -> &str {
         let closing = self.closing();
         closing.transaction.as_ref().unwrap_or(&closing.thread)
+    }
+
+    /// The user's functions that the closing transaction had called when `site` happened, innermost
+    /// first. A stack that stops short of the transaction shows only the innermost.
+    pub fn callees<'a>(&self, site: &'a Site) -> Vec<&'a str> {
+        let frames = site.own_stack().iter().filter(|frame| !frame.is_library());
+        frames
+            .filter_map(|frame| frame.function.as_deref())
+            .take_while(|&name| name != self.name())
+            .collect()
     }
 
     /// Both ends of every edge, in the cycle's order.

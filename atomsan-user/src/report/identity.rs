@@ -2,10 +2,14 @@
 //!
 //! A bug is a transaction and the two places in it between which another thread got in. Which
 //! threads took part, at which addresses, and what the intruder was doing, are accidents of a run.
+//!
+//! The two places are the ends of the cycle by which it was found. An edge that closes a cycle is
+//! left out of the graph, so after one violation the next may be found by other ends. Findings that
+//! show the same cycle on data are therefore the same bug too.
 
 use std::collections::HashMap;
 
-use super::finding::{Finding, Site, StackFrame};
+use super::finding::{Evidence, Finding, Site, StackFrame};
 
 /// Identifies a bug within one build of a program.
 #[derive(PartialEq, Eq, Hash)]
@@ -29,9 +33,18 @@ enum Code {
 
 impl Key {
     pub fn of(finding: &Finding) -> Self {
+        Self::between(finding.first_ends())
+    }
+
+    /// By the cycle that the finding shows.
+    pub fn shown(finding: &Finding) -> Self {
+        Self::between([finding.opening(), finding.closing()])
+    }
+
+    fn between(ends: [&Site; 2]) -> Self {
         Self {
-            transaction: finding.closing().transaction.clone(),
-            ends: finding.first_ends().map(Position::of),
+            transaction: ends[1].transaction.clone(),
+            ends: ends.map(Position::of),
         }
     }
 }
@@ -72,7 +85,20 @@ pub type Scope = [Option<String>; 3];
 
 impl Signature {
     pub fn of(finding: &Finding) -> Self {
+        Self::between(finding.first_ends())
+    }
+
+    /// Its own, and then those by which another run may have found the same bug.
+    pub fn all_of(finding: &Finding) -> Vec<Self> {
         let [opening, closing] = finding.first_ends();
+        let mut ends = vec![[opening, closing]];
+        if !finding.first_cycle.is_empty() && finding.evidence >= Evidence::Data {
+            ends.extend([finding.closing(), closing].map(|end| [finding.opening(), end]));
+        }
+        ends.into_iter().map(Self::between).collect()
+    }
+
+    fn between([opening, closing]: [&Site; 2]) -> Self {
         let function = |site: &Site| site.headline()?.function.clone();
         let both = |part: fn(&Site) -> Option<String>| Some([part(opening)?, part(closing)?]);
         Self {

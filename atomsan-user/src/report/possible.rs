@@ -47,10 +47,7 @@ impl Possible {
             Entry::Vacant(index) => {
                 let signature = Signature::of(&finding);
                 finding.fingerprint = signature.fingerprint(&mut self.hashes);
-                finding.known = self
-                    .baseline
-                    .as_mut()
-                    .is_some_and(|it| it.claim(&signature));
+                finding.known = self.baseline.as_mut().is_some_and(|it| it.claim(&finding));
                 index.insert(self.findings.len());
                 self.findings.push(finding);
             }

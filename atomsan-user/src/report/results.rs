@@ -122,7 +122,11 @@ impl Results {
 
     fn entry(&mut self, mut finding: Finding) -> (Entry, Change) {
         let key = Key::of(&finding);
-        if let Some(&entry) = self.seen.get(&key) {
+        let on_data = (finding.evidence >= Evidence::Data).then(|| Key::shown(&finding));
+        let keys: Vec<_> = [key].into_iter().chain(on_data).collect();
+        if let Some(&entry) = keys.iter().find_map(|key| self.seen.get(key)) {
+            self.remember(keys, entry);
+
             return (entry, self.strengthen(entry, finding));
         } else if self.violations.len() == MAX_DISTINCT {
             return (Entry::Omitted, Change::None);
@@ -135,7 +139,7 @@ impl Results {
         let entry = if self
             .baseline
             .as_mut()
-            .is_some_and(|baseline| baseline.claim(&signature))
+            .is_some_and(|baseline| baseline.claim(&finding))
         {
             self.known.push(finding);
             Entry::Known(self.known.len() - 1)
@@ -144,8 +148,14 @@ impl Results {
             self.violations.push(finding);
             Entry::Violation(self.violations.len() - 1)
         };
-        self.seen.insert(key, entry);
+        self.remember(keys, entry);
         (entry, Change::Added)
+    }
+
+    fn remember(&mut self, keys: Vec<Key>, entry: Entry) {
+        for key in keys {
+            self.seen.entry(key).or_insert(entry);
+        }
     }
 
     /// The violation of `handle` with `data` evidence, if it has less so far. `on_data` is a cycle
@@ -173,6 +183,9 @@ impl Results {
         };
         if finding.strength() <= earlier.strength() {
             return Change::None;
+        }
+        if Key::of(&finding) != Key::of(earlier) {
+            finding.first_cycle = earlier.identifying_cycle().into();
         }
         finding.add_source(&mut self.sources);
         finding.summary = sentence::summary(&finding);
