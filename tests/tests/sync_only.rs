@@ -1,9 +1,8 @@
 //! `--sync-only`, given to a run or built into a program. No such run may hide its assumption.
 
 use std::fs;
-use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Compiler, Outcome, Process, Program, available, repository};
+use atomsan_tests::{Atomsan, Build, Compiler, Outcome, Package, Process, Program};
 use tempfile::TempDir;
 
 const FLAG: &str = "--sync-only";
@@ -59,7 +58,10 @@ fn the_flag_switches_plain_accesses_off() {
         .assert_says(ASSUMPTION);
 
     let infer = Atomsan::new("infer").arg(FLAG).program(&program);
-    assert_assumes(&infer.program_args(["two-locks"]).run()).assert_violation("withdraw");
+    let inferred = infer.program_args(["two-locks"]).run();
+    assert_assumes(&inferred)
+        .assert_violation("withdraw")
+        .assert_silent_on("for the ranking");
 
     let refused = Atomsan::new("run")
         .arg(FLAG)
@@ -192,21 +194,11 @@ fn tasks_never_get_an_all_clear() {
 
 #[test]
 fn cargo_builds_without_the_hooks() {
-    let nightly = Command::new("rustup")
-        .args(["run", "nightly", "rustc", "-V"])
-        .output();
-    if !available(nightly.is_ok_and(|it| it.status.success()), "Rust nightly") {
+    let Some(package) = Package::copy("building") else {
         return;
-    }
-    let (package, source) = (
-        TempDir::new().unwrap(),
-        repository("tests/programs/building/package/."),
-    );
-    Process::spawn(Command::new("cp").arg("-r").arg(source).arg(package.path()))
-        .finish()
-        .assert_code(0);
+    };
     let test = |filter| {
-        let command = Atomsan::new("cargo").args([
+        let command = package.cargo().args([
             "test",
             "--lib",
             FLAG,
@@ -214,10 +206,7 @@ fn cargo_builds_without_the_hooks() {
             "bank::Account::*",
             filter,
         ]);
-        command
-            .current_dir(&package)
-            .env("CARGO_TARGET_DIR", package.path().join("target"))
-            .run()
+        command.run()
     };
     let buggy = test("buggy");
     assert_assumes(&buggy).assert_violation("bank::Account::withdraw");

@@ -148,6 +148,8 @@ impl<'a> Inference<'a> {
         } else {
             1
         };
+        // Without plain accesses there is no more data to see, and locks are all there is to pause at.
+        let has_data = !self.reporter.assumes_no_races();
         for round in 0..rounds {
             let seeks_cause =
                 self.options.provoke && self.failure.is_some() && self.investigation.is_open();
@@ -156,21 +158,23 @@ impl<'a> Inference<'a> {
                 && round < MIN_PROVOKED_RANKING_RUNS
                 && !self.findings.ranked().is_empty();
             let is_wanted = seeks_cause
-                || (!self.has_cause && (may_fail || self.findings.needs_more_evidence()));
+                || (!self.has_cause
+                    && (may_fail || has_data && self.findings.needs_more_evidence()));
             if !is_wanted || !self.sees_memory || self.interrupted {
                 break;
             }
             let mut config = self.config_without(self.findings.left_out())?;
-            config.lock_conflicts = false;
+            config.lock_conflicts &= !has_data;
             // Provoking avoids what it has tried, and these interleavings are wanted once more.
             if round == 0 && !seeks_cause {
                 self.history.site_statistics.clear();
             }
             let failure = self.run(config)?;
-            self.note_run(
-                Some("looked at data alone, for the ranking".into()),
-                failure,
-            );
+            let what = match has_data {
+                true => "looked at data alone, for the ranking",
+                false => "paused the dropped functions again, for the ranking",
+            };
+            self.note_run(Some(what.into()), failure);
         }
         Ok(())
     }

@@ -250,6 +250,13 @@ impl Reporter {
         }
     }
 
+    pub fn assumes_no_races(&self) -> bool {
+        lock(&self.0.results)
+            .assumptions
+            .iter()
+            .any(|it| it == NO_RACES)
+    }
+
     /// Says that the attached process died. That rules out `serializable`, and leads the summary.
     pub fn target_died(&self, how: String) {
         self.incomplete(&how);
