@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Outcome, Process, Program, available, repository};
-use tempfile::TempDir;
+use atomsan_tests::{Atomsan, Build, Outcome, Package, Process, Program, repository};
 
 const DATA_AND_BENIGN: [&str; 4] = ["--atomic", "data_*", "--atomic", "benign_*"];
 
@@ -84,25 +82,16 @@ fn idioms_are_told_from_bugs_in_cpp_and_library_calls_are_named() {
 
 #[test]
 fn idioms_are_told_from_bugs_in_rust() {
-    let nightly = Command::new("rustup")
-        .args(["run", "nightly", "rustc", "-V"])
-        .output();
-    if !available(nightly.is_ok_and(|it| it.status.success()), "Rust nightly") {
+    let Some(package) = Package::copy("evidence") else {
         return;
-    }
-    let package = TempDir::new().unwrap();
-    let source = repository("tests/programs/evidence/package/.");
-    Process::spawn(Command::new("cp").arg("-r").arg(source).arg(package.path()))
-        .finish()
-        .assert_code(0);
+    };
     for profile in ["dev", "release"] {
         let patterns =
             ["idioms::data_*", "idioms::benign_*", "idioms::locks_*"].map(|it| ["--atomic", it]);
-        let outcome = Atomsan::new("cargo")
+        let outcome = package
+            .cargo()
             .args(["run", "--profile", profile])
             .args(patterns.concat())
-            .current_dir(&package)
-            .env("CARGO_TARGET_DIR", package.path().join("target"))
             .run();
         assert_evidence_as_named(&outcome, "package/src/main.rs");
         outcome.assert_says("called `HashMap::contains_key`");
@@ -188,6 +177,44 @@ fn a_finding_keeps_the_identity_of_its_first_cycle() {
 }
 
 #[test]
+fn a_bug_is_one_finding_whatever_was_interrupted_before_it() {
+    let program = Build::new("evidence/after_another.c")
+        .instrumented()
+        .compile();
+    let check = |steps: &str| {
+        Atomsan::new("run")
+            .args(["--atomic", "withdraw", "--atomic", "other"])
+            .program(&program)
+            .program_args([steps])
+    };
+    let of_the_bug = |outcome: &Outcome, list: &str| -> Vec<_> {
+        let findings = outcome.report()[list].as_array().unwrap().iter();
+        let own = findings.filter(|it| it["blamed"] == "withdraw");
+        own.map(|it| [it["fingerprint"].clone(), it["evidence"].clone()])
+            .collect()
+    };
+    let alone = check("vsv").run();
+    let expected = of_the_bug(&alone, "violations");
+    assert_eq!(expected.len(), 1, "{alone}");
+    // The missing edge is the one out of the victim's unlock, or the one that leads to its lock.
+    for steps in ["evesv", "ovosv", "evsev"] {
+        let outcome = check(steps).run();
+        assert_eq!(of_the_bug(&outcome, "violations"), expected, "{outcome}");
+    }
+    // Here the cycle closes at the data, and there is no earlier finding to count it with.
+    let late = check("ovsov").run();
+    for (baseline, steps) in [(&alone, "ovsov"), (&late, "vsv"), (&alone, "evsev")] {
+        let baseline = baseline.report().to_string();
+        let outcome = check(steps)
+            .arg("--baseline")
+            .file("old.json", baseline)
+            .run();
+        let counts = ["violations", "known"].map(|list| of_the_bug(&outcome, list).len());
+        assert_eq!(counts, [0, 1], "{outcome}");
+    }
+}
+
+#[test]
 fn infer_judges_an_entry_point_unless_it_loops() {
     for build in Build::new("evidence/entry_points.c")
         .instrumented()
@@ -216,7 +243,7 @@ fn infer_prints_the_likeliest_last_and_folds_the_benign() {
         "violation 3:",
         "violation 2:",
         "violation 1:",
-        "6 benign violations, not shown",
+        "8 benign violations, not shown",
     ];
     let places = parts.map(|part| outcome.assert_says(part).stderr.find(part));
     assert!(places.is_sorted(), "{outcome}");

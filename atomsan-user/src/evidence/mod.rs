@@ -26,11 +26,20 @@ pub struct Behaviour {
     /// Whether it serves for nothing but the step and tests.
     pub is_unused: bool,
     pub is_atomic: bool,
-    /// Whether it fills memory that the same call of a library has allocated.
+    /// Whether it fills memory that the same call has just allocated.
     pub is_initialisation: bool,
     /// Whether it is a compare-and-swap, which looks at the value as it writes.
     pub is_swap: bool,
+    /// Whether it is an atomic operation that both reads and writes.
+    pub is_update: bool,
+    /// Whether it is an atomic operation in a loop around a compare-and-swap.
+    pub is_retried: bool,
+    /// The same for the atomic operations of one call, as far as their stacks tell.
+    pub call: u64,
     pub is_free: bool,
+    pub is_in_library: bool,
+    /// Whether a library makes it to give a container more room, which changes none of its contents.
+    pub is_growth: bool,
     /// Whether it is an atomic operation of a lock or of a library. The value that may be tested is
     /// then the result of the user's call.
     pub is_internal: bool,

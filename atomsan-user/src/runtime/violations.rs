@@ -125,14 +125,14 @@ impl Violations {
 
     /// The thread's transaction has ended.
     pub fn settle(&mut self, process: Process, thread: u32) {
-        self.release(process, thread);
+        self.release(process, thread, true);
         self.conflicts.remove(&thread);
     }
 
     /// Reports the violations that have been held back for too long.
     pub fn release_overdue(&mut self, process: Process) {
         while let Some(&(_, thread, _)) = self.held.first().filter(|it| it.2.elapsed() > PATIENCE) {
-            self.release(process, thread);
+            self.release(process, thread, false);
         }
         if self
             .deferred_since
@@ -145,13 +145,15 @@ impl Violations {
 
     fn release_all(&mut self, process: Process) {
         while let Some(&(_, thread, _)) = self.held.first() {
-            self.release(process, thread);
+            self.release(process, thread, false);
         }
     }
 
     /// Reports all that is left, and counts the repeats.
     pub fn finish(&mut self, process: Process) {
-        self.release_all(process);
+        while let Some(&(_, thread, _)) = self.held.first() {
+            self.settle(process, thread);
+        }
         while let Some(&thread) = self.conflicts.keys().next() {
             self.settle(process, thread);
         }
@@ -169,7 +171,7 @@ impl Violations {
     }
 
     /// Reports what the conflicts of the thread's transaction show so far.
-    fn release(&mut self, process: Process, thread: u32) {
+    fn release(&mut self, process: Process, thread: u32, is_over: bool) {
         let received = self.conflicts.remove(&thread).unwrap_or_default();
         let on_data: Vec<_> = received.iter().filter(|it| it.is_on_data()).collect();
         let conflicts: Vec<_> = on_data
@@ -185,7 +187,7 @@ impl Violations {
             subjects.extend(outgoing.filter_map(|out| self.subject(out, back)));
         }
         for subject in subjects {
-            self.report(process, subject, &on_data, &conflicts);
+            self.report(process, subject, &on_data, &conflicts, is_over);
         }
         self.conflicts.insert(thread, received);
     }
@@ -224,14 +226,13 @@ impl Violations {
             behaviour(&edge.from, &[]),
             behaviour(&edge.to, &received.stack),
         );
-        if let (Kind::Write, [_, call]) =
-            (received.edge.from.operation, &process.stack(&edge.from)[..])
-        {
-            let mut allocation = process
-                .channel
-                .locations
-                .frames(received.edge.from.allocated_at);
-            from.is_initialisation = allocation.any(|address| address == *call);
+        if received.edge.from.operation == Kind::Write && from.step.is_none() && !from.is_update {
+            let locations = &process.channel.locations;
+            let allocation: Vec<_> = locations.frames(received.edge.from.allocated_at).collect();
+            let stack = process.stack(&edge.from);
+            from.is_initialisation =
+                self.code
+                    .is_initialisation(process.space, &stack, &allocation);
         }
         let is_incoming = received.violation.is_some();
         let (ours, theirs) = if is_incoming { (to, from) } else { (from, to) };
@@ -249,6 +250,7 @@ impl Violations {
         subject: Subject,
         received: &[&Received],
         conflicts: &[Conflict],
+        is_over: bool,
     ) {
         let (id, label) = match subject {
             Subject::Violation(id) => match self.known.get(&id) {
@@ -277,6 +279,7 @@ impl Violations {
             conflicts,
             places: &places,
             cycle,
+            is_over,
         }
         .judge(|out, back| match out == back {
             true => received[out].violation.is_none_or(|it| Some(it) == id),

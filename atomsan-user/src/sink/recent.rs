@@ -113,6 +113,7 @@ impl Recent {
         }
         let places = vec![Place::default(); conflicts.len()];
         Interruption {
+            is_over: true,
             conflicts: &conflicts,
             places: &places,
             cycle: &violation.cycle,

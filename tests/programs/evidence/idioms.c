@@ -11,7 +11,9 @@ struct item { int references, value; } *item;
 int balance = 1000, total, hits, misses, checking, savings, unrelated, sum, table[4];
 int *slot;
 double seconds;
-atomic_int requests, owners = 9;
+atomic_int requests, owners = 9, tokens, busy, version, stock = 50, sold;
+int question, answer, cached, limit;
+struct item *_Atomic newest;
 
 NOINLINE void hold(void) { LOCKED(item->references++); }
 NOINLINE void drop(void) { LOCKED(if (item->references != 0) item->references--); }
@@ -29,6 +31,19 @@ NOINLINE void elsewhere(void) { LOCKED(unrelated = 1); }
 NOINLINE void bump(void) { hold(); put(get() + 1); drop(); }
 NOINLINE void request(void) { atomic_fetch_add(&requests, 1); }
 NOINLINE void leave(void) { atomic_fetch_sub(&owners, 1); }
+
+NOINLINE void take(void) { atomic_fetch_sub(&tokens, 1); }
+NOINLINE void claim(void) { atomic_store(&busy, 1); }
+NOINLINE void try_to_enter(void) { if (!atomic_load(&busy)) put(1); }
+NOINLINE void peek(void) { if (atomic_load(&busy)) LOCKED(sum = cached); }
+NOINLINE void reply(void) { LOCKED(answer = question + 1); }
+NOINLINE void ask(void) { LOCKED(question = 7; answer = 8); }
+NOINLINE void refresh(void) { LOCKED(limit++; cached = 3); atomic_store(&version, 1); }
+NOINLINE void visit(void) {
+    struct item *seen = atomic_load(&newest);
+    if (seen && !atomic_load(&busy)) sum = seen->value;
+}
+NOINLINE void take_stock(void) { sum = atomic_load(&stock) + atomic_load(&sold); }
 
 NOINLINE void data_check_then_act(int amount) {
     int covered;
@@ -155,6 +170,105 @@ NOINLINE void locks_no_shared_data(void) {
     LOCKED(total = 2);
 }
 
+NOINLINE void benign_added_and_taken_in_a_retry_loop(void) {
+    atomic_fetch_add(&tokens, 5);
+    step_aside(take);
+    int seen;
+    do {
+        seen = atomic_load(&tokens);
+    } while (seen > 0 && !atomic_compare_exchange_strong(&tokens, &seen, seen - 1));
+}
+
+NOINLINE void data_added_and_taken_by_a_store(void) {
+    atomic_fetch_add(&tokens, 5);
+    step_aside(take);
+    int seen = atomic_load(&tokens);
+    if (seen > 0) atomic_store(&tokens, seen - 1);
+}
+
+NOINLINE void benign_claimed_by_an_exchange(void) {
+    if (atomic_load(&busy)) return;
+    step_aside(claim);
+    if (!atomic_exchange(&busy, 2)) put(2);
+}
+
+NOINLINE void data_claimed_whatever_the_exchange_found(void) {
+    if (atomic_load(&busy)) return;
+    step_aside(claim);
+    atomic_exchange(&busy, 2);
+    put(2);
+}
+
+NOINLINE void locks_kept_out_by_a_flag(void) {
+    if (atomic_exchange(&busy, 1)) return;
+    step_aside(try_to_enter);
+    atomic_store(&busy, 0);
+}
+
+NOINLINE void data_flag_raised_too_early(void) {
+    if (atomic_exchange(&busy, 1)) return;
+    step_aside(peek);
+    LOCKED(cached = 1);
+}
+
+NOINLINE void data_swapped_one_by_one(void) {
+    int seen = 50, none = 0;
+    if (!atomic_compare_exchange_strong(&stock, &seen, 49)) return;
+    step_aside(take_stock);
+    if (!atomic_compare_exchange_strong(&sold, &none, 1)) put(3);
+}
+
+NOINLINE void locks_filled_and_then_published(void) {
+    struct item *made = malloc(sizeof *made);
+    made->value = 1;
+    if (atomic_exchange(&newest, made)) return;
+    step_aside(visit);
+    if (atomic_exchange(&busy, 1)) put(4);
+}
+
+NOINLINE void data_published_and_then_filled(void) {
+    struct item *made = malloc(sizeof *made);
+    if (atomic_exchange(&newest, made)) return;
+    made->value = 1;
+    step_aside(visit);
+    if (atomic_exchange(&busy, 1)) put(4);
+}
+
+NOINLINE int locks_answered(void) {
+    int value;
+    LOCKED(question = 1);
+    step_aside(reply);
+    LOCKED(value = answer);
+    return value;
+}
+
+NOINLINE int data_given_the_answer_of_another(void) {
+    int value;
+    LOCKED(question = 1);
+    step_aside(ask);
+    LOCKED(value = answer);
+    return value;
+}
+
+NOINLINE int locks_read_after_a_new_test(void) {
+    int value;
+    LOCKED(value = limit);
+    if (value > 5) return 0;
+    step_aside(refresh);
+    if (atomic_load(&version) != 1) return 0;
+    LOCKED(value = cached);
+    return value;
+}
+
+NOINLINE int data_read_with_no_new_test(void) {
+    int value;
+    LOCKED(value = limit);
+    if (value > 5) return 0;
+    step_aside(refresh);
+    LOCKED(value = cached);
+    return value;
+}
+
 int main(int argc, char **argv) {
     item = calloc(1, sizeof *item);
     step_start();
@@ -177,5 +291,23 @@ int main(int argc, char **argv) {
     benign_reference_count();
     data_behind_a_reference_count();
     locks_no_shared_data();
+    benign_added_and_taken_in_a_retry_loop();
+    data_added_and_taken_by_a_store();
+    benign_claimed_by_an_exchange();
+    busy = 0;
+    data_claimed_whatever_the_exchange_found();
+    busy = 0;
+    locks_kept_out_by_a_flag();
+    data_flag_raised_too_early();
+    data_swapped_one_by_one();
+    busy = 0;
+    locks_filled_and_then_published();
+    busy = 0;
+    newest = NULL;
+    data_published_and_then_filled();
+    locks_answered();
+    data_given_the_answer_of_another();
+    locks_read_after_a_new_test();
+    data_read_with_no_new_test();
     return argv == NULL;
 }

@@ -18,11 +18,15 @@ pub enum Callee {
     /// An atomic addition, with the sign of its step.
     AtomicAdd(i8),
     CompareAndSwap,
+    /// An exchange, or an atomic operation on bits.
+    AtomicUpdate,
     OtherAtomic,
     Copy,
     Free,
     /// It ends the program or throws.
     Fatal,
+    /// It takes the value out of an `Option`, and panics if there is none.
+    Unwrap,
     /// A library's function, whose result is taken to depend on its arguments.
     Library,
     Other,
@@ -37,9 +41,13 @@ impl Callee {
     }
 
     pub fn is_atomic(self) -> bool {
+        self.is_atomic_update() || self == Self::OtherAtomic
+    }
+
+    pub fn is_atomic_update(self) -> bool {
         matches!(
             self,
-            Self::AtomicAdd(_) | Self::CompareAndSwap | Self::OtherAtomic
+            Self::AtomicAdd(_) | Self::CompareAndSwap | Self::AtomicUpdate
         )
     }
 
@@ -47,10 +55,7 @@ impl Callee {
         const FATAL: &str = "abort exit _exit _Exit quick_exit err errx verr verrx terminate \
             __cxa_throw __cxa_rethrow __cxa_allocate_exception _Unwind_Resume handle_alloc_error";
         let name = function.function.as_deref().unwrap_or_default();
-        let last = name
-            .rsplit("::")
-            .find(|it| !it.starts_with('<'))
-            .unwrap_or(name);
+        let last = last_part(name);
         let is_library = super::is_library(function);
         let is_fatal = FATAL.split(' ').any(|it| it == last)
             || name.contains("panicking::") && !last.contains("count") && last != "panicking"
@@ -62,6 +67,7 @@ impl Callee {
             Some(hook) if hook.contains("fetch_add") => Self::AtomicAdd(1),
             Some(hook) if hook.contains("fetch_sub") => Self::AtomicAdd(-1),
             Some(hook) if hook.contains("compare_exchange") => Self::CompareAndSwap,
+            Some(hook) if hook.contains("exchange") || hook.contains("fetch") => Self::AtomicUpdate,
             Some(hook) if hook.starts_with("atomic") => Self::OtherAtomic,
             Some(hook) if hook.contains("read_write") => Self::UpdateHook,
             Some(hook) if hook.contains("read") => Self::ReadHook,
@@ -71,18 +77,42 @@ impl Callee {
             None if ["memcpy", "memmove"].contains(&name) => Self::Copy,
             None if name == "free" || name.starts_with("operator delete") => Self::Free,
             // These panic instead of deciding anything.
-            None if ["unwrap", "expect"].contains(&last) => Self::Other,
+            None if ["unwrap", "expect"].contains(&last) => match name.contains("option::Option") {
+                true => Self::Unwrap,
+                false => Self::Other,
+            },
             None if is_library => Self::Library,
             None => Self::Other,
         }
     }
 }
 
+/// A function's own name, without its path and its type arguments.
+pub fn last_part(name: &str) -> &str {
+    let mut depth = 0;
+    let mut is_outside = |it: char| {
+        depth += i32::from(it == '>') - i32::from(it == '<');
+        depth == 0 && it != '<' && it != ':'
+    };
+    let end = name
+        .rfind(&mut is_outside)
+        .map_or(name.len(), |at| name.ceil_char_boundary(at + 1));
+    name[..end].rsplit("::").next().unwrap_or(name)
+}
+
+/// The function that a call goes to.
+#[derive(Clone)]
+pub struct Function {
+    pub frame: Frame,
+    /// Where it starts, if it is in the caller's module.
+    pub vaddr: Option<u64>,
+}
+
 /// What each slot of a module's global offset table leads to.
 pub struct Slots {
     targets: HashMap<u64, Target>,
     /// By address. Most calls go to a few functions, and debug information is slow to search.
-    functions: HashMap<u64, Option<Frame>>,
+    functions: HashMap<u64, Option<Function>>,
 }
 
 enum Target {
@@ -113,7 +143,7 @@ impl Slots {
         module: &Module,
         call: &Instruction,
         earlier: &[Instruction],
-    ) -> Option<Frame> {
+    ) -> Option<Function> {
         let loads_target = |it: &&Instruction| {
             it.op0_kind() == OpKind::Register
                 && it.op0_register().full_register() == call.op0_register()
@@ -134,7 +164,7 @@ impl Slots {
     }
 
     /// The function that starts at `vaddr`, or that the stub there jumps to.
-    fn at(&mut self, module: &Module, vaddr: u64) -> Option<Frame> {
+    fn at(&mut self, module: &Module, vaddr: u64) -> Option<Function> {
         self.defined(module, vaddr).or_else(|| {
             let mut stub = decode(module, vaddr..vaddr.saturating_add(16));
             let jump = stub.find(|it| it.flow_control() != FlowControl::Next)?;
@@ -145,11 +175,14 @@ impl Slots {
         })
     }
 
-    fn through(&mut self, module: &Module, slot: u64) -> Option<Frame> {
+    fn through(&mut self, module: &Module, slot: u64) -> Option<Function> {
         match self.targets.get(&slot) {
-            Some(Target::Imported(symbol)) => Some(Frame {
-                function: Some(Name::from_symbol(symbol).display().into()),
-                ..Frame::default()
+            Some(Target::Imported(symbol)) => Some(Function {
+                frame: Frame {
+                    function: Some(Name::from_symbol(symbol).display().into()),
+                    ..Frame::default()
+                },
+                vaddr: None,
             }),
             Some(&Target::Local(vaddr)) => self.defined(module, vaddr),
             None => self.defined(
@@ -159,10 +192,15 @@ impl Slots {
         }
     }
 
-    fn defined(&mut self, module: &Module, vaddr: u64) -> Option<Frame> {
+    fn defined(&mut self, module: &Module, vaddr: u64) -> Option<Function> {
         self.functions
             .entry(vaddr)
-            .or_insert_with(|| function_at(module, vaddr))
+            .or_insert_with(|| {
+                Some(Function {
+                    frame: function_at(module, vaddr)?,
+                    vaddr: Some(vaddr),
+                })
+            })
             .clone()
     }
 }

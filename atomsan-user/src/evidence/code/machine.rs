@@ -23,6 +23,8 @@ const ARGUMENTS: [Register; 8] = {
     use Register::*;
     [RDI, RSI, RDX, RCX, R8, R9, ZMM0, ZMM1]
 };
+/// One flag for each of [`ARGUMENTS`].
+pub type Arguments = [bool; ARGUMENTS.len()];
 const RESULTS: [Register; 3] = [Register::RAX, Register::RDX, Register::ZMM0];
 const PRESERVED: [Register; 7] = {
     use Register::*;
@@ -182,6 +184,15 @@ impl<'a> Machine<'a> {
         let is_atomic = self.routine.callee(at).is_some_and(Callee::is_atomic);
         self.follows_pointers = !is_atomic;
         self.taint_result(Some(first_argument).filter(|_| !is_atomic));
+    }
+
+    /// Follows the arguments that a call had, and what they point to.
+    pub fn follow_arguments(&mut self, arguments: Arguments) {
+        self.follows_pointers = true;
+        for (register, _) in ARGUMENTS.into_iter().zip(arguments).filter(|it| it.1) {
+            self.registers
+                .insert(register, Value::symbolic(register, true));
+        }
     }
 
     /// Whether the load has yet to be found.
@@ -417,15 +428,22 @@ impl<'a> Machine<'a> {
 
     /// Whether a call made now would get the value, or a pointer to it.
     pub fn is_passed(&self) -> bool {
-        let arguments = ARGUMENTS.iter().map(|it| self.register(*it));
-        arguments
-            .filter(|it| it.is_unread)
-            .any(|it| it.is_tainted() || it.is_on_stack() && self.slot(it).is_tainted())
+        self.passed().contains(&true)
+    }
+
+    fn passed(&self) -> Arguments {
+        ARGUMENTS.map(|it| self.register(it)).map(|it| {
+            it.is_unread && (it.is_tainted() || it.is_on_stack() && self.slot(it).is_tainted())
+        })
     }
 
     fn call(&mut self, at: usize, usage: &mut Usage) {
         let callee = self.routine.callee(at).unwrap_or(Callee::Other);
         let (is_passed, first_argument) = (self.is_passed(), self.register(Register::RDI));
+        // A destructor branches on what it drops, and decides nothing by that.
+        if is_passed && callee == Callee::Library && !self.routine.calls(at, "drop") {
+            usage.receiver.get_or_insert((at, self.passed()));
+        }
         self.registers
             .retain(|register, _| PRESERVED.contains(register));
         (self.call, self.are_flags_tainted) = (at + 1, false);
@@ -438,7 +456,8 @@ impl<'a> Machine<'a> {
         match callee {
             Callee::Copy if is_passed => self.taint_stack(first_argument),
             Callee::Library if is_passed => self.taint_result(Some(first_argument)),
-            Callee::OtherAtomic => usage.is_stored |= is_passed,
+            Callee::OtherAtomic | Callee::AtomicUpdate => usage.is_stored |= is_passed,
+            Callee::Unwrap => usage.is_unwrapped |= is_passed,
             _ => {}
         }
     }

@@ -8,14 +8,15 @@ mod callee;
 mod machine;
 mod routine;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
 use atomsan_engine::Kind;
 use hashbrown::{HashMap, HashSet};
 use iced_x86::{FlowControl, OpKind};
 
-use self::callee::{Callee, Slots};
-use self::machine::Machine;
+use self::callee::{Callee, Slots, last_part};
+use self::machine::{Arguments, Machine};
 use self::routine::Routine;
 use super::{Behaviour, Place};
 use crate::names::Frame;
@@ -27,6 +28,8 @@ const STEPS_AFTER: usize = 600;
 /// How far before a store its load is looked for.
 const UPDATE_LENGTH: usize = 64;
 const LOADS_TRIED: usize = 12;
+/// How many callers tell one call of a function from another.
+const CALLERS: usize = 3;
 
 /// What a function does with a value.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,6 +43,10 @@ struct Usage {
     is_returned: bool,
     /// It is added to and stored back: the hook of that store, and the sign of the step.
     update: Option<(usize, i8)>,
+    /// The first call of a library that gets it.
+    receiver: Option<(usize, Arguments)>,
+    /// It is an `Option`, or leads to one, that is taken to have a value.
+    is_unwrapped: bool,
 }
 
 impl Usage {
@@ -49,6 +56,8 @@ impl Usage {
         is_used: true,
         is_returned: false,
         update: None,
+        receiver: None,
+        is_unwrapped: false,
     };
 }
 
@@ -60,6 +69,8 @@ struct Call {
     callee: Callee,
     /// Of the loaded value, or else of the call's result.
     usage: Usage,
+    /// Whether it hands that to a library's function which branches on it, as `Entry::or_insert` does.
+    is_tested_by_receiver: bool,
 }
 
 /// Reads the code of one process, and remembers what it has read.
@@ -68,10 +79,11 @@ pub struct Code {
     /// By the module's bias.
     slots: HashMap<u64, Slots>,
     routines: HashMap<u64, Rc<Routine>>,
-    /// By return address, as are `frames`, `in_library` and `updates`.
+    /// By return address, as are `frames` and `updates`.
     calls: HashMap<u64, Option<Call>>,
     frames: HashMap<u64, Vec<Frame>>,
-    in_library: HashMap<u64, bool>,
+    /// By the return addresses of an allocation's call and of a write's.
+    initialisations: HashMap<[u64; 2], bool>,
     updates: HashMap<u64, Option<Usage>>,
     /// By whether the access writes, and by its stack.
     behaviours: [HashMap<Vec<u64>, Behaviour>; 2],
@@ -109,7 +121,17 @@ impl Code {
             _ => (call.usage.update.map(|(_, sign)| sign), call.usage),
         };
         let usage = self.in_callers(space, usage, &stack[1..]);
-        let is_internal = call.callee.is_atomic() && self.is_internal(space, stack);
+        // The runtime reports a library's unlock at the call that gives the lock back.
+        let synchronises = call.callee.is_atomic() || call.routine.calls(call.at, "unlock");
+        let is_internal = synchronises && self.is_internal(space, stack);
+        let own = stack.iter().position(|it| !self.is_in_library(space, *it));
+        let own = &stack[own
+            .filter(|_| call.callee.is_atomic())
+            .unwrap_or(stack.len())..];
+        // The call that made a library's operation is the user's call of the library.
+        let callers = own.get(usize::from(!is_internal)..).unwrap_or_default();
+        let own = own.first().and_then(|it| self.call(space, *it));
+        let function = own.as_ref().map(|it| it.routine.instructions[0].ip());
         Behaviour {
             step,
             is_tested: match is_internal {
@@ -124,9 +146,43 @@ impl Code {
             is_atomic: call.callee.is_atomic(),
             is_initialisation: false,
             is_swap: call.callee == Callee::CompareAndSwap,
+            is_update: call.callee.is_atomic_update(),
+            is_retried: own.is_some_and(|it| it.routine.is_in_retry_loop(it.at)),
+            call: BuildHasherDefault::<DefaultHasher>::new()
+                .hash_one((function, &callers[..callers.len().min(CALLERS)])),
+            is_in_library: self.is_in_library(space, stack[0]),
+            is_growth: kind == Kind::Write && self.is_growth(space, stack),
             is_free: call.callee == Callee::Free,
             is_internal,
         }
+    }
+
+    /// Whether a write with this stack fills memory that was allocated with that one.
+    pub fn is_initialisation(
+        &mut self,
+        space: &AddressSpace,
+        stack: &[u64],
+        allocation: &[u64],
+    ) -> bool {
+        // A plain access in a library has its own frame, and that of the user's call.
+        if matches!(stack, [_, call] if allocation.contains(call)) {
+            return true;
+        }
+        let [Some(&earlier), Some(&later)] = [allocation, stack]
+            .map(|stack| stack.iter().find(|it| !self.is_in_library(space, **it)))
+        else {
+            return false;
+        };
+        let [Some(from), Some(to)] = [earlier, later].map(|it| self.call(space, it)) else {
+            return false;
+        };
+        *self
+            .initialisations
+            .entry([earlier, later])
+            .or_insert_with(|| {
+                Rc::ptr_eq(&from.routine, &to.routine)
+                    && from.routine.leads_privately(from.at, to.at)
+            })
     }
 
     /// For each of the user's frames, what it does with its load or with the result of its call.
@@ -150,6 +206,16 @@ impl Code {
             usage.is_returned = outer.is_returned;
         }
         usage
+    }
+
+    fn is_growth(&mut self, space: &AddressSpace, stack: &[u64]) -> bool {
+        let grows = |frame: Frame| {
+            let name = last_part(frame.function.as_deref().unwrap_or_default());
+            name.split('_')
+                .any(|word| ["reserve", "rehash", "grow"].contains(&word))
+        };
+        let frames = stack.iter().flat_map(|it| self.frames(space, *it).to_vec());
+        frames.take_while(is_library).any(grows)
     }
 
     /// Whether an atomic operation is a library's or a lock's own, and not its caller's.
@@ -182,11 +248,15 @@ impl Code {
             .iter()
             .position(|it| self.frames(space, *it).iter().any(is_named))
             .or_else(|| stack.iter().position(|it| !self.is_in_library(space, *it)))?;
-        let usage = self.call(space, stack[depth])?.usage;
+        let Call {
+            usage,
+            is_tested_by_receiver,
+            ..
+        } = self.call(space, stack[depth])?;
         let inner = self.own_usages(space, &stack[..depth]);
         Some(Place {
             address: stack[depth],
-            is_tested: usage.is_tested,
+            is_tested: usage.is_tested || is_tested_by_receiver,
             is_delegated: usage.is_returned && inner.iter().any(|it| it.is_tested),
         })
     }
@@ -214,8 +284,7 @@ impl Code {
     }
 
     fn is_in_library(&mut self, space: &AddressSpace, address: u64) -> bool {
-        let known = self.in_library.entry(address);
-        *known.or_insert_with(|| space.call_frames(address).iter().all(is_library))
+        self.frames(space, address).iter().all(is_library)
     }
 
     fn frames(&mut self, space: &AddressSpace, address: u64) -> &[Frame] {
@@ -234,7 +303,39 @@ impl Code {
 
     fn read_call(&mut self, space: &AddressSpace, address: u64) -> Option<Call> {
         let loaded = space.module_at(address.wrapping_sub(1))?;
-        let (module, inside) = (&loaded.module, loaded.vaddr(address.wrapping_sub(1)));
+        let routine = self.routine(space, address.wrapping_sub(1))?;
+        let at = routine.call_before(loaded.vaddr(address))?;
+        let usage = usage_after(&routine, at);
+        let tests = |(call, arguments)| {
+            let start = routine.callee_start(call)?;
+            let receiver = self.routine(space, loaded.address(start))?;
+            let mut machine = Machine::new(&receiver);
+            machine.follow_arguments(arguments);
+            let usage = follow(
+                &receiver,
+                machine,
+                receiver.index(start),
+                None,
+                Usage::default(),
+            );
+            Some(usage.is_tested)
+        };
+        let receiver = usage
+            .receiver
+            .filter(|_| !usage.is_unwrapped && !usage.is_tested);
+        Some(Call {
+            callee: routine.callee(at)?,
+            is_tested_by_receiver: receiver.and_then(tests) == Some(true),
+            usage,
+            routine,
+            at,
+        })
+    }
+
+    /// The function that has an instruction at `address`.
+    fn routine(&mut self, space: &AddressSpace, address: u64) -> Option<Rc<Routine>> {
+        let loaded = space.module_at(address)?;
+        let (module, inside) = (&loaded.module, loaded.vaddr(address));
         let pieces: Vec<_> = match module.function_at(inside) {
             Some(function) => function.pieces().cloned().collect(),
             None => vec![module.unwind_range(inside)?],
@@ -244,16 +345,11 @@ impl Code {
             .entry(loaded.bias)
             .or_insert_with(|| Slots::new(module));
         let routine = self.routines.entry(loaded.address(pieces[0].start));
-        let routine = routine
-            .or_insert_with(|| Routine::new(module, slots, pieces).into())
-            .clone();
-        let at = routine.call_before(loaded.vaddr(address))?;
-        Some(Call {
-            callee: routine.callee(at)?,
-            usage: usage_after(&routine, at),
-            routine,
-            at,
-        })
+        Some(
+            routine
+                .or_insert_with(|| Routine::new(module, slots, pieces).into())
+                .clone(),
+        )
     }
 }
 
@@ -285,8 +381,7 @@ fn update_ending_at(store: &Call) -> Option<Usage> {
     usages.find(|usage| usage.update.is_some_and(|(hook, _)| hook == store.at))
 }
 
-/// Follows the load at `start` or after the hook there, or the result of any other call. Each
-/// instruction is run once, on the first path that reaches it.
+/// Follows the load at `start` or after the hook there, or the result of any other call.
 fn usage_after(routine: &Routine, start: usize) -> Usage {
     let (mut machine, mut usage) = (Machine::new(routine), Usage::default());
     for at in routine.start_of_run(start, STEPS_BEFORE)..start {
@@ -296,8 +391,26 @@ fn usage_after(routine: &Routine, start: usize) -> Usage {
         Some(callee) if !callee.is_hook() => machine.follow_result(start),
         _ => machine.follow_load(start, &mut usage),
     }
-    let mut pending = Vec::from_iter(routine.successors(start).next().map(|at| (at, machine)));
-    let mut seen = HashSet::<usize>::from_iter([start]);
+    follow(
+        routine,
+        machine,
+        routine.successors(start).next(),
+        Some(start),
+        usage,
+    )
+}
+
+/// Runs each instruction from `first` on once, on the first path that reaches it, and not `source`,
+/// which made the value.
+fn follow(
+    routine: &Routine,
+    machine: Machine,
+    first: Option<usize>,
+    source: Option<usize>,
+    mut usage: Usage,
+) -> Usage {
+    let mut pending = Vec::from_iter(first.map(|at| (at, machine)));
+    let mut seen = HashSet::<usize>::from_iter(source);
     while let Some((at, mut machine)) = pending.pop().filter(|_| seen.len() < STEPS_AFTER) {
         if !seen.insert(at) {
             continue;

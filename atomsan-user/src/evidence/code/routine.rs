@@ -5,7 +5,7 @@ use std::ops::Range;
 use hashbrown::{HashMap, HashSet};
 use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
 
-use super::callee::{Callee, Slots};
+use super::callee::{Callee, Function, Slots, last_part};
 use crate::names::Frame;
 use crate::symbols::{Module, decode};
 
@@ -16,7 +16,7 @@ const MAX_STEPS_TO_ABORT: usize = 48;
 pub struct Routine {
     /// By address.
     pub instructions: Vec<Instruction>,
-    callees: HashMap<usize, (Callee, Option<Frame>)>,
+    callees: HashMap<usize, (Callee, Option<Function>)>,
     pub has_frame_pointer: bool,
     /// Loads from here fetch an address, and have no hook.
     pub offset_table: Range<u64>,
@@ -36,7 +36,9 @@ impl Routine {
             (
                 at,
                 (
-                    function.as_ref().map_or(Callee::Other, Callee::of),
+                    function
+                        .as_ref()
+                        .map_or(Callee::Other, |it| Callee::of(&it.frame)),
                     function,
                 ),
             )
@@ -54,7 +56,7 @@ impl Routine {
         }
     }
 
-    fn index(&self, vaddr: u64) -> Option<usize> {
+    pub fn index(&self, vaddr: u64) -> Option<usize> {
         self.instructions
             .binary_search_by_key(&vaddr, Instruction::ip)
             .ok()
@@ -78,7 +80,18 @@ impl Routine {
     }
 
     pub fn callee_frame(&self, at: usize) -> Option<&Frame> {
-        self.callees.get(&at)?.1.as_ref()
+        Some(&self.callees.get(&at)?.1.as_ref()?.frame)
+    }
+
+    /// Where the function that is called at `at` starts, if it is in this module.
+    pub fn callee_start(&self, at: usize) -> Option<u64> {
+        self.callees.get(&at)?.1.as_ref()?.vaddr
+    }
+
+    /// Whether the name of the function that is called at `at` has `word` in its last part.
+    pub fn calls(&self, at: usize, word: &str) -> bool {
+        let name = self.callee_frame(at).and_then(|it| it.function.as_deref());
+        name.is_some_and(|name| last_part(name).contains(word))
     }
 
     /// Where control goes on inside the function, by falling through and by branching.
@@ -128,6 +141,40 @@ impl Routine {
             .take_while(falls_through)
             .last()
             .unwrap_or(at)
+    }
+
+    /// What control can get to after `start`, without passing an instruction that `blocks`.
+    fn reachable(&self, start: usize, blocks: impl Fn(usize) -> bool) -> HashSet<usize> {
+        let (mut pending, mut seen) = (vec![start], HashSet::new());
+        while let Some(at) = pending.pop() {
+            let unseen = self.successors(at).filter(|next| seen.insert(*next));
+            pending.extend(unseen.filter(|next| !blocks(*next)));
+        }
+        seen
+    }
+
+    /// Whether `start` is in a loop with a compare-and-swap, or with a call of a wrapper for one.
+    pub fn is_in_retry_loop(&self, start: usize) -> bool {
+        let mut later = self.reachable(start, |_| false).into_iter();
+        later.any(|at| {
+            self.calls(at, "compare_exchange") && self.reachable(at, |_| false).contains(&start)
+        })
+    }
+
+    /// Whether control gets to `later` only by way of `earlier`, and calls nothing in between that
+    /// could hand memory to another thread.
+    pub fn leads_privately(&self, earlier: usize, later: usize) -> bool {
+        let may_share = |at: usize| match self.callee(at) {
+            Some(Callee::Library) => [
+                "lock", "write", "spawn", "send", "store", "exchange", "swap",
+            ]
+            .iter()
+            .any(|word| self.calls(at, word)),
+            Some(callee) => callee.is_atomic() || callee == Callee::Other,
+            None => false,
+        };
+        !self.reachable(0, |at| at == earlier).contains(&later)
+            && self.reachable(earlier, may_share).contains(&later)
     }
 
     /// Whether control can come back to `start`. A jump table is taken to lead there.

@@ -110,6 +110,44 @@ fn benign_found_again(shared: &Shared, user: u8) -> u64 {
     2
 }
 
+fn benign_found_again_by_an_entry(shared: &Shared, user: u8) -> u64 {
+    if let Some(id) = shared.users.read().unwrap().get(&user) {
+        return *id;
+    }
+    step_aside(shared, user + 1);
+    *shared.users.write().unwrap().entry(user).or_insert(2)
+}
+
+fn benign_found_again_in_a_new_table(shared: &Shared, user: u8) {
+    if !shared.users.read().unwrap().contains_key(&user) {
+        step_aside(shared, user + 1);
+        let mut users = shared.users.write().unwrap();
+        if !users.contains_key(&user) {
+            users.insert(user, 2);
+        }
+    }
+}
+
+fn data_inserted_into_a_new_table(shared: &Shared, user: u8) {
+    if !shared.users.read().unwrap().contains_key(&user) {
+        step_aside(shared, user);
+        shared.users.write().unwrap().insert(user, 2);
+    }
+}
+
+fn data_taken_to_be_there_still(shared: &Shared, user: u8) -> u64 {
+    if !shared.users.read().unwrap().contains_key(&user) {
+        return 0;
+    }
+    step_aside(shared, user + 1);
+    shared.users.read().unwrap().get(&user).copied().unwrap()
+}
+
+/// Makes a table of `count` users. It has no memory before the first, and grows at the fourth.
+fn reset(shared: &Shared, count: u8) {
+    *shared.users.write().unwrap() = (100..100 + count).map(|user| (user, 0)).collect();
+}
+
 fn main() {
     let mut pipes = [[0; 2]; 2];
     for ends in &mut pipes {
@@ -134,4 +172,13 @@ fn main() {
     locks_no_shared_data(shared);
     data_contains_then_insert(shared, 10);
     std::hint::black_box(benign_found_again(shared, 11));
+    std::hint::black_box(data_taken_to_be_there_still(shared, 11));
+    for count in [0, 1, 2] {
+        reset(shared, count);
+        std::hint::black_box(benign_found_again_by_an_entry(shared, 20));
+    }
+    reset(shared, 0);
+    benign_found_again_in_a_new_table(shared, 30);
+    reset(shared, 0);
+    data_inserted_into_a_new_table(shared, 40);
 }

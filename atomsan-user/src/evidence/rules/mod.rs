@@ -2,7 +2,10 @@
 //!
 //! Harm takes a pair of conflicts. One leaves the transaction: it touched a variable, and then
 //! another thread did. A later one enters it: that thread touched a variable, and then the
-//! transaction did. The most harmful pair that no correct idiom explains is the evidence.
+//! transaction did. The most harmful pair that no correct idiom explains is the evidence, provided
+//! that it shows stale data being relied on, or a change being seen half done.
+
+mod looking_again;
 
 use std::cell::OnceCell;
 
@@ -15,6 +18,9 @@ const LOOKED_AGAIN: &str = "it looks at the data again before it acts";
 const REFERENCE_COUNT: &str = "it only shares a reference count";
 const TALLY: &str = "it only shares a tally that threads add to";
 
+/// Two words that a library reads are taken to belong to one container if they are this near.
+const CONTAINER_BYTES: u64 = 64;
+
 /// One run of a transaction that was interrupted. Conflicts are known by their index.
 pub struct Interruption<'a> {
     /// On data only, in the order in which they happened.
@@ -23,6 +29,8 @@ pub struct Interruption<'a> {
     pub places: &'a [Place],
     /// The cycle by which the violation was found, if there was one.
     pub cycle: &'a [Edge],
+    /// False if the transaction may have more conflicts, which may yet explain these.
+    pub is_over: bool,
 }
 
 fn kind(site: &Site) -> Kind {
@@ -45,9 +53,39 @@ impl Conflict {
     fn we_write(&self) -> bool {
         kind(self.sites().0) == Kind::Write
     }
+
+    /// Whether both are on one variable, or on fields of one of a library's containers.
+    fn has_data_of(&self, other: &Self) -> bool {
+        let distance = self
+            .object()
+            .zip(other.object())
+            .map(|(a, b)| a.0.abs_diff(b.0));
+        let is_plain_library = |it: &Self| it.ours.is_in_library && !it.ours.is_atomic;
+        distance == Some(0)
+            || is_plain_library(self) && is_plain_library(other) && distance < Some(CONTAINER_BYTES)
+    }
+
+    /// Whether `later` is the same atomic step on the same variable, in another turn of a loop.
+    fn is_repeated_by(&self, later: &Self) -> bool {
+        let [first, second] = [self, later].map(|it| (it.sites().0.location, it.object()));
+        self.ours.is_atomic && self.ours.step.is_some() && first == second
+    }
+
+    /// Whether it is on an atomic variable, and one of the two threads tests what it found there.
+    fn is_signal(&self) -> bool {
+        self.ours.is_tested_update() || self.ours.is_atomic && self.theirs.is_tested_atomic()
+    }
 }
 
 impl Behaviour {
+    fn is_tested_atomic(&self) -> bool {
+        self.is_atomic && self.is_tested && !self.is_internal
+    }
+
+    fn is_tested_update(&self) -> bool {
+        self.is_update && self.is_tested_atomic()
+    }
+
     /// `count++`, or `if (--count == 0)`.
     fn only_counts(&self) -> bool {
         self.step
@@ -70,7 +108,7 @@ impl Interruption<'_> {
             .collect();
         let tests = vec![OnceCell::new(); self.conflicts.len()];
         let test_after = |out: usize| *tests[out].get_or_init(|| self.test_after(out, &acts));
-        let mut pairs = Vec::new();
+        let (mut pairs, mut is_unexplained) = (Vec::new(), false);
         for &back in relevant
             .iter()
             .filter(|it| self.conflicts[**it].is_incoming)
@@ -79,7 +117,10 @@ impl Interruption<'_> {
             for &out in
                 earlier.filter(|out| !self.conflicts[**out].is_incoming && belongs(**out, back))
             {
-                let Some(cycle) = self.cycle_of(out, back) else {
+                let Some(cycle) = self
+                    .cycle_of(out, back)
+                    .filter(|_| !self.is_replaced(out, back))
+                else {
                     continue;
                 };
                 let is_same_object = self.conflicts[out].object() == self.conflicts[back].object();
@@ -103,6 +144,10 @@ impl Interruption<'_> {
                     (first, second) if is_same_object => first.and(second),
                     (first, second) => first.or(second),
                 };
+                if reason.is_none() && !self.shows_harm(out, back) {
+                    is_unexplained = true;
+                    continue;
+                }
                 let harm = harm(
                     kind(&cycle[0].from),
                     kind(&self.conflicts[back].edge.to),
@@ -123,6 +168,7 @@ impl Interruption<'_> {
                 pairs.push((rank, reason, (cycle, back)));
             }
         }
+        pairs.retain(|(_, reason, _)| reason.is_none() || !is_unexplained);
         // Of equals, the earliest is shown.
         if let Some((rank, reason, cycle)) = pairs.into_iter().rev().max_by_key(|(rank, ..)| *rank)
         {
@@ -140,7 +186,8 @@ impl Interruption<'_> {
         }
         let own = relevant.iter().filter(|it| belongs(**it, **it));
         let reasons: Option<Vec<_>> = own.map(|it| idioms[*it]).collect();
-        let reason = reasons.and_then(|reasons| reasons.first().copied());
+        let reason =
+            reasons.and_then(|reasons| reasons.first().copied().filter(|_| !is_unexplained));
         let evidence = if reason.is_some() {
             Evidence::Benign
         } else {
@@ -152,6 +199,51 @@ impl Interruption<'_> {
             is_at_counter: false,
             cycle: None,
         }
+    }
+
+    /// Whether the transaction wrote over what went stale at `out` before it came to `back`. That
+    /// write is the one to judge, and it may be a callee's fault alone.
+    fn is_replaced(&self, out: usize, back: usize) -> bool {
+        let mut between = self
+            .on_object_of(out)
+            .filter(|(at, _)| (out..back).contains(at));
+        !self.conflicts[out].we_write() && between.any(|(_, it)| it.is_incoming && it.we_write())
+    }
+
+    /// Whether a pair shows more than that threads pass data to each other.
+    fn shows_harm(&self, out: usize, back: usize) -> bool {
+        let (opening, closing) = (&self.conflicts[out], &self.conflicts[back]);
+        // A test may yet follow a read, and a step may yet be taken back.
+        if !self.is_over && (self.only_looks(back) || opening.ours.step.is_some()) {
+            return false;
+        }
+        match (opening.we_write(), closing.we_write()) {
+            (true, true) => !self.is_protocol(opening, closing) && !opening.is_repeated_by(closing),
+            (false, _) if self.may_have_looked_unseen(out) => false,
+            _ if opening.object() == closing.object() => true,
+            // Whoever reads what the transaction wrote is meant to, and may answer.
+            (true, false) => kind(opening.sites().1) == Kind::Write && !opening.ours.is_update,
+            // What a new test of an atomic leads to does not rest on the stale value.
+            (false, false) => {
+                let mut since = self.conflicts[out..=back]
+                    .iter()
+                    .filter(|it| it.is_incoming);
+                !since.any(|it| it.ours.is_tested_atomic())
+            }
+            (false, true) => !closing.ours.is_tested_update(),
+        }
+    }
+
+    /// Whether two writes are steps of a lock-free protocol. Threads that test their atomics expect
+    /// to meet each other's unfinished work.
+    fn is_protocol(&self, opening: &Conflict, closing: &Conflict) -> bool {
+        let thread = closing.sites().1.thread;
+        let they_test =
+            |it: &Conflict| it.sites().1.thread == thread && it.theirs.is_tested_atomic();
+        let ends = [opening, closing];
+        ends.iter().all(|it| it.is_signal())
+            && ends.iter().any(|it| it.ours.is_tested_update())
+            && self.conflicts.iter().any(they_test)
     }
 
     /// The conflicts on the same variable as this one, itself included.
@@ -247,69 +339,6 @@ impl Interruption<'_> {
             TALLY
         })
     }
-
-    /// A read, or a compare-and-swap whose result is tested.
-    fn only_looks(&self, index: usize) -> bool {
-        let conflict = &self.conflicts[index];
-        !conflict.we_write() || conflict.ours.is_swap && self.places[index].is_tested
-    }
-
-    /// Where the transaction, after `out`, read stale data again and tested it, before any of the
-    /// conflicts at which it `acts`.
-    fn test_after(&self, out: usize, acts: &[bool]) -> Option<usize> {
-        let conflicts = self.conflicts;
-        let later = || (out + 1..conflicts.len()).filter(|it| conflicts[*it].is_incoming);
-        let rereads = |index: usize| {
-            let mut earlier = self.on_object_of(index).take_while(|(at, _)| *at < index);
-            self.only_looks(index) && earlier.any(|(_, it)| !it.is_incoming && !it.we_write())
-        };
-        // A call that probes a table and then changes it has acted before its result is tested.
-        let is_test = |index: &usize| {
-            let place = self.places[*index];
-            let is_alike = |it: &usize| self.places[*it].address == place.address;
-            place.is_tested && rereads(*index) && !later().filter(is_alike).any(|it| acts[it])
-        };
-        later().take_while(|it| !acts[*it]).find(is_test)
-    }
-
-    /// Whether `test` let the transaction know of the change between `out` and `back`.
-    fn looks_again(&self, out: usize, test: usize, back: usize) -> bool {
-        let (stale, closing) = (&self.conflicts[out], &self.conflicts[back]);
-        if stale.we_write() {
-            return false;
-        } else if stale.object() != closing.object() || self.only_looks(back) {
-            return true;
-        }
-        // What it writes back must come from a new read of the same variable.
-        let is_reread = self.on_object_of(back).any(|(at, it)| {
-            (test.min(out)..back).contains(&at) && it.is_incoming && !it.we_write()
-        });
-        test < back && is_reread && (closing.ours.step.is_some() || !stale.ours.is_stored)
-    }
-
-    /// Whether the atomic load that went stale at `out` was made and tested again by `back`, as in
-    /// a loop around a compare-and-swap. An atomic's location stands for its whole stack.
-    fn retries(&self, out: usize, back: usize) -> bool {
-        let stale = &self.conflicts[out];
-        let is_again = |it: &Conflict| {
-            it.is_incoming && it.edge.to.location == stale.edge.from.location && it.ours.is_tested
-        };
-        let mut between = self
-            .on_object_of(out)
-            .filter(|(at, _)| (out..=back).contains(at));
-        stale.ours.is_atomic && !stale.we_write() && between.any(|(_, it)| is_again(it))
-    }
-
-    /// Whether the variable that went stale at `out` is read again by a callee that decides for the
-    /// transaction, and is left as it is.
-    fn has_callee_look_again(&self, out: usize) -> bool {
-        let mut later = self
-            .on_object_of(out)
-            .filter(|(at, it)| *at > out && it.is_incoming);
-        !self.conflicts[out].we_write()
-            && later.clone().all(|(_, it)| !it.we_write())
-            && later.any(|(at, _)| self.places[at].is_delegated)
-    }
 }
 
 #[cfg(test)]
@@ -353,6 +382,7 @@ mod tests {
             conflicts: &conflicts,
             places,
             cycle: &[],
+            is_over: true,
         }
         .judge(|_, _| true)
         .evidence
