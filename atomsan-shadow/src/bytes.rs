@@ -1,38 +1,61 @@
-//! Cutting ranges of memory into words.
+//! Cutting ranges of memory into lines.
 
-pub const WORD: u64 = 8;
+/// How many bytes share one state. It is the size of a cache line, and of a mask.
+pub const LINE: u64 = 64;
 
-/// Some bytes of one word.
+/// Some bytes of one line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bytes {
-    pub word: u64,
-    /// Bit 0 is the byte at `word`.
-    pub mask: u8,
+    pub line: u64,
+    /// Bit 0 is the byte at `line`.
+    pub mask: u64,
 }
 
 impl Bytes {
     /// Their addresses, lowest first.
     pub fn addresses(self) -> impl Iterator<Item = u64> {
-        let offsets = (0..WORD).filter(move |bit| self.mask >> bit & 1 == 1);
-        offsets.map(move |offset| self.word + offset)
+        ones(self.mask).map(move |offset| self.line + u64::from(offset))
     }
 }
 
-/// Splits `start..start + len` by word.
-#[inline]
-pub fn words(start: u64, len: u64) -> impl Iterator<Item = Bytes> {
-    let end = start.saturating_add(len);
-    let mut next = start;
+/// The positions of the bits that are set, lowest first.
+pub fn ones(mut bits: u64) -> impl Iterator<Item = u32> {
     core::iter::from_fn(move || {
-        (next < end).then(|| {
-            let offset = next % WORD;
-            let count = (WORD - offset).min(end - next);
-            let bytes = Bytes {
-                word: next - offset,
-                mask: (((1u32 << count) - 1) << offset) as u8,
-            };
-            next += count;
-            bytes
+        let position = (bits != 0).then(|| bits.trailing_zeros())?;
+        bits &= bits - 1;
+        Some(position)
+    })
+}
+
+/// One or more adjacent bytes within a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    pub start: u64,
+    pub len: u64,
+}
+
+impl Piece {
+    #[inline(always)]
+    pub fn line(self) -> u64 {
+        self.start - self.start % LINE
+    }
+
+    #[inline(always)]
+    pub fn mask(self) -> u64 {
+        u64::MAX.wrapping_shr(LINE.wrapping_sub(self.len) as u32) << (self.start % LINE)
+    }
+}
+
+/// Splits `start..start + len` by line.
+#[inline(always)]
+pub fn pieces(mut start: u64, len: u64) -> impl Iterator<Item = Piece> {
+    let end = start.saturating_add(len);
+    core::iter::from_fn(move || {
+        (start < end).then(|| {
+            let len = (LINE - start % LINE).min(end - start);
+            let piece = Piece { start, len };
+            start += len;
+            piece
         })
     })
 }
@@ -44,9 +67,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn words_cover_exactly_the_bytes_asked_for() {
-        for (start, len) in (0..24).flat_map(|start| (0..40).map(move |len| (start, len))) {
-            let covered: Vec<u64> = words(start, len).flat_map(Bytes::addresses).collect();
+    fn pieces_cover_exactly_the_bytes_asked_for() {
+        let addresses = |piece: Piece| {
+            let (line, mask) = (piece.line(), piece.mask());
+            Bytes { line, mask }.addresses()
+        };
+        for (start, len) in (0..70).flat_map(|start| (0..200).map(move |len| (start, len))) {
+            let covered: Vec<u64> = pieces(start, len).flat_map(addresses).collect();
             assert_eq!(covered, (start..start + len).collect::<Vec<_>>());
         }
     }

@@ -1,14 +1,12 @@
-//! The slow path: a whole access, word by word, each by the cheapest way that is exact.
+//! The slow path: a whole access, line by line, with each conflict handed to the client.
 
-use crate::chunks::CellRef;
-use crate::fast::{is_harmless, is_repeat};
-use crate::handover::AtomicCell;
-use crate::locked::LockedCell;
-use crate::record::{Cell, EMPTY};
-use crate::{
-    Bytes, Failure, Local, LockedCells, Platform, Record, SPAN, Shadow, ThreadRecords, WORD,
-    covers, store, words,
-};
+use crate::bytes::{Piece, pieces};
+use crate::chunks::Line;
+use crate::locked::LockedLine;
+use crate::log::{Entry, Operation};
+use crate::shadow::View;
+use crate::slots::Slot;
+use crate::{Bytes, LINE, Local, Platform, Record, SPAN, Shadow, Site, ThreadRecords, covers};
 
 /// A read or a write of `start..start + len`.
 #[derive(Clone, Copy)]
@@ -16,8 +14,13 @@ pub struct Access {
     pub start: u64,
     pub len: u64,
     pub is_write: bool,
-    /// Whether it must replace a record of the same epoch, so that reports show its own location.
-    pub is_distinct: bool,
+}
+
+impl Access {
+    #[inline(always)]
+    fn is_within_line(self) -> bool {
+        self.len <= LINE - self.start % LINE
+    }
 }
 
 /// The caller's side of one access.
@@ -25,26 +28,17 @@ pub trait Client<P: Platform> {
     /// The thread's epoch, or `None` while its accesses are not live. [`Self::conflict`] can move it.
     fn epoch(&self) -> Option<u64>;
 
-    fn location(&mut self) -> u32;
+    fn site(&mut self) -> Site;
 
     /// The access conflicts on `bytes` with `old`, a live record of another thread. Returns whether
-    /// `old` is now ordered before this thread. It is called with the cell locked.
+    /// `old` is now ordered before this thread. It is called with the line locked.
     fn conflict(&mut self, maker: &'static ThreadRecords<P>, old: Record, bytes: Bytes) -> bool;
 
-    /// Called once in some hundreds of stores, with no cell of this word locked.
-    fn maintain(&mut self, word: u64);
+    /// Called once in some hundreds of accesses, with no line locked.
+    fn maintain(&mut self);
 
-    /// The last chance to find that the access is not live, before its cell is made or locked.
-    fn before_locking(&mut self, word: u64);
-
-    /// Whether the thread holds one of the program's locks.
-    fn holds_lock(&self) -> bool;
-
-    /// Whether checking has ended, so that a locked cell may never be unlocked.
-    fn is_over(&self) -> bool;
-
-    /// Must make [`Self::is_over`] true.
-    fn fail(&mut self, failure: Failure);
+    /// The last chance to find that the access is not live, before its line is made or locked.
+    fn before_locking(&mut self);
 }
 
 /// One access on its way through shadow memory. The thread's hazard must be busy.
@@ -55,249 +49,354 @@ pub struct Check<'a, P: Platform, C> {
     pub access: Access,
 }
 
-impl<P: Platform, C: Client<P>> Check<'_, P, C> {
+impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
+    /// Reports the access's conflicts to the client, and keeps it if it is live.
     #[inline(always)]
-    pub(crate) fn now(&self) -> Record {
-        self.client.epoch().map_or(Record::EMPTY, Record::first_at)
-    }
-
-    /// Reports the access's conflicts to the client, and stores its records if it is live.
     pub fn run(&mut self) {
+        let (Access { start, len, .. }, operation) = (self.access, self.operation());
+        if len != 0 && self.access.is_within_line() {
+            return self.piece(Piece { start, len }, operation);
+        }
         let before = self.local.last_clock_update();
-        self.run_once();
-        // If a later word changed the clock, the earlier ones were stored at too early an epoch, or not at all.
-        if self.local.last_clock_update() != before
-            && words(self.access.start, self.access.len).nth(1).is_some()
-        {
-            self.run_once();
+        self.each_piece(operation);
+        // If a later line changed the clock, the earlier ones were kept at too early an epoch, or not at all.
+        if self.local.last_clock_update() != before {
+            self.each_piece(operation);
         }
     }
 
-    /// [`Self::run`] for an access of one byte.
+    /// Forgets every access to these bytes, which are the calling thread's alone.
     #[inline(always)]
-    pub fn run_on_byte(&mut self) {
-        let offset = self.access.start % WORD;
-        self.word(Bytes {
-            word: self.access.start - offset,
-            mask: 1 << offset,
-        });
+    pub fn clear(&mut self) {
+        self.each_piece(Operation::Forget);
     }
 
-    /// Reports the conflicts of an access of at most 16 bytes, and leaves no trace of it.
+    /// Reports the conflicts of an access within one line, and leaves no trace of it.
     #[inline(always)]
     pub fn order_only(&mut self) {
-        if self.shadow.would_add_edge(self.local, self.access) {
-            let mut cells = LockedCells::lock(self);
-            cells.order_only(self);
-            cells.unlock();
+        if !self.view().passes(self.access.start, self.access.is_write) {
+            let mut lines = LockedLines::lock(self);
+            lines.order_only(self);
+            lines.unlock();
         }
     }
 
-    /// Checks an atomic load that adds no edge, with no lock. `None` if it needs [`LockedCells`].
-    ///
-    /// Every write that could matter leaves a record. So if the cell shows no new write after a
-    /// value was loaded, that value was current at the moment of the check.
+    /// Checks an atomic load that adds no edge, with no lock. `None` if it needs [`LockedLines`].
     #[inline(always)]
     pub fn load_unlocked<T>(&mut self, load: impl Fn() -> T) -> Option<T> {
         let Access { start, len, .. } = self.access;
-        let bytes = words(start, len)
-            .next()
-            .filter(|_| start % WORD + len <= WORD)?;
-        let before = load();
-        if !self.try_without_lock(bytes) {
+        if !self.access.is_within_line() {
             return None;
         }
-        let after = load();
-        let cell = self.shadow.chunks.peek(bytes.word).unwrap_or(EMPTY);
-        let foreign = cell.map(|old| {
-            if self.local.is_recent(old) {
-                Record::EMPTY
-            } else {
-                old
-            }
-        });
-        if is_harmless(
-            self.local,
-            foreign,
-            Record::EMPTY.touching(bytes.mask, false),
-        ) {
-            return Some(after);
+        if self.client.epoch().is_some() {
+            return self.try_logging(Piece { start, len }, Operation::Read, load);
         }
-        // A write came after the check, and found this load's record if it has one.
-        self.client.epoch().map(|_| before)
-    }
-
-    /// Removes every record of the access's bytes, which are the calling thread's alone.
-    pub fn clear(&mut self) {
-        let chunks = &self.shadow.chunks;
-        for (start, stop) in spans(self.access) {
-            for bytes in words(start, stop - start) {
-                let Some(chunk) = self.local.route.hazard.protect(chunks.entry(start)) else {
-                    break;
-                };
-                let place = CellRef::new(chunk, bytes.word);
-                match place.load() {
-                    EMPTY => {}
-                    [_, second]
-                        if bytes.mask == u8::MAX && !second.is_marker() && !chunk.is_changing() =>
-                    {
-                        place.store(EMPTY)
-                    }
-                    _ => self.clear_locked(bytes),
-                }
-            }
-            self.local.route.hazard.set_busy();
-            if stop - start == SPAN && self.shadow.has_chunk(start) {
-                chunks.recycle(chunks.entry(start));
-            }
-        }
-    }
-
-    #[inline(never)]
-    fn clear_locked(&mut self, bytes: Bytes) {
-        if let Some(mut cell) = LockedCell::lock(self, bytes, false) {
-            cell.clear(self);
-            cell.unlock();
-        }
-    }
-
-    fn run_once(&mut self) {
-        for (mut next, stop) in spans(self.access) {
-            while next < stop {
-                if next.is_multiple_of(WORD) && stop - next >= 2 * WORD {
-                    next = match self.access.is_write {
-                        true => self.sweep::<true>(next, stop),
-                        false => self.sweep::<false>(next, stop),
-                    };
-                }
-                if let Some(bytes) = words(next, stop - next).next() {
-                    self.word(bytes);
-                    next = bytes.word + WORD;
-                }
-            }
-        }
-    }
-
-    /// Settles whole words of one chunk for as long as that is quick, and returns where it stopped.
-    /// Neighbouring cells are mostly alike, so it works each change out once.
-    fn sweep<const WRITE: bool>(&mut self, start: u64, stop: u64) -> u64 {
-        let (local, entry) = (self.local, self.shadow.chunks.entry(start));
-        let end = stop - stop % WORD;
-        let mut whole_words = (start..end).step_by(WORD as usize);
-        let access = self.now().touching(u8::MAX, WRITE);
-        if self.client.epoch().is_none() {
-            let Some(chunk) = entry.chunk() else {
-                return stop;
-            };
-            let needs_edge =
-                |word: &u64| !is_harmless(local, CellRef::new(chunk, *word).load(), access);
-            return whole_words.find(needs_edge).unwrap_or(end);
-        }
-        let access = access.at(self.client.location());
-        let mut change: Option<(Cell, Cell)> = None;
-        let unsettled = local
-            .route
-            .hazard
-            .protect(entry)
-            .map_or(Some(start), |chunk| {
-                whole_words.find(|word| {
-                    let place = CellRef::new(chunk, *word);
-                    let old = place.load();
-                    if change.is_none_or(|(before, _)| before != old) {
-                        let new = match is_repeat(old, access) {
-                            true => Some(old),
-                            false if old[1].is_marker() => None,
-                            false => store::successor::<WRITE>(local, *word, old, access),
-                        };
-                        change = new.map(|new| (old, new));
-                    }
-                    change.is_none_or(|(_, new)| {
-                        new != old && !chunk.replace(local.owner, &place, old, new)
-                    })
-                })
-            });
-        local.route.hazard.set_busy();
-        unsettled.unwrap_or(end)
+        // A write that this saw had locked or owned the line by then, and left a trace if it is live.
+        let value = load();
+        self.view().passes(start, false).then_some(value)
     }
 
     #[inline(always)]
-    fn word(&mut self, bytes: Bytes) {
-        if !self.try_without_lock(bytes) {
-            self.word_locked(bytes);
+    fn view(&self) -> View<'a, P> {
+        self.shadow.view(self.local)
+    }
+
+    #[inline(always)]
+    fn operation(&self) -> Operation {
+        Operation::access(self.access.is_write)
+    }
+
+    #[inline(never)]
+    fn each_piece(&mut self, operation: Operation) {
+        let (mut next, end) = (
+            self.access.start,
+            self.access.start.saturating_add(self.access.len),
+        );
+        while next < end && covers(next) {
+            let stop = end.min((next + 1).next_multiple_of(SPAN));
+            let is_kept = operation != Operation::Forget && self.client.epoch().is_some();
+            if is_kept || self.shadow.has_chunk(next) {
+                pieces(next, stop - next).for_each(|piece| self.piece(piece, operation));
+            }
+            next = stop;
+        }
+    }
+
+    #[inline(always)]
+    fn piece(&mut self, piece: Piece, operation: Operation) {
+        let is_live = self.client.epoch().is_some();
+        let state = self
+            .view()
+            .line(piece.start)
+            .map(Line::state)
+            .unwrap_or_default();
+        let is_needless = match operation {
+            Operation::Forget if is_live || state.has_slots() => state.is_free(true),
+            _ => !is_live && state.passes(self.local.key.get(), operation.is_exclusive()),
+        };
+        if !is_needless && self.try_logging(piece, operation, || ()).is_none() {
+            self.piece_locked(piece, operation);
+        }
+    }
+
+    /// If the access is live and has permission, logs it and runs `work` at the same instant.
+    #[inline(always)]
+    fn try_logging<T>(
+        &mut self,
+        piece: Piece,
+        operation: Operation,
+        work: impl FnOnce() -> T,
+    ) -> Option<T> {
+        let (view, log) = (self.view(), &self.local.route.log);
+        let line = view.line(piece.start)?;
+        let is_permitted = || {
+            line.state()
+                .permits(view.local.key.get(), operation.is_exclusive())
+        };
+        if !is_permitted() {
+            return None;
+        }
+        if log.is_batch_over() || log.is_full() {
+            self.maintain();
+        }
+        let entry = self.entry(piece, operation)?;
+        log.lock.with(&view, || {
+            is_permitted().then(|| {
+                log.push(entry);
+                work()
+            })
+        })
+    }
+
+    /// `None` if the access is not live.
+    #[inline(always)]
+    fn entry(&mut self, piece: Piece, operation: Operation) -> Option<Entry> {
+        Some(Entry {
+            piece,
+            operation,
+            now: Record::first_at(self.client.epoch()?),
+            site: match operation {
+                Operation::Forget => Site::default(),
+                _ => self.client.site(),
+            },
+        })
+    }
+
+    #[inline(never)]
+    fn maintain(&mut self) {
+        self.client.maintain();
+        self.local.drop_dead_entries();
+        if self.local.route.log.is_full() {
+            self.view().drain_own_log();
+        }
+    }
+
+    /// Makes room in the log, which cannot be done once a line is locked.
+    #[inline(always)]
+    fn prepare_to_lock(&mut self) {
+        if self.local.count_lock() || self.local.route.log.is_full() {
+            self.maintain();
         }
     }
 
     #[inline(never)]
-    fn word_locked(&mut self, bytes: Bytes) {
-        let is_sample = self.maintain_if_due(bytes.word);
-        self.client.before_locking(bytes.word);
-        if self.client.epoch().is_none() && !self.shadow.has_chunk(bytes.word) {
+    fn piece_locked(&mut self, piece: Piece, operation: Operation) {
+        self.prepare_to_lock();
+        self.client.before_locking();
+        if self.client.epoch().is_none() && !self.shadow.has_chunk(piece.start) {
             return;
         }
-        if let Some(mut cell) = LockedCell::lock(self, bytes, is_sample) {
-            cell.order(self, true);
-            cell.store(self);
-            cell.unlock();
+        if let Some(mut locked) = LockedPiece::lock(self.view(), piece) {
+            locked.order(self, operation, true);
+            locked.keep(self, operation);
+            locked.line.unlock();
         }
-    }
-
-    /// True if it was due, which makes this access a sample of how its word is used.
-    #[inline(always)]
-    pub(crate) fn maintain_if_due(&mut self, word: u64) -> bool {
-        self.local
-            .take_maintenance()
-            .then(|| self.client.maintain(word))
-            .is_some()
-    }
-
-    /// Settles the access to one word if that needs no edge.
-    #[inline(always)]
-    fn try_without_lock(&mut self, bytes: Bytes) -> bool {
-        let Some(cell) = self.shadow.chunks.peek(bytes.word) else {
-            return self.client.epoch().is_none();
-        };
-        let access = self.now().touching(bytes.mask, self.access.is_write);
-        if self.client.epoch().is_none() {
-            self.maintain_if_due(bytes.word);
-            let is_harmless = || is_harmless(self.local, cell, access);
-            return is_harmless() || (self.learn_deaths(cell) && is_harmless());
-        }
-        if !self.access.is_distinct && is_repeat(cell, access) {
-            return true;
-        }
-        let access = access.at(self.client.location());
-        self.try_store(bytes.word, access)
-            || (self.learn_deaths(cell) && self.try_store(bytes.word, access))
-    }
-
-    fn try_store(&self, word: u64, access: Record) -> bool {
-        let entry = self.shadow.chunks.entry(word);
-        let is_stored = match access.is_write() {
-            true => store::try_store::<true>(self.local, entry, word, access),
-            false => store::try_store::<false>(self.local, entry, word, access),
-        };
-        self.local.route.hazard.set_busy();
-        is_stored
-    }
-
-    /// Looks up the records that were not known to be dead. True if one turns out to be.
-    fn learn_deaths(&self, cell: Cell) -> bool {
-        let has_died = |old: &Record| {
-            old.block() != 0
-                && !self.local.cache.is_dead(*old)
-                && self.shadow.live_maker(self.local, *old).is_none()
-        };
-        cell.into_iter().filter(has_died).count() > 0
     }
 }
 
-/// The start and the end of each part of `access` that one chunk shadows.
+impl<P: Platform> View<'_, P> {
+    #[inline(always)]
+    fn line(self, address: u64) -> Option<Line> {
+        self.shadow.chunks.directory.line(address)
+    }
+
+    /// Whether an access to the line of `address` surely adds no edge.
+    #[inline(always)]
+    fn passes(self, address: u64, is_write: bool) -> bool {
+        let key = self.local.key.get();
+        self.line(address)
+            .is_none_or(|line| line.state().passes(key, is_write))
+    }
+
+    #[inline(always)]
+    fn is_unordered(self, record: Record, maker: &ThreadRecords<P>) -> bool {
+        !self.local.makes(maker) && !self.local.cache.is_ordered(record)
+    }
+}
+
+impl<P: Platform> Shadow<P> {
+    /// Whether `access` conflicts with something live that is not yet ordered before the thread,
+    /// whose hazard must be busy.
+    #[inline]
+    pub fn would_add_edge(&self, local: &Local<P>, access: Access) -> bool {
+        let view = self.view(local);
+        let has_conflict = |piece: Piece| {
+            let mut line = LockedLine::lock(view, piece.start)?;
+            let mut has_conflict = false;
+            line.revoke(access.is_write);
+            line.retain(|slot, maker| {
+                has_conflict |= conflict(slot, piece, access.is_write) != 0
+                    && view.is_unordered(slot.record, maker);
+                slot.mask
+            });
+            line.unlock();
+            Some(has_conflict)
+        };
+        pieces(access.start, access.len).any(|piece| {
+            !view.passes(piece.start, access.is_write) && has_conflict(piece) == Some(true)
+        })
+    }
+}
+
+/// The bytes on which an access conflicts with `slot`.
 #[inline(always)]
-fn spans(access: Access) -> impl Iterator<Item = (u64, u64)> {
-    let (mut next, end) = (access.start, access.start.saturating_add(access.len));
-    core::iter::from_fn(move || {
-        let start = Some(next).filter(|next| *next < end && covers(*next))?;
-        next = end.min((start + 1).next_multiple_of(SPAN));
-        Some((start, next))
-    })
+fn conflict(slot: Slot, piece: Piece, is_write: bool) -> u64 {
+    match is_write || slot.record.is_write() {
+        true => slot.mask & piece.mask(),
+        false => 0,
+    }
+}
+
+/// The lines of an atomic operation. It is carried out while they are locked, so its place in the
+/// graph is the place at which it took effect.
+pub struct LockedLines<'a, P: Platform>([Option<LockedPiece<'a, P>>; 2]);
+
+impl<'a, P: Platform> LockedLines<'a, P> {
+    /// The access is no longer than a line.
+    #[inline(always)]
+    pub fn lock(check: &mut Check<'a, P, impl Client<P>>) -> Self {
+        check.prepare_to_lock();
+        let mut pieces = pieces(check.access.start, check.access.len);
+        Self([(); 2].map(|()| LockedPiece::lock(check.view(), pieces.next()?)))
+    }
+
+    /// Reports the access's conflicts, and drops no live access.
+    pub fn order_only(&mut self, check: &mut Check<'a, P, impl Client<P>>) {
+        for locked in self.0.iter_mut().flatten() {
+            locked.order(check, check.operation(), false);
+        }
+    }
+
+    /// Reports the access's conflicts, and keeps it if it is live.
+    pub fn commit(&mut self, check: &mut Check<'a, P, impl Client<P>>) {
+        for locked in self.0.iter_mut().flatten() {
+            locked.order(check, check.operation(), true);
+        }
+        for locked in self.0.iter_mut().flatten() {
+            locked.keep(check, check.operation());
+        }
+    }
+
+    #[inline(always)]
+    pub fn unlock(self) {
+        self.0
+            .into_iter()
+            .flatten()
+            .for_each(|locked| locked.line.unlock());
+    }
+}
+
+struct LockedPiece<'a, P: Platform> {
+    line: LockedLine<'a, P>,
+    piece: Piece,
+    /// Whether a like access to some byte of the line could still add an edge.
+    has_unordered: bool,
+}
+
+impl<'a, P: Platform> LockedPiece<'a, P> {
+    #[inline(always)]
+    fn lock(view: View<'a, P>, piece: Piece) -> Option<Self> {
+        Some(Self {
+            line: LockedLine::lock(view, piece.start)?,
+            piece,
+            has_unordered: true,
+        })
+    }
+
+    /// Orders the access after each that it conflicts with. If it `supersedes` them, those that it
+    /// makes needless are dropped.
+    fn order(
+        &mut self,
+        check: &mut Check<'a, P, impl Client<P>>,
+        operation: Operation,
+        supersedes: bool,
+    ) {
+        let (view, piece, is_write) = (self.line.view, self.piece, operation.is_exclusive());
+        self.has_unordered = false;
+        if operation != Operation::Forget && self.line.permits(is_write) {
+            return;
+        }
+        self.line.revoke(is_write);
+        let reports = match operation {
+            Operation::Read => {
+                self.line.state.has_writes() && !self.is_repeat(check.client.epoch())
+            }
+            Operation::Write => true,
+            Operation::Forget => false,
+        };
+        self.line.retain(|slot, maker| {
+            let (old, mask) = (slot.record, conflict(slot, piece, is_write));
+            let mut is_unordered = view.is_unordered(old, maker);
+            let bytes = Bytes {
+                line: piece.line(),
+                mask,
+            };
+            if is_unordered && reports && mask != 0 && check.client.conflict(maker, old, bytes) {
+                view.local.cache.learn_ordered(old);
+                is_unordered = false;
+            }
+            // A read stands in for an earlier read that is ordered before it: what follows one follows both.
+            let is_followed = !old.is_write() && !is_unordered && check.client.epoch().is_some();
+            let left = match supersedes && (is_write || is_followed) {
+                true => slot.mask & !piece.mask(),
+                false => slot.mask,
+            };
+            self.has_unordered |= is_unordered && left != 0 && (is_write || old.is_write());
+            left
+        });
+    }
+
+    /// Whether the thread has touched these bytes in this epoch. Another's write since would have
+    /// removed that slot, so a read has nothing new to report.
+    #[inline(always)]
+    fn is_repeat(&self, epoch: Option<u64>) -> bool {
+        let own = self
+            .line
+            .slots()
+            .filter(|slot| Some(slot.record.epoch()) == epoch);
+        own.fold(self.piece.mask(), |left, slot| left & !slot.mask) == 0
+    }
+
+    /// Puts a live access in the log if it gets permission, and in a slot otherwise.
+    fn keep(&mut self, check: &mut Check<'a, P, impl Client<P>>, operation: Operation) {
+        let (line, is_write) = (&mut self.line, operation.is_exclusive());
+        let (view, mask) = (line.view, self.piece.mask());
+        let log = &view.local.route.log;
+        let Some(entry) = check.entry(self.piece, operation) else {
+            return;
+        };
+        if line.permits(is_write) || (!self.has_unordered && line.grant(is_write)) {
+            return log.lock.with(&view, || log.push(entry));
+        }
+        // Only a write gets here while the thread's log may have older entries for the line.
+        if line.permits(false) {
+            line.drain(log);
+            line.retain(|slot, _| slot.mask & !mask);
+        }
+        if operation != Operation::Forget {
+            let location = view.shadow.environment.locate(entry.site);
+            let record = entry.now.at(location).writing(is_write);
+            line.extend(core::iter::once(Slot { mask, record }));
+        }
+    }
 }

@@ -6,21 +6,11 @@ use core::cell::Cell;
 
 use crate::record::{EPOCHS_PER_BLOCK, Record};
 
-pub const SLOTS: usize = 256;
+const SLOTS: usize = 256;
 const BLOCK: u64 = Record::first_at(EPOCHS_PER_BLOCK).0;
-const RECENT_SPILLS: usize = 512;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Relation {
-    Dead,
-    /// Already before this thread in the graph, so a conflict with it adds no edge.
-    Ordered,
-    Unknown,
-}
 
 /// For some blocks of epochs, the record below which a fact holds.
-#[repr(transparent)]
-pub(crate) struct Bounds([Cell<u64>; SLOTS]);
+struct Bounds([Cell<u64>; SLOTS]);
 
 impl Bounds {
     #[inline(always)]
@@ -50,10 +40,8 @@ impl Bounds {
 }
 
 pub struct EpochCache {
-    pub(crate) dead: Bounds,
+    dead: Bounds,
     ordered: Bounds,
-    /// Records that are in this thread's spill table already.
-    spilled: [Cell<(u64, Record)>; RECENT_SPILLS],
 }
 
 impl EpochCache {
@@ -62,7 +50,6 @@ impl EpochCache {
         Self {
             dead: bounds(),
             ordered: bounds(),
-            spilled: core::array::from_fn(|_| Cell::default()),
         }
     }
 
@@ -78,9 +65,6 @@ impl EpochCache {
             .chain(&self.ordered.0)
             .for_each(|bound| bound.set(0));
         self.dead.0[0].set(1);
-        self.spilled
-            .iter()
-            .for_each(|spill| spill.set((0, Record::EMPTY)));
     }
 
     #[inline(always)]
@@ -88,20 +72,10 @@ impl EpochCache {
         self.dead.holds_for(record)
     }
 
+    /// Whether it is already before this thread in the graph, so that a conflict with it adds no edge.
     #[inline(always)]
     pub fn is_ordered(&self, record: Record) -> bool {
         self.ordered.holds_for(record)
-    }
-
-    #[inline(always)]
-    pub fn relation(&self, record: Record) -> Relation {
-        if self.is_dead(record) {
-            Relation::Dead
-        } else if self.is_ordered(record) {
-            Relation::Ordered
-        } else {
-            Relation::Unknown
-        }
     }
 
     /// The epochs of the thread that made `record` are dead below `low_watermark`.
@@ -124,22 +98,6 @@ impl EpochCache {
     pub fn learn_ordered(&self, record: Record) {
         self.ordered.raise(record, record.epoch() + 1);
     }
-
-    #[inline(always)]
-    fn spilled_slot(&self, word: u64) -> &Cell<(u64, Record)> {
-        &self.spilled[(word >> 3) as usize % RECENT_SPILLS]
-    }
-
-    #[inline(always)]
-    pub fn has_spilled(&self, word: u64, access: Record) -> bool {
-        let (known_word, record) = self.spilled_slot(word).get();
-        known_word == word && record.covers(access)
-    }
-
-    #[inline(always)]
-    pub fn learn_spilled(&self, word: u64, access: Record) {
-        self.spilled_slot(word).set((word, access));
-    }
 }
 
 #[cfg(test)]
@@ -148,9 +106,8 @@ mod tests {
 
     #[test]
     fn a_bound_applies_to_its_own_block_only() {
-        let at = |block: u64, offset: u64| {
-            Record::first_at(block * EPOCHS_PER_BLOCK + offset).touching(1, false)
-        };
+        let at =
+            |block: u64, offset: u64| Record::first_at(block * EPOCHS_PER_BLOCK + offset).at(1);
         for (block, low_watermark) in [
             (300, at(45, 9)),
             (300, at(44, 9)),
@@ -171,7 +128,7 @@ mod tests {
                     record.block() == block && record.epoch() < low_watermark.epoch()
                 );
             }
-            assert!(known.is_dead(Record::EMPTY) && !known.is_dead(Record::LOCKED));
+            assert!(known.is_dead(Record::EMPTY));
         }
     }
 }

@@ -1,103 +1,84 @@
-//! The paths that nearly every access takes. They take no lock and touch no shared counter.
-//!
-//! Each is called with the thread's hazard idle or from a signal handler, and returns false if the
-//! access needs a [`crate::Check`].
+//! The path that nearly every access takes. It takes no lock and writes nothing that is shared.
 
-use crate::chunks::CellRef;
-use crate::epoch_cache::Relation;
-use crate::handover::AtomicCell;
-use crate::record::{Cell, EMPTY};
-use crate::store::{clear_if_dead, try_store, try_store_plainly};
-use crate::{Bytes, Local, Platform, Record};
+use crate::bytes::{Piece, pieces};
+use crate::log::{Entry, Operation};
+use crate::{LINE, Local, Platform, Site};
+
+/// Longer accesses are left to the slow path, which would have to start over.
+const LONGEST: u64 = 16 * LINE;
 
 /// What the fast path needs from the hook that called it.
 pub trait Hook: Copy {
-    /// The access's location, if that is quick to find.
-    fn location(self) -> Option<u32>;
+    fn site(self) -> Site;
 
     /// Sets the hazard to idle, and delivers the signals that arrived while it was not.
     fn leave(self);
 }
 
-/// Whether an access that is not live can be passed over, because it adds no edge.
-#[inline(always)]
-pub(crate) fn is_harmless(local: &Local<impl Platform>, cell: Cell, access: Record) -> bool {
-    cell.into_iter()
-        .all(|old| !old.conflicts_with(access) || local.cache.relation(old) != Relation::Unknown)
-}
-
-/// Whether the cell records this access already. Unlike TSan's shortcut, this holds only while no
-/// other thread has come between: another's write removes our record, and its read leaves one.
-#[inline(always)]
-pub(crate) fn is_repeat([first, second]: Cell, access: Record) -> bool {
-    let is_alone = !access.is_write() || first.mask() & second.mask() & access.mask() == 0;
-    (first.covers(access) | second.covers(access)) & is_alone
-}
-
-/// Whether an access that is not live surely has nothing to do here.
-#[inline(always)]
-pub fn is_untouched(local: &Local<impl Platform>, address: u64) -> bool {
-    local.entry(address).chunk().is_none()
-}
-
-/// Whether no other thread can store a record for `address` without first stopping this one.
-#[inline(always)]
-pub fn is_private(local: &Local<impl Platform>, address: u64) -> bool {
-    local
-        .entry(address)
-        .chunk()
-        .is_some_and(|chunk| chunk.owner() == local.owner)
-}
-
-/// Any access to one word. `now` is [`Local::now`].
+/// An access within one line. False if it needs a [`crate::Check`].
 #[inline(always)]
 pub fn access<const WRITE: bool>(
     local: &Local<impl Platform>,
-    now: Record,
-    bytes: Bytes,
+    start: u64,
+    len: u64,
     hook: impl Hook,
 ) -> bool {
-    let Some(chunk) = local.entry(bytes.word).chunk() else {
-        return now.is_empty();
-    };
-    let cell = CellRef::new(chunk, bytes.word).load();
-    let access = now.touching(bytes.mask, WRITE);
-    if !now.is_empty() {
-        return is_repeat(cell, access) || store::<WRITE>(local, now, bytes, hook);
+    let (lock, piece) = (&local.route.log.lock, Piece { start, len });
+    if local.now().is_empty() {
+        return !lock.is_requested() && passes(local, start, WRITE);
     }
-    if cell == EMPTY {
-        return true;
-    }
-    if chunk.owner() == local.owner && local.route.hazard.is_idle() {
-        clear_if_dead(local, bytes.word);
-        hook.leave();
-    }
-    local.count_down() && is_harmless(local, cell, access)
-}
-
-/// A live access that its cell does not record yet.
-#[inline(always)]
-pub fn store<const WRITE: bool>(
-    local: &Local<impl Platform>,
-    now: Record,
-    bytes: Bytes,
-    hook: impl Hook,
-) -> bool {
-    let Some(location) = hook.location().filter(|_| local.route.hazard.is_idle()) else {
+    if !lock.hazard.is_idle() {
         return false;
-    };
-    let access = now.touching(bytes.mask, WRITE).at(location);
-    let is_stored = try_store_plainly::<WRITE>(local, bytes.word, access)
-        || store_otherwise::<WRITE>(local, bytes.word, access);
+    }
+    if !(lock.try_enter() && append(local, piece, WRITE, hook)) {
+        lock.hazard.set_idle();
+        return false;
+    }
     hook.leave();
-    is_stored
+    true
 }
 
-#[inline(never)]
-fn store_otherwise<const WRITE: bool>(
+/// [`access`] for any length, with the hazard idle. If it fails, a part may have been logged.
+#[inline(always)]
+pub fn range<const WRITE: bool>(
     local: &Local<impl Platform>,
-    word: u64,
-    access: Record,
+    start: u64,
+    len: u64,
+    hook: impl Hook,
 ) -> bool {
-    try_store::<WRITE>(local, local.entry(word), word, access)
+    let lock = &local.route.log.lock;
+    if len > LONGEST {
+        return false;
+    }
+    if local.now().is_empty() {
+        return pieces(start, len).all(|piece| passes(local, piece.start, WRITE));
+    }
+    let is_logged =
+        lock.try_enter() && pieces(start, len).all(|piece| append(local, piece, WRITE, hook));
+    hook.leave();
+    is_logged
+}
+
+#[inline(always)]
+fn passes(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
+    let line = local.directory().line(address);
+    line.is_none_or(|line| line.state().passes(local.key.get(), is_write))
+}
+
+/// All is loaded afresh, since a signal handler may have run before the hazard was raised.
+#[inline(always)]
+fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl Hook) -> bool {
+    let (log, line) = (&local.route.log, local.directory().line(piece.start));
+    let is_permitted = line.is_some_and(|line| line.state().permits(local.key.get(), is_write));
+    let now = local.now();
+    if !is_permitted || log.is_batch_over() || now.is_empty() {
+        return false;
+    }
+    log.push(Entry {
+        piece,
+        operation: Operation::access(is_write),
+        now,
+        site: hook.site(),
+    });
+    true
 }

@@ -4,22 +4,23 @@
 //! *epochs*, says which are *live*, and is told of each conflict through [`Client`]. It makes no
 //! system call and uses no libc: [`Platform`] supplies memory, locks and the process-wide barrier.
 //!
-//! A word of 8 bytes has a *cell* of two [`Record`]s. More records than that go to per-thread spill
-//! tables, and the cell's second half is then a *marker* that says whose. An access takes the first
-//! of these paths that settles it:
-//!
-//! 1. [`fast`]: a load of the cell shows that there is nothing to do, or one store replaces records
-//!    that are dead or already ordered before this thread.
-//! 2. [`Check`]: the same, after asking other threads which of their records have died.
-//! 3. [`LockedCells`]: with the cell locked, each conflict goes to the client.
+//! Each *line* of 64 bytes has a state, which says who has *permission* to read or write it. A
+//! thread with permission only appends the access to its own log ([`fast`]), where most accesses
+//! die unread. Any other access locks the line and revokes the permissions that stand in its way.
+//! That *drains* the holders' live log entries into the line's *slots*, which are exact to the byte.
+//! Each conflict with a slot then goes to the client ([`Check`]).
 //!
 //! # Invariants
-//! - A live record is dropped only for one that is ordered after it and conflicts with at least as
-//!   much. So no conflict is missed, however many threads touch a word.
-//! - A cell stays locked until the client has added the access's edges. So whoever sees the new
-//!   record also sees all that reaches it.
-//! - A cell is written with a plain store only by its chunk's owner, by the holder of its lock, or
-//!   by the thread that has just allocated its word. `handover` keeps owners exclusive.
+//! - A thread has a permission only if no access that it allows could add an edge: each live access
+//!   of another thread that could conflict is in a slot, and is already ordered before the thread.
+//! - A live access is in a slot, or in the log of a thread that has a permission for its line. A
+//!   thread's log entries for a line are newer than its slots there.
+//! - A live access is dropped only for one that is ordered after it and conflicts with at least as
+//!   much. So no conflict is missed, however many threads touch a byte.
+//! - A line stays locked until the client has added the access's edges. So whoever sees the new
+//!   access also sees all that reaches it.
+//!
+//! Lines are locked before logs, and in order of address. `handover` guards each log.
 
 #![no_std]
 
@@ -29,20 +30,19 @@ extern crate std;
 
 mod bytes;
 mod check;
-mod chunk_allocator;
 mod chunks;
+mod drain;
 mod epoch_cache;
 pub mod fast;
 mod handover;
 mod list;
 mod local;
 mod locked;
-mod native;
+mod log;
 mod record;
 mod shadow;
-mod shared_reads;
-mod spill;
-mod store;
+mod slots;
+mod state;
 mod threads;
 
 use core::ptr::NonNull;
@@ -50,16 +50,15 @@ use core::ptr::NonNull;
 use bytemuck::Zeroable;
 use lock_api::RawMutex;
 
-pub use self::bytes::{Bytes, WORD, words};
-pub use self::check::{Access, Check, Client};
+pub use self::bytes::{Bytes, LINE};
+pub use self::check::{Access, Check, Client, LockedLines};
 pub use self::chunks::{ADDRESS_BITS, SPAN, covers};
-pub use self::handover::{AtomicCell, Hazard};
+pub use self::handover::Hazard;
 pub use self::list::List;
-pub use self::local::{Local, Route, Routes, layout};
-pub use self::locked::LockedCells;
-pub use self::native::AtomicPair;
+pub use self::local::{Local, Route, Routes};
+pub use self::log::Site;
 pub use self::record::{LAST_EPOCH, LOCATION_BITS, Record};
-pub use self::shadow::Shadow;
+pub use self::shadow::{Environment, Shadow};
 pub use self::threads::{Epochs, ThreadRecords};
 
 /// Why shadow memory cannot go on. Nothing may be concluded from it afterwards.
@@ -79,16 +78,12 @@ pub unsafe trait Platform: Sized + 'static {
     /// The caller's own description of a thread, which is handed back with its records.
     type Thread: Send + Sync;
     type Mutex: RawMutex + Send + Sync;
-    /// For a lock that is seldom contended.
-    type SpinLock: RawMutex + Send + Sync;
 
     /// If the thread's `epoch` is dead, a higher epoch below which all of its epochs are.
     fn dead_below(thread: &Self::Thread, epoch: u64) -> Option<u64>;
 
     /// Zeroed, page-aligned memory that is never unmapped and costs nothing until it is touched.
     fn reserve(len: usize) -> Option<NonNull<u8>>;
-
-    fn prefer_huge_pages(start: usize, len: usize);
 
     /// Gives reserved pages back. They stay mapped, and read as zeroes.
     ///

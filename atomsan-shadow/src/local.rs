@@ -6,15 +6,16 @@ use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::chunks::Directory;
+use crate::drain::Survivors;
 use crate::epoch_cache::EpochCache;
-use crate::handover::{Entry, Hazard, Owner};
+use crate::handover::Hazard;
+use crate::log::Log;
 use crate::record::EPOCHS_PER_BLOCK;
+use crate::state::Key;
 use crate::{List, Platform, Record, Shadow, ThreadRecords};
 
-/// Coprime to the lengths of most loops, so that every access gets its turn as the sample.
-const STORES_BETWEEN_MAINTENANCE: i32 = 251;
-/// Where one word is read-shared, its neighbours tend to be, so the next sample comes sooner.
-const STORES_AMONG_SHARED_READS: i32 = 13;
+/// Maintenance is also due after this many accesses that lock their line.
+const LOCKS_BETWEEN_MAINTENANCE: u32 = 256;
 
 /// Which way a thread's accesses go. This is the part of its state that other threads may touch.
 ///
@@ -22,14 +23,34 @@ const STORES_AMONG_SHARED_READS: i32 = 13;
 /// an access that is not live then returns, and a live one goes to the slow path.
 #[repr(C)]
 pub struct Route {
-    /// A record of the current epoch that writes every byte; 0 while accesses are not live.
+    /// The lowest record of the current epoch; 0 while accesses are not live.
     now: AtomicU64,
     directory: AtomicPtr<Directory>,
-    pub hazard: Hazard,
+    pub(crate) log: Log,
     empty: &'static Directory,
 }
 
 impl Route {
+    #[inline(always)]
+    pub fn hazard(&self) -> &Hazard {
+        &self.log.lock.hazard
+    }
+
+    /// For a thread that may be about to block, and is not using its log: others can then take its
+    /// lines without waiting for it.
+    #[inline(always)]
+    pub fn park(&self) {
+        self.log.lock.close();
+    }
+
+    /// Parks if another thread is waiting for that.
+    #[inline(always)]
+    pub fn answer(&self) {
+        if self.log.lock.is_requested() {
+            self.park();
+        }
+    }
+
     /// Sends accesses to the fast path. [`Self::set_epoch`] must follow.
     #[inline]
     pub fn direct<P: Platform>(&self, shadow: &Shadow<P>) {
@@ -52,8 +73,8 @@ impl Route {
     /// `None` while accesses are not live.
     #[inline(always)]
     pub fn set_epoch(&self, epoch: Option<u64>) {
-        let full_write = |epoch: u64| Record::first_at(epoch).touching(u8::MAX, true).0;
-        self.now.store(epoch.map_or(0, full_write), Relaxed);
+        self.now
+            .store(Record::first_at(epoch.unwrap_or(0)).0, Relaxed);
     }
 
     #[inline]
@@ -75,6 +96,11 @@ pub struct Routes {
 impl Routes {
     pub fn add(&self, route: &'static Route) {
         self.list.push(route);
+        self.count.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.count.load(Relaxed)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &'static Route> {
@@ -94,22 +120,19 @@ impl Routes {
 
 #[repr(C)]
 pub struct Local<P: Platform> {
+    pub(crate) key: Cell<Key>,
     pub route: Route,
     /// The start of the block of epochs that the thread is using.
     block: Cell<Record>,
-    /// Stores left before the next one goes to the slow path, to do maintenance.
-    countdown: Cell<i32>,
-    pub(crate) owner: Owner,
+    locks: Cell<u32>,
     pub(crate) records: Cell<Option<&'static ThreadRecords<P>>>,
     /// This thread's records below this are dead.
     pub(crate) low_watermark: Cell<Record>,
     /// The epoch at which an edge last changed the thread's clock.
-    pub(crate) last_clock_update: Cell<Record>,
-    /// The epoch at which the open transaction began; above every epoch if there is none.
-    pub(crate) opened: Cell<Record>,
-    /// The latest record that the thread put in its spill table.
-    pub(crate) last_spill: Cell<Record>,
+    last_clock_update: Cell<Record>,
     pub(crate) cache: EpochCache,
+    /// Here and not on the stack, which may be a small one.
+    pub(crate) survivors: Survivors,
 }
 
 impl<P: Platform> Local<P> {
@@ -117,28 +140,21 @@ impl<P: Platform> Local<P> {
     pub fn new(routes: &Routes) -> Option<Self> {
         let empty = routes.empty_directory::<P>()?;
         Some(Self {
+            key: Cell::new(Key::NONE),
             route: Route {
                 now: AtomicU64::new(0),
                 directory: AtomicPtr::new(ptr::from_ref(empty).cast_mut()),
-                hazard: Hazard::default(),
+                log: Log::new::<P>()?,
                 empty,
             },
             block: Cell::default(),
-            countdown: Cell::new(0),
-            owner: Owner::numbered(routes.count.fetch_add(1, Relaxed)),
+            locks: Cell::new(0),
             records: Cell::new(None),
             low_watermark: Cell::default(),
             last_clock_update: Cell::default(),
-            opened: Cell::default(),
-            last_spill: Cell::default(),
             cache: EpochCache::new(),
+            survivors: Survivors::default(),
         })
-    }
-
-    /// Starts afresh, as the thread that makes `records`.
-    pub fn reset(&self, records: &'static ThreadRecords<P>) {
-        self.records.set(Some(records));
-        self.cache.clear();
     }
 
     /// The thread has taken `epoch`. [`Self::set_liveness`] must follow.
@@ -170,89 +186,49 @@ impl<P: Platform> Local<P> {
     pub fn set_liveness(&self, opened: u64, reached: u64) {
         let low_watermark = Record::first_at(opened.min(reached));
         self.low_watermark.set(low_watermark);
-        self.opened.set(Record::first_at(opened));
+
         self.cache
             .set_own_low_watermark(self.block.get(), low_watermark);
     }
 
+    /// Empties the log if all its entries are dead, which keeps short transactions in the cache.
+    /// The hazard must be busy.
+    #[inline(always)]
+    pub fn drop_dead_entries(&self) {
+        let log = &self.route.log;
+        if log
+            .newest()
+            .is_some_and(|newest| newest < self.low_watermark.get())
+        {
+            if log.lock.try_enter() {
+                log.clear();
+            }
+            log.lock.hazard.set_busy();
+        }
+    }
+
     /// The lowest record of the current epoch; empty while accesses are not live.
     #[inline(always)]
-    pub fn now(&self) -> Record {
-        Record::first_at(Record(self.route.now.load(Relaxed)).epoch())
+    pub(crate) fn now(&self) -> Record {
+        Record(self.route.now.load(Relaxed))
     }
 
-    /// False once maintenance is due.
+    /// Counts an access that locks its line, and tells whether maintenance is due.
     #[inline(always)]
-    pub(crate) fn count_down(&self) -> bool {
-        self.countdown.set(self.countdown.get().wrapping_sub(1));
-        self.countdown.get() >= 0
+    pub(crate) fn count_lock(&self) -> bool {
+        self.locks.set(self.locks.get().wrapping_add(1));
+        self.locks.get().is_multiple_of(LOCKS_BETWEEN_MAINTENANCE)
     }
 
-    /// Starts the next countdown if the last has run out.
     #[inline(always)]
-    pub(crate) fn take_maintenance(&self) -> bool {
-        let is_due = self.countdown.get() < 0;
-        if is_due {
-            self.countdown.set(STORES_BETWEEN_MAINTENANCE);
-        }
-        is_due
-    }
-
-    pub(crate) fn sample_again_soon(&self) {
-        self.countdown.set(STORES_AMONG_SHARED_READS);
-    }
-
-    /// Whether `record` is from the block of epochs that this thread is using.
-    #[inline(always)]
-    pub(crate) fn is_recent(&self, record: Record) -> bool {
-        record.0.wrapping_sub(self.block.get().0) < Record::first_at(EPOCHS_PER_BLOCK).0
-    }
-
     pub(crate) fn makes(&self, records: &ThreadRecords<P>) -> bool {
         self.records.get().is_some_and(|own| ptr::eq(own, records))
     }
 
     /// It has no chunk while the route is diverted or muted.
     #[inline(always)]
-    pub(crate) fn entry(&self, address: u64) -> &'static Entry {
+    pub(crate) fn directory(&self) -> &'static Directory {
         // SAFETY: only ever set from a `&'static Directory`.
-        unsafe { &*self.route.directory.load(Relaxed) }.entry(address)
+        unsafe { &*self.route.directory.load(Relaxed) }
     }
-}
-
-/// For a copy of the fast path in assembly: offsets in a [`Local`], and the sizes that it assumes.
-pub mod layout {
-    use core::mem::offset_of;
-
-    use super::Local;
-    use crate::record::EPOCHS_PER_BLOCK;
-    use crate::{Platform, Record};
-
-    pub struct Offsets {
-        pub now: usize,
-        pub directory: usize,
-        pub hazard: usize,
-        pub block: usize,
-        pub countdown: usize,
-        pub owner: usize,
-        /// For each block of epochs modulo [`DEAD_SLOTS`], the record below which it is dead.
-        pub dead: usize,
-    }
-
-    pub const fn offsets<P: Platform>() -> Offsets {
-        Offsets {
-            now: offset_of!(Local<P>, route.now),
-            directory: offset_of!(Local<P>, route.directory),
-            hazard: offset_of!(Local<P>, route.hazard),
-            block: offset_of!(Local<P>, block),
-            countdown: offset_of!(Local<P>, countdown),
-            owner: offset_of!(Local<P>, owner),
-            dead: offset_of!(Local<P>, cache.dead),
-        }
-    }
-
-    pub const CHUNK_SIZE: usize = crate::chunks::CHUNK_SIZE;
-    pub const DEAD_SLOTS: usize = crate::epoch_cache::SLOTS;
-    /// Shifts a record down to the number of its block.
-    pub const BLOCK_SHIFT: u32 = Record::first_at(EPOCHS_PER_BLOCK).0.ilog2();
 }

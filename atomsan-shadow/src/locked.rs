@@ -1,289 +1,196 @@
-//! An access with its cell locked: conflicts go to the client, and records that do not fit are
-//! spilled. A cell is locked by swapping [`Record::LOCKED`] into both of its halves.
+//! A line that one thread has locked: revoking permissions, and granting one.
 
-use crate::chunks::CellRef;
-use crate::handover::AtomicCell;
-use crate::record::Cell;
-use crate::{Bytes, Check, Client, Platform, Record, store, words};
+use crate::chunks::Line;
+use crate::handover::System;
+use crate::shadow::View;
+use crate::slots::Slot;
+use crate::state::{Key, State};
+use crate::{Failure, LINE, Platform, ThreadRecords};
 
-const LOCKED: Cell = [Record::LOCKED; 2];
+/// Revoking the crowd's permission visits every thread. So the crowd gets one only after it has
+/// taken a turn at reading for each so many threads, with no write in between.
+const THREADS_PER_TURN: usize = 8;
+const MAX_TURNS: usize = 255;
 
-/// The cells of an atomic operation. It is carried out while they are locked, so its place in the
-/// graph is the place at which it took effect.
-pub struct LockedCells([Option<LockedCell>; 3]);
-
-impl LockedCells {
-    /// The access has at most 16 bytes. Cells are locked in order of address.
-    pub fn lock<P: Platform>(check: &mut Check<'_, P, impl Client<P>>) -> Self {
-        let mut cells: [Option<LockedCell>; 3] = Default::default();
-        for (cell, bytes) in cells
-            .iter_mut()
-            .zip(words(check.access.start, check.access.len))
-        {
-            check.local.count_down();
-            let is_sample = check.maintain_if_due(bytes.word);
-            *cell = LockedCell::lock(check, bytes, is_sample);
-        }
-        Self(cells)
-    }
-
-    /// Reports the access's conflicts, and changes no live record.
-    pub fn order_only<P: Platform>(&mut self, check: &mut Check<'_, P, impl Client<P>>) {
-        self.0
-            .iter_mut()
-            .flatten()
-            .for_each(|cell| cell.order(check, false));
-    }
-
-    /// Reports the access's conflicts, and stores its records if it is live.
-    pub fn commit<P: Platform>(&mut self, check: &mut Check<'_, P, impl Client<P>>) {
-        self.0
-            .iter_mut()
-            .flatten()
-            .for_each(|cell| cell.order(check, true));
-        self.0
-            .iter_mut()
-            .flatten()
-            .for_each(|cell| cell.store(check));
-    }
-
-    pub fn unlock(self) {
-        self.0.into_iter().flatten().for_each(LockedCell::unlock);
-    }
+pub(crate) struct LockedLine<'a, P: Platform> {
+    pub view: View<'a, P>,
+    line: Line,
+    pub address: u64,
+    /// What the state is to be once the line is unlocked.
+    pub state: State,
 }
 
-pub(crate) struct LockedCell {
-    place: CellRef,
-    bytes: Bytes,
-    /// What the cell is to hold when it is unlocked.
-    cell: Cell,
-    /// Whether this access has found that many threads read the word at once.
-    is_read_shared: bool,
-}
-
-impl LockedCell {
-    /// `None` if checking has ended.
-    pub fn lock<P: Platform>(
-        check: &mut Check<'_, P, impl Client<P>>,
-        bytes: Bytes,
-        is_sample: bool,
-    ) -> Option<Self> {
-        let (shadow, local) = (check.shadow, check.local);
-        let entry = shadow.chunks.entry(bytes.word);
-        let mut round: u32 = 0;
-        let (place, cell) = loop {
-            if check.client.is_over() {
-                local.route.hazard.set_busy();
-                return None;
-            }
-            let chunk = local
-                .route
-                .hazard
-                .protect(entry)
-                .filter(|chunk| chunk.is_writable_by(local.owner));
-            let locked = chunk.and_then(|chunk| {
-                let place = CellRef::new(chunk, bytes.word);
-                let cell = place.load();
-                (cell != LOCKED && chunk.replace(local.owner, &place, cell, LOCKED))
-                    .then_some((place, cell))
-            });
-            local.route.hazard.set_busy();
-            if let Some(locked) = locked {
-                break locked;
-            } else if chunk.is_some() {
-                P::pause(round);
-                round = round.saturating_add(1);
-            } else if let Err(failure) = shadow.chunks.admit(entry, local.owner) {
-                check.client.fail(failure);
-            }
-        };
-        // A sampled read that meets another thread's read marks the word as read-shared. Readers that
-        // hold a lock take turns instead, and are better off replacing each other's records.
-        let is_foreign_read = |old: &Record| {
-            let is_foreign = || {
-                shadow
-                    .threads
-                    .maker_of(*old)
-                    .is_some_and(|it| !local.makes(it))
-            };
-            !old.is_write() && old.mask() & bytes.mask != 0 && (old.is_marker() || is_foreign())
-        };
-        // Each read of a word that many threads have spilled visits all their tables, so such a word
-        // does not wait for a sample.
-        let is_crowded = cell[1].is_marker() && cell[1].groups().count() >= 16;
-        let is_read_shared = (is_sample || is_crowded)
-            && !check.access.is_write
-            && !check.client.holds_lock()
-            && cell.iter().any(is_foreign_read);
+impl<'a, P: Platform> LockedLine<'a, P> {
+    /// The line of `address`. `None` if checking has ended.
+    #[inline(always)]
+    pub fn lock(view: View<'a, P>, address: u64) -> Option<Self> {
+        let line = view.shadow.chunks.directory.line(address);
+        let quickly = line.map(|line| (line, line.state()));
+        let (line, state) = quickly
+            .filter(|(line, state)| line.try_lock(*state))
+            .or_else(|| Self::lock_slowly(view, address))?;
         Some(Self {
-            place,
-            bytes,
-            cell,
-            is_read_shared,
+            view,
+            line,
+            address: address - address % LINE,
+            state,
         })
     }
 
-    pub fn unlock(self) {
-        self.place.store(self.cell);
-    }
-
-    /// Orders the access after each record that it conflicts with. If it `supersedes` them, the
-    /// records that it makes needless are dropped.
-    pub fn order<P: Platform>(
-        &mut self,
-        check: &mut Check<'_, P, impl Client<P>>,
-        supersedes: bool,
-    ) {
-        let bytes = self.bytes;
-        let access = Record::EMPTY.touching(bytes.mask, check.access.is_write);
-        let update = |check: &mut Check<'_, P, _>, old: Record| {
-            order_after(check, old, bytes)
-                .map_or(Record::EMPTY, |left| if supersedes { left } else { old })
-        };
-        for old in &mut self.cell {
-            if !old.is_marker() {
-                *old = update(check, *old);
-            } else if old.conflicts_with(access) || !old.is_read_shared() {
-                *old = update_spilled(check, *old, bytes.word, update);
-            }
-        }
-    }
-
-    /// Removes these bytes from every record.
-    pub fn clear<P: Platform>(&mut self, check: &mut Check<'_, P, impl Client<P>>) {
-        let Bytes { word, mask } = self.bytes;
-        check.local.cache.learn_spilled(word, Record::EMPTY);
-        for old in &mut self.cell {
-            *old = match old.is_marker() {
-                true => update_spilled(check, *old, word, |_, spilled| spilled.without(mask)),
-                false => old.without(mask),
+    #[cold]
+    fn lock_slowly(view: View<'a, P>, address: u64) -> Option<(Line, State)> {
+        let (chunks, environment) = (&view.shadow.chunks, &view.shadow.environment);
+        let mut round: u32 = 0;
+        while !environment.is_over() {
+            let Some(line) = chunks
+                .directory
+                .line(address)
+                .or_else(|| chunks.make_line(address))
+            else {
+                environment.fail(Failure::Exhausted);
+                break;
             };
-        }
-    }
-
-    /// Stores the access's record, if it is live.
-    pub fn store<P: Platform>(&mut self, check: &mut Check<'_, P, impl Client<P>>) {
-        if check.client.epoch().is_none() {
-            return;
-        }
-        let (local, Bytes { word, mask }) = (check.local, self.bytes);
-        let access = check
-            .now()
-            .touching(mask, check.access.is_write)
-            .at(check.client.location());
-        let [first, second] = self.cell;
-        let wants_table = !access.is_write()
-            && (self.is_read_shared || (second.is_marker() && second.is_read_shared()));
-        if !wants_table && let Some(cell) = store::fit(local, word, self.cell, access) {
-            self.cell = cell;
-            return;
-        }
-        // Readers must look at every spilled write, so a write is what stays in the cell.
-        let (marker, second) = if second.is_marker() {
-            (second, Record::EMPTY)
-        } else {
-            (Record::EMPTY, second)
-        };
-        let mut records = [first, second, access];
-        let kept = records.iter_mut().rev().find(|record| record.is_write());
-        let kept = kept.map_or(Record::EMPTY, core::mem::take);
-        let marker = records
-            .into_iter()
-            .fold(marker, |marker, record| spill(check, marker, word, record));
-        self.cell = [
-            kept,
-            if self.is_read_shared {
-                marker.read_shared()
-            } else {
-                marker
-            },
-        ];
-        if let Some(own) = local
-            .records
-            .get()
-            .filter(|_| self.cell[1].is_read_shared())
-        {
-            own.make_shared_reads();
-        }
-        if self.is_read_shared && !marker.is_read_shared() {
-            local.sample_again_soon();
-        }
-    }
-}
-
-/// Reports a conflict with `old`, if there is one. Returns what is left of `old` once the access is
-/// stored, or `None` if it is dead.
-fn order_after<P: Platform>(
-    check: &mut Check<'_, P, impl Client<P>>,
-    old: Record,
-    bytes: Bytes,
-) -> Option<Record> {
-    let (local, is_write) = (check.local, check.access.is_write);
-    let access = Record::EMPTY.touching(bytes.mask, is_write);
-    let maker = check.shadow.live_maker(local, old)?;
-    let is_own = local.makes(maker);
-    if !is_own && old.conflicts_with(access) && !local.cache.is_ordered(old) {
-        let mask = old.mask() & bytes.mask;
-        if check.client.conflict(maker, old, Bytes { mask, ..bytes }) {
-            local.cache.learn_ordered(old);
-        }
-    }
-    let is_followed = is_own || (check.client.epoch().is_some() && local.cache.is_ordered(old));
-    Some(if is_followed || is_write {
-        old.left_by_later(access, is_write)
-    } else {
-        old
-    })
-}
-
-/// Passes each record that `marker` stands for through `update`, and returns the new marker.
-fn update_spilled<'a, P: Platform, C: Client<P>>(
-    check: &mut Check<'a, P, C>,
-    marker: Record,
-    word: u64,
-    update: impl Fn(&mut Check<'a, P, C>, Record) -> Record,
-) -> Record {
-    let shadow = check.shadow;
-    if marker.is_read_shared()
-        && let Err(failure) = shadow.chunks.end_read_mostly(shadow.chunks.entry(word))
-    {
-        check.client.fail(failure);
-    }
-    let mut remaining = Record::EMPTY;
-    for holder in shadow.threads.marked_by(marker) {
-        let mut visit = |old: Record| {
-            let left = update(check, old);
-            if !left.is_empty() {
-                remaining = remaining.marking(left, holder.group);
+            let state = line.state();
+            if line.try_lock(state) {
+                return Some((line, state));
             }
-            left
-        };
-        let mut table = holder.spill.lock();
-        table.update(word, &mut visit);
-        if let Some(reads) = holder.shared_reads() {
-            reads.update(word, visit);
+            view.pause(round);
+            round = round.saturating_add(1);
+        }
+        None
+    }
+
+    #[inline(always)]
+    pub fn unlock(self) {
+        self.line.unlock(self.state);
+    }
+
+    #[inline(always)]
+    fn key(&self) -> Key {
+        self.view.local.key.get()
+    }
+
+    #[inline(always)]
+    pub fn permits(&self, is_write: bool) -> bool {
+        self.state.permits(self.key(), is_write)
+    }
+
+    /// Brings every access of another thread that could conflict with a new one into the slots.
+    #[inline(always)]
+    pub fn revoke(&mut self, is_write: bool) {
+        if let Some(owner) = self
+            .state
+            .owner()
+            .filter(|_| is_write || self.state.is_writable())
+        {
+            self.revoke_from(owner);
+        }
+        if is_write {
+            self.state
+                .readers()
+                .for_each(|reader| self.revoke_from(reader));
+            if self.state.has_crowd() {
+                self.revoke_from_crowd();
+            }
         }
     }
-    remaining
-}
 
-/// Moves `record` to its thread's table, and returns `marker` with it added.
-fn spill<P: Platform>(
-    check: &Check<'_, P, impl Client<P>>,
-    marker: Record,
-    word: u64,
-    record: Record,
-) -> Record {
-    let Some(maker) = check.shadow.threads.maker_of(record) else {
-        return marker;
-    };
-    let local = check.local;
-    let low_watermark = if local.makes(maker) {
-        local.low_watermark.get()
-    } else {
-        Record::EMPTY
-    };
-    local.last_spill.set(check.now());
-    maker.spill.lock().insert(word, record, low_watermark);
-    marker.marking(record, maker.group)
+    #[inline(always)]
+    fn revoke_from(&mut self, id: usize) {
+        let key = Key::new(id);
+        if key != self.key() {
+            if let Some(log) = self
+                .view
+                .shadow
+                .threads
+                .with_id(id)
+                .and_then(ThreadRecords::log)
+            {
+                self.drain(log);
+            }
+            self.state.remove(key);
+        }
+    }
+
+    #[cold]
+    fn revoke_from_crowd(&mut self) {
+        let shadow = self.view.shadow;
+        for log in shadow.routes.iter().map(|route| &route.log) {
+            if shadow
+                .threads
+                .user_of(log)
+                .is_some_and(|it| it.key.is_in_crowd())
+            {
+                self.drain(log);
+            }
+        }
+        self.state.remove_crowd();
+    }
+
+    /// Gives the thread a permission, unless the line is to go without for now. Others' must have
+    /// been revoked, and each slot that could conflict must be ordered before the thread.
+    #[inline(always)]
+    pub fn grant(&mut self, is_write: bool) -> bool {
+        let key = self.key();
+        if key == Key::NONE || self.state.count_delay() {
+            return false;
+        }
+        if is_write {
+            self.state.grant_write(key);
+        } else if !key.is_in_crowd() || self.may_admit_crowd() {
+            self.state.grant_read(key);
+        } else {
+            if let Some(owner) = self.state.owner() {
+                self.revoke_from(owner);
+            }
+            self.state.grant_turn(key);
+        }
+        true
+    }
+
+    /// A live write is ordered before some threads only, so the crowd must wait until it is dead.
+    fn may_admit_crowd(&self) -> bool {
+        let turns = (1 + self.view.shadow.routes.count() / THREADS_PER_TURN).min(MAX_TURNS);
+        !self.state.has_writes() && self.state.turns() >= turns as u64
+    }
+
+    #[inline(always)]
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<P> {
+        let node = self.state.has_slots().then(|| self.line.slots());
+        node.into_iter().flat_map(|node| node.iter())
+    }
+
+    /// Drops the dead slots, and leaves each live one the bytes that `keep` returns for it.
+    #[inline(always)]
+    pub fn retain(&mut self, mut keep: impl FnMut(Slot, &'static ThreadRecords<P>) -> u64) {
+        if !self.state.has_slots() {
+            return;
+        }
+        let (view, mut state) = (self.view, self.state);
+        state.clear_slots();
+        self.line.slots().retain(|slot| {
+            let mask = view
+                .live_maker(slot.record)
+                .map_or(0, |maker| keep(slot, maker));
+            if mask != 0 {
+                state.note_slot(slot.record.is_write());
+            }
+            mask
+        });
+        self.state = state;
+    }
+
+    #[inline(always)]
+    pub fn extend(&mut self, slots: impl Iterator<Item = Slot>) {
+        let shadow = self.view.shadow;
+        let slots = slots.inspect(|slot| self.state.note_slot(slot.record.is_write()));
+        if self
+            .line
+            .slots()
+            .extend(slots, || shadow.chunks.make_node())
+            .is_none()
+        {
+            shadow.environment.fail(Failure::Exhausted);
+        }
+    }
 }

@@ -1,22 +1,40 @@
-//! All of one session's shadow memory, and the questions about it that change no record.
+//! All of one session's shadow memory, and how a thread comes to use it.
+
+use alloc::boxed::Box;
 
 use crate::chunks::Chunks;
-use crate::epoch_cache::Relation;
-use crate::handover::Owner;
-use crate::record::Cell;
+use crate::handover::System;
 use crate::threads::Threads;
-use crate::{Access, Epochs, Failure, Local, Platform, Record, Routes, ThreadRecords, words};
+use crate::{Epochs, Failure, Local, Platform, Record, Routes, Site, ThreadRecords};
+
+/// What shadow memory needs from its session.
+pub trait Environment: Send + Sync {
+    /// Any thread may ask about any thread's site.
+    fn locate(&self, site: Site) -> u32;
+
+    /// Whether checking has ended, so that a locked line may never be unlocked.
+    fn is_over(&self) -> bool;
+
+    /// Must make [`Self::is_over`] true.
+    fn fail(&self, failure: Failure);
+}
 
 pub struct Shadow<P: Platform> {
     pub(crate) chunks: Chunks<P>,
     pub(crate) threads: Threads<P>,
+    pub(crate) routes: &'static Routes,
+    pub(crate) environment: Box<dyn Environment>,
+    has_barrier: bool,
 }
 
 impl<P: Platform> Shadow<P> {
-    pub fn new(routes: &'static Routes) -> Option<Self> {
+    pub fn new(routes: &'static Routes, environment: Box<dyn Environment>) -> Option<Self> {
         Some(Self {
-            chunks: Chunks::new(routes)?,
+            chunks: Chunks::new()?,
             threads: Threads::new()?,
+            routes,
+            environment,
+            has_barrier: P::register_barrier(),
         })
     }
 
@@ -24,13 +42,36 @@ impl<P: Platform> Shadow<P> {
         self.threads.add(thread)
     }
 
-    /// False if no record is within the same [`crate::SPAN`] as `address`.
+    /// Makes the accesses of `local` those of the logical thread `records`, from now on.
+    /// The hazard must be busy.
+    pub fn attach(&self, local: &'static Local<P>, records: &'static ThreadRecords<P>) {
+        self.detach(local);
+        let log = &local.route.log;
+        log.lock.with(&self.view(local), || {
+            log.clear();
+            records.attach(log);
+        });
+        local.key.set(records.key);
+        local.records.set(Some(records));
+        local.cache.clear();
+    }
+
+    /// Moves the live accesses of `local` to where they outlast it. The hazard must be busy.
+    pub fn detach(&self, local: &Local<P>) {
+        if let Some(records) = self.threads.user_of(&local.route.log) {
+            self.view(local).drain_own_log();
+            records.detach();
+        }
+    }
+
+    /// False if no live access has been within the same [`crate::SPAN`] as `address`.
     #[inline(always)]
     pub fn has_chunk(&self, address: u64) -> bool {
-        self.chunks.entry(address).chunk().is_some()
+        self.chunks.directory.line(address).is_some()
     }
 
     /// The thread that made `record`, unless the record is dead.
+    #[inline(always)]
     pub fn live_maker(
         &self,
         local: &Local<P>,
@@ -47,56 +88,56 @@ impl<P: Platform> Shadow<P> {
         None
     }
 
-    /// The location at which `byte` of `record` was touched.
-    pub fn location_of(&self, record: Record, byte: u64) -> u32 {
-        let may_be_merged = record.mask().count_ones() > 1;
-        let maker = self.threads.maker_of(record).filter(|_| may_be_merged);
-        maker.map_or(record.location(), |maker| maker.location_of(record, byte))
-    }
-
-    /// Whether `access` may conflict with something live that is not yet ordered before the thread.
-    #[inline]
-    pub fn would_add_edge(&self, local: &Local<P>, access: Access) -> bool {
-        words(access.start, access.len).any(|bytes| {
-            let record = Record::EMPTY.touching(bytes.mask, access.is_write);
-            self.chunks
-                .peek(bytes.word)
-                .is_some_and(|cell| self.has_conflict(local, cell, record))
-        })
-    }
-
-    #[inline]
-    pub(crate) fn has_conflict(&self, local: &Local<P>, cell: Cell, access: Record) -> bool {
-        cell.into_iter().any(|old| {
-            old.conflicts_with(access)
-                && local.cache.relation(old) == Relation::Unknown
-                && (old.is_marker()
-                    || self
-                        .live_maker(local, old)
-                        .is_some_and(|it| !local.makes(it)))
-        })
-    }
-
-    /// Makes later stores near `address` cheaper, in the hope that its use stays as it is now.
-    pub fn claim(&self, local: &Local<P>, address: u64) -> Result<(), Failure> {
-        let owner = match self.chunks.peek(address) {
-            Some([_, second]) if !second.is_marker() => local.owner,
-            Some([_, marker]) if marker.is_read_shared() => Owner::READ_MOSTLY,
-            _ => return Ok(()),
-        };
-        self.chunks.claim(self.chunks.entry(address), owner)
-    }
-
-    /// Takes back some of the chunks that hold nothing live.
-    pub fn reclaim(&self, local: &Local<P>) -> Result<(), Failure> {
-        self.chunks.reclaim(|record| {
-            local.cache.is_dead(record)
-                || (record.block() != 0 && self.live_maker(local, record).is_none())
-        })
-    }
-
     /// Gives the memory back. Threads that go on using it find it empty.
     pub fn discard(&self) {
         self.chunks.discard();
+        self.routes
+            .iter()
+            .for_each(|route| route.log.discard::<P>());
+    }
+
+    #[inline(always)]
+    pub(crate) fn view<'a>(&'a self, local: &'a Local<P>) -> View<'a, P> {
+        View {
+            shadow: self,
+            local,
+        }
+    }
+}
+
+/// Shadow memory as one thread uses it, with its hazard busy.
+pub(crate) struct View<'a, P: Platform> {
+    pub shadow: &'a Shadow<P>,
+    pub local: &'a Local<P>,
+}
+
+impl<P: Platform> Clone for View<'_, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P: Platform> Copy for View<'_, P> {}
+
+impl<P: Platform> View<'_, P> {
+    #[inline(always)]
+    pub fn live_maker(self, record: Record) -> Option<&'static ThreadRecords<P>> {
+        self.shadow.live_maker(self.local, record)
+    }
+}
+
+impl<P: Platform> System for View<'_, P> {
+    fn has_fence(&self) -> bool {
+        self.shadow.has_barrier
+    }
+
+    fn heavy_fence(&self) -> bool {
+        P::barrier()
+    }
+
+    /// The thread that is waited for may be waiting for this one.
+    fn pause(&self, round: u32) {
+        self.local.route.answer();
+        P::pause(round);
     }
 }

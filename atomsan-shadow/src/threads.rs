@@ -1,94 +1,55 @@
-//! Threads as the makers of records: their epochs, and their records that are not in a cell.
+//! Logical threads as the makers of accesses: their epochs, their ids, and which log is theirs.
 
 use alloc::boxed::Box;
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, Ordering};
-
-use lock_api::Mutex;
+use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering};
 
 use crate::epoch_cache::EpochCache;
+use crate::log::Log;
 use crate::record::EPOCHS_PER_BLOCK;
-use crate::shared_reads::SharedReads;
-use crate::spill::SpillTable;
-use crate::{Failure, LAST_EPOCH, List, Platform, Record, WORD};
+use crate::state::{ID_BITS, Key};
+use crate::{Failure, LAST_EPOCH, Platform, Record};
 
 const BLOCKS: usize = ((LAST_EPOCH + 1) / EPOCHS_PER_BLOCK) as usize;
-/// As many as a marker has bits for.
-const GROUPS: usize = 32;
-const MERGED_SLOTS: usize = 128;
 
-/// What other threads need in order to read one thread's records. It outlives its thread, and can
-/// pass to a new one once those records are dead.
+/// What other threads need in order to find one thread's accesses. It outlives its thread, and can
+/// pass to a new one, with its permissions, once those accesses are dead.
 pub struct ThreadRecords<P: Platform> {
     pub thread: P::Thread,
-    /// Its bit in markers, which it may share with other threads.
-    pub(crate) group: u32,
-    is_alone_in_group: AtomicBool,
-    pub(crate) spill: Mutex<P::SpinLock, SpillTable>,
-    /// Made when first needed. Evicting from it takes the spill table's lock, as others' updates do.
-    shared_reads: AtomicPtr<SharedReads>,
-    /// Words and their recent records that were merged into one of another location.
-    merged: [[AtomicU64; 2]; MERGED_SLOTS],
-    merges: AtomicU32,
+    pub(crate) key: Key,
+    threads: &'static Threads<P>,
+    /// The log of the system's thread that is running it, if any is.
+    log: AtomicPtr<Log>,
 }
 
 impl<P: Platform> ThreadRecords<P> {
+    /// Ask with a line locked. If there is no log, none has an entry of this thread for the line,
+    /// and the thread will see the lock before it makes one.
     #[inline(always)]
-    pub(crate) fn shared_reads(&self) -> Option<&'static SharedReads> {
-        // SAFETY: null, or a table that is never unmapped.
-        unsafe { self.shared_reads.load(Ordering::Acquire).as_ref() }
+    pub(crate) fn log(&self) -> Option<&'static Log> {
+        // SAFETY: only ever set from a `&'static Log`.
+        unsafe { self.log.load(Ordering::SeqCst).as_ref() }
     }
 
-    /// Only for its own thread.
-    pub(crate) fn make_shared_reads(&self) {
-        if self.shared_reads().is_none()
-            && let Some(table) = P::table::<SharedReads>()
-        {
-            self.shared_reads
-                .store(ptr::from_ref(table).cast_mut(), Ordering::Release);
+    /// The caller holds the lock of `log`, which is empty.
+    pub(crate) fn attach(&'static self, log: &'static Log) {
+        log.maker
+            .store(ptr::from_ref(self).cast_mut().cast(), Ordering::Release);
+        self.log
+            .store(ptr::from_ref(log).cast_mut(), Ordering::SeqCst);
+    }
+
+    /// Its log has been drained.
+    pub(crate) fn detach(&self) {
+        if let Some(log) = self.log() {
+            log.maker.store(ptr::null_mut(), Ordering::Release);
         }
-    }
-
-    /// Ask after loading the marker: a thread that joins the group clears this before it spills.
-    #[inline(always)]
-    pub(crate) fn is_alone_in_group(&self) -> bool {
-        self.is_alone_in_group.load(Ordering::Acquire)
-    }
-
-    /// Remembers the location that a merge is about to lose.
-    #[inline(always)]
-    pub(crate) fn note_merge(&self, word: u64, displaced: Record) {
-        let merges = self.merges.load(Ordering::Relaxed).wrapping_add(1);
-        self.merges.store(merges, Ordering::Relaxed);
-        let slot = &self.merged[merges as usize % MERGED_SLOTS];
-        slot[0].store(word, Ordering::Relaxed);
-        slot[1].store(displaced.0, Ordering::Relaxed);
-    }
-
-    /// Where `byte` of `record` was touched: elsewhere than it says, if the byte was merged in.
-    pub fn location_of(&self, record: Record, byte: u64) -> u32 {
-        let newest = self.merges.load(Ordering::Relaxed) as usize;
-        let oldest_first =
-            (1..=MERGED_SLOTS).map(|age| &self.merged[(newest + age) % MERGED_SLOTS]);
-        let of_word = oldest_first
-            .filter(|slot| slot[0].load(Ordering::Relaxed) == byte - byte % WORD)
-            .map(|slot| Record(slot[1].load(Ordering::Relaxed)));
-        let touched = |old: &Record| {
-            old.is_write() == record.is_write()
-                && old.epoch() <= record.epoch()
-                && old.mask() >> (byte % WORD) & 1 == 1
-        };
-        of_word
-            .filter(touched)
-            .min_by_key(|old| record.epoch() - old.epoch())
-            .unwrap_or(record)
-            .location()
+        self.log.store(ptr::null_mut(), Ordering::Release);
     }
 }
 
 /// One thread's supply of epochs. It takes them in blocks, so an epoch also names its thread.
 pub struct Epochs<P: Platform> {
-    threads: &'static Threads<P>,
     records: &'static ThreadRecords<P>,
     /// The first epoch of a block is never used, and means here that a new block is needed.
     next: u64,
@@ -104,10 +65,14 @@ impl<P: Platform> Epochs<P> {
     #[inline(always)]
     pub fn peek(&mut self, fail: impl FnOnce(Failure)) -> u64 {
         if self.next.is_multiple_of(EPOCHS_PER_BLOCK) {
-            self.next = 1 + self.threads.take_block(self.records).unwrap_or_else(|| {
-                fail(Failure::Exhausted);
-                LAST_EPOCH + 1 - EPOCHS_PER_BLOCK
-            });
+            self.next = 1 + self
+                .records
+                .threads
+                .take_block(self.records)
+                .unwrap_or_else(|| {
+                    fail(Failure::Exhausted);
+                    LAST_EPOCH + 1 - EPOCHS_PER_BLOCK
+                });
         }
         self.next
     }
@@ -122,9 +87,8 @@ impl<P: Platform> Epochs<P> {
 pub struct Threads<P: Platform> {
     by_block: &'static [AtomicPtr<ThreadRecords<P>>; BLOCKS],
     blocks: AtomicU64,
-    groups: [List<ThreadRecords<P>>; GROUPS],
-    /// How many there are. Its lock makes the members of a group join it one at a time.
-    count: Mutex<P::Mutex, usize>,
+    by_id: &'static [AtomicPtr<ThreadRecords<P>>; 1 << ID_BITS],
+    next_id: AtomicUsize,
 }
 
 impl<P: Platform> Threads<P> {
@@ -132,11 +96,12 @@ impl<P: Platform> Threads<P> {
         Some(Self {
             by_block: P::table()?,
             blocks: AtomicU64::new(1),
-            groups: Default::default(),
-            count: Mutex::default(),
+            by_id: P::table()?,
+            next_id: AtomicUsize::new(1),
         })
     }
 
+    #[inline(always)]
     pub fn maker_of(&self, record: Record) -> Option<&'static ThreadRecords<P>> {
         // SAFETY: null, or leaked by `add`.
         unsafe {
@@ -146,11 +111,17 @@ impl<P: Platform> Threads<P> {
         }
     }
 
-    /// The threads that may hold the records of `marker`.
-    pub fn marked_by(&self, marker: Record) -> impl Iterator<Item = &'static ThreadRecords<P>> {
-        marker
-            .groups()
-            .flat_map(|group| self.groups[group as usize].iter())
+    pub fn with_id(&self, id: usize) -> Option<&'static ThreadRecords<P>> {
+        // SAFETY: null, or leaked by `add`.
+        unsafe { self.by_id.get(id)?.load(Ordering::Acquire).as_ref() }
+    }
+
+    /// The thread that is using `log`, unless it belongs to another session.
+    #[inline(always)]
+    pub fn user_of(&self, log: &Log) -> Option<&'static ThreadRecords<P>> {
+        let maker = log.maker.load(Ordering::Acquire).cast::<ThreadRecords<P>>();
+        // SAFETY: null, or set by `attach`. All the logs of a process have one platform.
+        unsafe { maker.as_ref() }.filter(|maker| ptr::eq(maker.threads, self))
     }
 
     /// The first epoch of a new block, above every earlier one. `None` when they have run out.
@@ -165,27 +136,16 @@ impl<P: Platform> Threads<P> {
     }
 
     pub fn add(&'static self, thread: P::Thread) -> Epochs<P> {
-        let mut count = self.count.lock();
-        let group = *count % GROUPS;
-        let older = self.groups[group].iter().next();
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let records = Box::leak(Box::new(ThreadRecords {
             thread,
-            group: group as u32,
-            is_alone_in_group: AtomicBool::new(older.is_none()),
-            spill: Mutex::default(),
-            shared_reads: AtomicPtr::default(),
-            merged: core::array::from_fn(|_| Default::default()),
-            merges: AtomicU32::new(0),
-        }));
-        self.groups[group].push(records);
-        if let Some(older) = older {
-            older.is_alone_in_group.store(false, Ordering::Release);
-        }
-        *count += 1;
-        Epochs {
+            key: Key::new(id),
             threads: self,
-            records,
-            next: 0,
+            log: AtomicPtr::default(),
+        }));
+        if let Some(entry) = self.by_id.get(id) {
+            entry.store(records, Ordering::Release);
         }
+        Epochs { records, next: 0 }
     }
 }

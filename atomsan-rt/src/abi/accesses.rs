@@ -3,8 +3,11 @@
 use crate::arch::Caller;
 use crate::plain;
 
-extern "C" fn sized<const SIZE: u64, const WRITE: bool>(address: u64, caller: Caller<'_>) {
-    plain::access::<WRITE>(address, SIZE, caller);
+/// Exports the hooks for accesses of one size.
+macro_rules! export_access {
+    ($($name:expr),+ => $target:path) => {
+        export!($($name),+ => $target, caller after 1, if checking);
+    };
 }
 
 extern "C" fn sized_at<const SIZE: u64, const WRITE: bool>(address: u64, pc: u64) {
@@ -32,7 +35,7 @@ macro_rules! accesses {
             concat!("__tsan_unaligned_", $kind, $size),
             concat!("__tsan_volatile_", $kind, $size),
             concat!("__tsan_unaligned_volatile_", $kind, $size)
-            => $size, $write
+            => plain::sized::<$size, $write>
         );
         export!(concat!("__tsan_", $kind, $size, "_pc") => sized_at::<$size, $write>);
     )+};
@@ -44,24 +47,19 @@ macro_rules! updates {
     ($($size:tt)+) => {$(
         export_access!(
             concat!("__tsan_read_write", $size), concat!("__tsan_unaligned_read_write", $size)
-            => $size, true, plain::update::<$size>, plain::read_and_write
+            => plain::update::<$size>
         );
     )+};
 }
-updates!(1 2 4 8);
+updates!(1 2 4 8 16);
 
-extern "C" fn wide_update(address: u64, caller: Caller<'_>) {
-    plain::read_and_write(address, caller, 16);
-}
-export!("__tsan_read_write16", "__tsan_unaligned_read_write16" => wide_update, caller after 1, if checking);
-
-export_access!("__tsan_vptr_read" => 8, false);
+export_access!("__tsan_vptr_read" => plain::sized::<8, false>);
 
 /// A destructor that sets the table pointer to what it was changes nothing.
 unsafe extern "C" fn vptr_update(slot: *const u64, table: u64, caller: Caller<'_>) {
     // SAFETY: the program is about to store to `slot`.
     if unsafe { slot.read_volatile() } != table {
-        sized::<8, true>(slot as u64, caller);
+        plain::sized::<8, true>(slot as u64, caller);
     }
 }
 export!("__tsan_vptr_update" => vptr_update, caller after 2, if checking);

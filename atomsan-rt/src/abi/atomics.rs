@@ -5,8 +5,8 @@ use core::ops::{BitAnd, BitOr, BitXor, Not};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
 
 use atomsan_engine::Kind;
-use atomsan_shadow::{AtomicCell, AtomicPair};
 
+use super::atomic_pair::AtomicPair;
 use crate::access::Event;
 use crate::access::atomics::{self, AtomicOp, Effect};
 use crate::arch::{self, Caller};
@@ -31,7 +31,7 @@ fn perform<T: Copy>(
 
 #[inline(never)]
 fn check<T: Copy>(
-    thread: &Thread,
+    thread: &'static Thread,
     address: u64,
     op: AtomicOp,
     caller: Caller<'_>,

@@ -1,10 +1,8 @@
 //! The functions that compilers, and libraries that know of ThreadSanitizer, call by name.
 
-#[macro_use]
-mod fast_path;
-
 mod accesses;
 mod annotations;
+mod atomic_pair;
 mod atomics;
 mod markers;
 mod redirects;

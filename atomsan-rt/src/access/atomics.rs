@@ -1,4 +1,4 @@
-//! Atomic operations. Each is done while its cell is locked, so the order in the graph is the
+//! Atomic operations. Each is done while its line is locked, so the order in the graph is the
 //! order in which they took effect.
 //!
 //! Two idioms are conflicts by the letter and correct by design, and are treated as their locking
@@ -11,10 +11,11 @@
 use atomsan_common::channel::flag;
 use atomsan_common::model::{Context, Convention, LibraryRules, Touch, code_flag};
 use atomsan_engine::{Action, Kind};
-use atomsan_shadow::LockedCells;
+use atomsan_shadow::LockedLines;
 
 use super::{Event, SyncCall, check, conclude, confirm_locks, library};
 use crate::arch::Caller;
+use crate::sys::Linux;
 use crate::thread::RuntimeGuard;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -128,17 +129,17 @@ fn perform_locked(
 ) {
     let may_retry = may_be_retry(guard, event, op);
     if may_retry {
-        // A split must come after them, and they cannot be stored while a cell is locked.
+        // A split must come after them, and they cannot be stored while a line is locked.
         confirm_locks(guard);
     }
-    let mut cells = LockedCells::lock(&mut check(guard, event));
+    let mut lines = LockedLines::lock(&mut check(guard, event));
     let effect = run();
-    if may_retry && is_retry(guard, event, &mut cells) {
+    if may_retry && is_retry(guard, event, &mut lines) {
         guard.suspend_transaction();
         guard.resume_transaction(event.caller.map_or(0, Caller::pc));
     }
     if effect == Effect::Failed {
-        return cells.unlock();
+        return lines.unlock();
     }
     let read = Event::new(Kind::Read, event.target, event.len, event.caller);
     let event = if effect == Effect::Unchanged {
@@ -146,8 +147,8 @@ fn perform_locked(
     } else {
         event
     };
-    cells.commit(&mut check(guard, event));
-    cells.unlock();
+    lines.commit(&mut check(guard, event));
+    lines.unlock();
     conclude(guard, event);
 }
 
@@ -176,12 +177,16 @@ fn may_be_retry(guard: &RuntimeGuard<'_>, event: &Event<'_>, op: AtomicOp) -> bo
 }
 
 /// Whether another thread has written the value since, and nothing else has interrupted the transaction.
-fn is_retry(guard: &mut RuntimeGuard<'_>, event: &Event<'_>, cells: &mut LockedCells) -> bool {
+fn is_retry<'a>(
+    guard: &mut RuntimeGuard<'a>,
+    event: &Event<'_>,
+    lines: &mut LockedLines<'a, Linux>,
+) -> bool {
     if !guard.handle().is_overlapped() {
         return false;
     }
     let load = Event::new(Kind::Read, event.target, event.len, event.caller);
-    cells.order_only(&mut check(guard, &load));
+    lines.order_only(&mut check(guard, &load));
     let loaded = event.target..event.target + event.len;
     let opening = guard
         .state

@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering;
 
 use atomsan_engine::{Edge, Kind, Label, Location, Site, ThreadId, Transaction};
-use atomsan_shadow::{Bytes, Check, Client, Failure, Record, ThreadRecords};
+use atomsan_shadow::{Bytes, Check, Client, Record, ThreadRecords};
 
 use super::{Event, maintenance};
 use crate::sys::{Linux, Maker};
@@ -34,8 +34,8 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
     }
 
     #[inline(always)]
-    fn location(&mut self) -> u32 {
-        self.event.location(self.guard)
+    fn site(&mut self) -> atomsan_shadow::Site {
+        self.event.site(self.guard)
     }
 
     fn conflict(
@@ -45,12 +45,10 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
         bytes: Bytes,
     ) -> bool {
         let sp = self.guard.thread.frames.top().sp.get();
-        if self.guard.state.stack.is_local(bytes.word, sp) {
-            return false;
-        }
-        let heeded = bytes
-            .addresses()
-            .find(|byte| !self.guard.roles().ignores(*byte));
+        let is_heeded = |byte: &u64| {
+            !self.guard.state.stack.is_local(*byte, sp) && !self.guard.roles().ignores(*byte)
+        };
+        let heeded = bytes.addresses().find(is_heeded);
         let Some(byte) = heeded else {
             return false;
         };
@@ -62,25 +60,13 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
         !evidence::note_outgoing(guard, maker, old, !is_ordered, edge) && is_ordered
     }
 
-    fn maintain(&mut self, word: u64) {
-        maintenance::run(self.guard, word);
+    fn maintain(&mut self) {
+        maintenance::run(self.guard);
     }
 
-    fn before_locking(&mut self, word: u64) {
+    #[inline(always)]
+    fn before_locking(&mut self) {
         self.guard.refresh();
-        maintenance::avoid_new_chunk(self.guard, word);
-    }
-
-    fn holds_lock(&self) -> bool {
-        self.guard.state.sync.holds_lock()
-    }
-
-    fn is_over(&self) -> bool {
-        self.guard.session().is_over()
-    }
-
-    fn fail(&mut self, failure: Failure) {
-        self.guard.session().give_up(failure);
     }
 }
 
@@ -135,7 +121,7 @@ fn describe(
     event: &Event<'_>,
     epoch: u64,
 ) -> Edge {
-    let locations = guard.thread.locations;
+    let locations = &guard.session().channel().locations;
     let plain = if old.is_write() {
         Kind::Write
     } else {

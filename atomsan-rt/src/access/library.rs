@@ -38,7 +38,7 @@ impl LibraryRules for SyncCall<'_, '_> {
         if covers(lock) {
             let event = Event::new(kind, lock, 1, None);
             event.location.set(Some(place));
-            check(self.guard, &event).run_on_byte();
+            check(self.guard, &event).run();
             if kind.is_release() {
                 self.guard.state.violation = None;
                 self.guard.state.delay.history.has_acted = true;

@@ -86,7 +86,7 @@ impl Rules for SyncCall<'_, '_> {
 
         if covers(object) {
             let event = self.event(kind, object);
-            check(self.guard, &event).run_on_byte();
+            check(self.guard, &event).run();
             conclude(self.guard, &event);
         }
     }
@@ -130,7 +130,7 @@ fn store_late(guard: &mut RuntimeGuard<'_>, acquire: HeldBack<u32>) {
         .shadow
         .would_add_edge(&guard.thread.shadow, event.access());
     if is_still_held && covers(acquire.lock) {
-        check(guard, &event).run_on_byte();
+        check(guard, &event).run();
     }
     log(guard, &event);
 }

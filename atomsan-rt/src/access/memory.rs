@@ -53,14 +53,13 @@ pub fn freeing(
         return len;
     }
     // Past its first span, a large block gets records only where shadow memory exists already.
-    // Otherwise freeing a gigabyte inside a transaction would take two more.
+    // Otherwise freeing a gigabyte inside a transaction would take more than another.
     let (mut next, end) = (start, start.saturating_add(len));
     while next < end {
         let stop = end.min((next + 1).next_multiple_of(SPAN));
         if next - start < SPAN || guard.session().shadow.has_chunk(next) {
             let mut part = check(guard, &event);
-            (part.access.start, part.access.len, part.access.is_distinct) =
-                (next, stop - next, false);
+            (part.access.start, part.access.len) = (next, stop - next);
             part.run();
         }
         next = stop;
@@ -82,11 +81,4 @@ fn is_called_by_library(guard: &RuntimeGuard<'_>) -> bool {
         .iter()
         .take_while(|frame| !frame.has(frame_flag::SCOPE));
     frames.any(|frame| frame.has(frame_flag::LIBRARY))
-}
-
-/// Gives back the shadow of a large block that is about to be freed, unless its records are needed.
-pub fn release_shadow(guard: &mut RuntimeGuard<'_>, start: u64, len: u64) {
-    if len >= SPAN && guard.live_epoch().is_none() && !guard.is_ignoring() {
-        forget(guard, start, len);
-    }
 }

@@ -15,11 +15,12 @@ use core::cell::Cell;
 
 use atomsan_common::channel::flag;
 use atomsan_engine::{Kind, ObjectId};
-use atomsan_shadow::{Access, Record, covers};
+use atomsan_shadow::{Access, Record, Site, covers};
 
 use self::client::{add_edge, check};
 pub use self::locks::{SyncCall, confirm_locks};
 use crate::arch::Caller;
+use crate::session::locations;
 use crate::thread::RuntimeGuard;
 
 /// One thing that the calling thread does.
@@ -65,8 +66,6 @@ impl<'a> Event<'a> {
             start: self.target,
             len: self.len,
             is_write: self.kind.is_exclusive(),
-            // A lock's release must replace its acquire, or reports would point at the wrong one.
-            is_distinct: !self.is_plain && self.kind != Kind::Read,
         }
     }
 
@@ -83,6 +82,15 @@ impl<'a> Event<'a> {
         });
         self.location.set(Some(location));
         location
+    }
+
+    /// Working out a plain access's location is left to whoever needs it.
+    #[inline(always)]
+    fn site(&self, guard: &RuntimeGuard<'_>) -> Site {
+        match self.caller {
+            Some(caller) if self.is_plain => guard.thread.site(caller.pc()),
+            _ => locations::site_of(self.location(guard)),
+        }
     }
 
     /// Whether an access is checked at all.
@@ -137,7 +145,7 @@ pub fn follow(guard: &mut RuntimeGuard<'_>, point: Record, target: u64, event: &
     conclude(guard, event);
 }
 
-/// Reports the cycle that the event closed, if any, and logs the event. No cell may be locked.
+/// Reports the cycle that the event closed, if any, and logs the event. No line may be locked.
 #[inline(always)]
 fn conclude(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
     if guard.state.violation.is_some() {

@@ -15,7 +15,7 @@ const LAST_MOMENT_MICROS: u64 = 50_000;
 
 /// May delay the thread before `event`.
 #[inline(always)]
-pub fn before(thread: &Thread, point: Point, event: &Event<'_>) {
+pub fn before(thread: &'static Thread, point: Point, event: &Event<'_>) {
     if thread.scheduler.get().is_some() {
         pause(thread, point, event);
     }
@@ -23,7 +23,7 @@ pub fn before(thread: &Thread, point: Point, event: &Event<'_>) {
 
 /// Sleeps outside the runtime, so that signals are delivered and no lock of ours is held.
 #[inline(never)]
-fn pause(thread: &Thread, point: Point, event: &Event<'_>) {
+fn pause(thread: &'static Thread, point: Point, event: &Event<'_>) {
     wait_for_turn();
     let Some(held) = thread
         .enter(|guard| points::consider_pausing(guard, point, event))

@@ -2,7 +2,7 @@
 
 use atomsan_common::channel::provoking::{SiteId, Step};
 use atomsan_engine::Kind;
-use atomsan_shadow::{Access, WORD};
+use atomsan_shadow::{Access, LINE};
 
 use super::notices;
 use crate::access::Event;
@@ -201,7 +201,7 @@ fn site(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> SiteId {
 
 fn has_conflict(guard: &RuntimeGuard<'_>, event: &Event<'_>) -> bool {
     let access = Access {
-        len: event.len.min(8 * WORD),
+        len: event.len.min(LINE),
         ..event.access()
     };
     guard

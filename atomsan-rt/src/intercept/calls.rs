@@ -73,6 +73,9 @@ fn call(
         Once => return super::once::unchecked(caller, || blocked(Wait::Lock, || real(arguments))),
         Join => {}
     }
+    if may_block(meaning, object) {
+        park();
+    }
     let result = match meaning {
         Unlock(_) | ReadWriteUnlock | SemaphorePost | Renew => return real(arguments),
         Join => blocked(Wait::Join, || real(arguments)),
@@ -96,6 +99,24 @@ fn call(
         _ => {}
     }
     result
+}
+
+/// A guess, which only decides how quickly other threads can take this one's lines.
+#[inline(always)]
+fn may_block(meaning: Meaning, object: u64) -> bool {
+    match meaning {
+        // SAFETY: the program passes a mutex.
+        Lock(Mutex) => (unsafe { arch::mutex_owner(object as Pointer) }) != 0,
+        TryLock(_) | Unlock(_) | ReadWriteUnlock | SemaphorePost | Renew => false,
+        _ => true,
+    }
+}
+
+#[inline(always)]
+fn park() {
+    if let Some(thread) = Thread::existing().filter(|thread| thread.hazard().is_idle()) {
+        thread.shadow.route.park();
+    }
 }
 
 #[inline(always)]

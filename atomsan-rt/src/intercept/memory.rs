@@ -149,8 +149,7 @@ pub fn deallocate(
 ) {
     thread::enter(|guard| {
         crate::scope::tasks::freeing(guard, block as u64);
-        let len = memory::freeing(guard, block as u64, len(), caller);
-        memory::release_shadow(guard, block as u64, len);
+        memory::freeing(guard, block as u64, len(), caller);
     });
     hidden(real);
 }

@@ -36,12 +36,12 @@ pub extern "C" fn enter_function(returns_to: u64, caller: Caller<'_>) {
 
 #[cold]
 #[inline(never)]
-extern "C" fn enter_to_report(thread: &Thread, function: &Function) {
+extern "C" fn enter_to_report(thread: &'static Thread, function: &Function) {
     thread.enter(|guard| report_runs(guard, function));
 }
 
 #[inline(never)]
-extern "C" fn enter_with_roles(thread: &Thread, function: &Function, frame: &ShadowFrame) {
+extern "C" fn enter_with_roles(thread: &'static Thread, function: &Function, frame: &ShadowFrame) {
     thread.enter(|guard| apply_roles(guard, function, frame));
 }
 
@@ -106,7 +106,7 @@ pub extern "C" fn exit_function() {
 
 /// A boundary on top means that the function was entered before the session began.
 #[inline(never)]
-extern "C" fn exit_with_flags(thread: &Thread) {
+extern "C" fn exit_with_flags(thread: &'static Thread) {
     thread.enter(|guard| {
         if !thread.frames.top().has(frame_flag::BOUNDARY) {
             pop_frame(guard);

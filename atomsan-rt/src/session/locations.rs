@@ -5,17 +5,16 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use atomsan_common::channel::{Channel, LocationTable, Stack, note};
 use atomsan_engine::Kind;
-
-use atomsan_shadow::Platform;
+use atomsan_shadow::{Platform, Site};
 
 use crate::sys::Linux;
 
 const _: () = assert!(LocationTable::LOCATION_BITS == atomsan_shadow::LOCATION_BITS);
 
 /// How many slots a plain access can hash to.
-pub const HOMES: u64 = 1 << 19;
+const HOMES: u64 = 1 << 19;
 /// Sets each context's locations far from the others'.
-pub const CONTEXT_SPREAD: u64 = 0x1e37_79b1;
+const CONTEXT_SPREAD: u64 = 0x1e37_79b1;
 const MAX_PROBES: usize = 256;
 const INDEX_SLOTS: usize = 2 * LocationTable::STACKS as usize;
 /// Deep stacks leave the last quarter to the short ones that reports cannot do without.
@@ -28,8 +27,6 @@ pub struct Context(u64);
 
 impl Context {
     pub const NONE: Self = Self(0);
-    /// Not worked out yet. No key matches it.
-    pub const PENDING: Self = Self(u64::MAX);
 
     pub fn bits(self) -> u64 {
         self.0
@@ -46,12 +43,16 @@ impl Context {
         let home = ((pc >> 2) + (self.0 >> LocationTable::ADDRESS_BITS) * CONTEXT_SPREAD) % HOMES;
         (self.0 | pc, home as usize)
     }
+}
 
-    /// The location, if it is known and in the first place where it could be.
-    #[inline(always)]
-    pub fn locate_quickly(self, locations: &LocationTable, pc: u64) -> Option<u32> {
-        let (key, home) = self.key_and_home(pc);
-        (locations.plain[home].load(Ordering::Relaxed) == key).then_some(home as u32)
+/// The context of a [`Site`] that has a location in place of its return address.
+const LOCATED: u64 = u64::MAX;
+
+#[inline(always)]
+pub fn site_of(location: u32) -> Site {
+    Site {
+        pc: location.into(),
+        context: LOCATED,
     }
 }
 
@@ -100,7 +101,22 @@ impl Locations {
         })
     }
 
-    pub fn plain(&self, context: Context, pc: u64) -> u32 {
+    /// A site's context is a scope's [`Context`], with the user's call into a library in its low bits.
+    #[inline]
+    pub fn locate(&self, Site { pc, context }: Site) -> u32 {
+        match context % (1 << LocationTable::ADDRESS_BITS) {
+            _ if context == LOCATED => pc as u32,
+            0 => self.plain(Context(context), pc),
+            call => {
+                let scope = &self.channel.locations.stacks
+                    [(context >> LocationTable::ADDRESS_BITS) as usize];
+                let label = scope.scope.load(Ordering::Relaxed).checked_sub(1);
+                self.plain(self.context(label, call), pc)
+            }
+        }
+    }
+
+    fn plain(&self, context: Context, pc: u64) -> u32 {
         let (key, home) = context.key_and_home(pc);
         let holds_key = |slot: &AtomicU64| match slot.load(Ordering::Relaxed) {
             0 => slot

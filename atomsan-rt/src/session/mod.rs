@@ -16,6 +16,7 @@ mod redirects;
 mod roles;
 mod threads;
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering;
@@ -24,7 +25,7 @@ use atomsan_common::channel::{Channel, Message, flag, note};
 use atomsan_common::model::Policy;
 use atomsan_engine::Mode;
 use atomsan_engine::concurrent::Graph;
-use atomsan_shadow::{Failure, Record, Shadow};
+use atomsan_shadow::{Environment, Failure, Record, Shadow, Site};
 
 use self::code::KnownCode;
 pub use self::functions::{Function, Functions};
@@ -75,7 +76,7 @@ impl Session {
             } else {
                 Mode::Serializability
             }),
-            shadow: Shadow::new(&process.routes)?,
+            shadow: Shadow::new(&process.routes, Box::new(SessionId { process, id }))?,
             members: Members::default(),
             heap: HeapBlocks::new()?,
             code: KnownCode::default(),
@@ -148,11 +149,8 @@ impl Session {
     /// Stops checking, and makes sure that the verdict is no all-clear.
     #[cold]
     pub fn give_up(&self, failure: Failure) {
-        let cause = match failure {
-            Failure::Exhausted => note::EXHAUSTED,
-            Failure::NoBarrier => note::NO_BARRIER,
-        };
-        self.process.give_up(self.id, cause);
+        let (process, id) = (self.process, self.id);
+        SessionId { process, id }.fail(failure);
     }
 
     pub fn end_if_host_died(&self) {
@@ -173,6 +171,30 @@ impl Session {
     fn finish(&self) {
         self.shadow.discard();
         self.heap.discard();
+    }
+}
+
+/// A session as its own shadow memory refers to it.
+struct SessionId {
+    process: &'static Process,
+    id: u32,
+}
+
+impl Environment for SessionId {
+    fn locate(&self, site: Site) -> u32 {
+        self.process.locations.locate(site)
+    }
+
+    fn is_over(&self) -> bool {
+        enabled::wanted_session() != self.id
+    }
+
+    fn fail(&self, failure: Failure) {
+        let cause = match failure {
+            Failure::Exhausted => note::EXHAUSTED,
+            Failure::NoBarrier => note::NO_BARRIER,
+        };
+        self.process.give_up(self.id, cause);
     }
 }
 

@@ -9,9 +9,9 @@ use atomsan_shadow::{List, Route, Routes};
 
 use super::locations::Locations;
 use super::{Session, SharedState};
+use crate::enabled;
 use crate::host::{self, Link};
 use crate::sys::lock::Mutex;
-use crate::{arch, enabled};
 
 static PROCESS: AtomicPtr<Process> = AtomicPtr::new(ptr::null_mut());
 
@@ -119,8 +119,6 @@ impl Process {
         }
         if wanted == 0 || !self.channel().header.has_host() {
             self.end_session(wanted);
-        } else if !arch::has_avx() {
-            self.give_up(wanted, note::NO_AVX);
         } else if let Some(session) = Session::new(self, wanted) {
             *current = Some(Box::leak(Box::new(session)));
         } else {

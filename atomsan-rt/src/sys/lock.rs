@@ -10,16 +10,14 @@ const HELD: u32 = 1;
 const CONTENDED: u32 = 2;
 const SPINS: u32 = 100;
 
-pub type Mutex<T> = lock_api::Mutex<RawLock<true>, T>;
-pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, RawLock<true>, T>;
+pub type Mutex<T> = lock_api::Mutex<RawLock, T>;
+pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, RawLock, T>;
 
-/// A lock that `SLEEPS` on a futex. One that does not is unlocked by a plain store, which costs
-/// half as much.
-pub struct RawLock<const SLEEPS: bool>(AtomicU32);
+pub struct RawLock(AtomicU32);
 
 // SAFETY: only the thread that changes the word from `FREE` holds the lock, with acquire ordering,
 // and `unlock` changes it back with release ordering.
-unsafe impl<const SLEEPS: bool> RawMutex for RawLock<SLEEPS> {
+unsafe impl RawMutex for RawLock {
     const INIT: Self = Self(AtomicU32::new(FREE));
     type GuardMarker = GuardNoSend;
 
@@ -39,24 +37,20 @@ unsafe impl<const SLEEPS: bool> RawMutex for RawLock<SLEEPS> {
 
     #[inline]
     unsafe fn unlock(&self) {
-        if !SLEEPS {
-            self.0.store(FREE, Ordering::Release);
-        } else if self.0.swap(FREE, Ordering::Release) == CONTENDED {
+        if self.0.swap(FREE, Ordering::Release) == CONTENDED {
             let _ = futex::wake(&self.0, futex::Flags::PRIVATE, 1);
         }
     }
 }
 
-impl<const SLEEPS: bool> RawLock<SLEEPS> {
+impl RawLock {
     #[cold]
     fn wait(&self) {
-        let mut round: u32 = 0;
-        while !SLEEPS || round < SPINS {
-            super::pause(if SLEEPS { 0 } else { round });
+        for _ in 0..SPINS {
+            core::hint::spin_loop();
             if self.0.load(Ordering::Relaxed) == FREE && self.try_lock() {
                 return;
             }
-            round = round.saturating_add(1);
         }
         while self.0.swap(CONTENDED, Ordering::Acquire) != FREE {
             let _ = futex::wait(&self.0, futex::Flags::PRIVATE, CONTENDED, None);

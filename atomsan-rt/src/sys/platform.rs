@@ -113,8 +113,7 @@ impl OpenTransaction {
 // only once every running thread of the process has passed a full fence.
 unsafe impl atomsan_shadow::Platform for Linux {
     type Thread = Maker;
-    type Mutex = RawLock<true>;
-    type SpinLock = RawLock<false>;
+    type Mutex = RawLock;
 
     #[inline]
     fn dead_below(thread: &Maker, epoch: u64) -> Option<u64> {
@@ -123,11 +122,6 @@ unsafe impl atomsan_shadow::Platform for Linux {
 
     fn reserve(len: usize) -> Option<NonNull<u8>> {
         memory::reserve(len)
-    }
-
-    fn prefer_huge_pages(start: usize, len: usize) {
-        // SAFETY: the advice changes no contents.
-        let _ = unsafe { mm::madvise(start as *mut _, len, Advice::LinuxHugepage) };
     }
 
     unsafe fn discard(start: usize, len: usize) {

@@ -174,18 +174,9 @@ pub fn note_outgoing(
                 .map(|it| &it.edge),
         )
     {
-        log.push(located(guard, edge), None, &[], Vec::new());
+        log.push(edge, None, &[], Vec::new());
     }
     true
-}
-
-/// Settles where the earlier access was made. Neighbouring fields can share a record, and its
-/// thread remembers the location of each only for a while.
-fn located(guard: &RuntimeGuard<'_>, mut edge: Edge) -> Edge {
-    let (old, (_, byte)) = (record(&edge.from), edge.from.action.parts());
-    let location = guard.session().shadow.location_of(old, byte);
-    edge.from.location.0 = Record::first_at(old.epoch()).at(location).0;
-    edge
 }
 
 /// Whether `edge` says something that `earlier` edges do not.
@@ -283,7 +274,7 @@ pub fn note_incoming(
     }
     let stack = capture();
     log.is_awaited |= log.is_new(stack.iter().copied().fold(locations(&edge), mix));
-    log.push(located(guard, edge), id, &stack, refine::scopes(guard));
+    log.push(edge, id, &stack, refine::scopes(guard));
     // The program may crash before the transaction ends.
     let is_awaited = log.is_awaited;
     drop(log);
@@ -374,7 +365,7 @@ pub fn reported(guard: &RuntimeGuard<'_>, site: &Site) -> ReportedEvent {
         thread: site.thread.0,
         operation,
         target,
-        location: session.shadow.location_of(record(site), target),
+        location: record(site).location(),
         transaction: site
             .transaction
             .map(|transaction| (transaction.label.0, transaction.begin)),

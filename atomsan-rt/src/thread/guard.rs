@@ -14,7 +14,7 @@ use crate::sys::Linux;
 
 /// Made by [`Thread::enter`]. Every method leaves the fast path's copy of the state up to date.
 pub struct RuntimeGuard<'a> {
-    pub thread: &'a Thread,
+    pub thread: &'static Thread,
     pub state: &'a mut PrivateState,
 }
 
@@ -73,6 +73,12 @@ impl RuntimeGuard<'_> {
                 .any(|it| it.has(frame_flag::BOUNDARY))
         };
         self.state.stack.bounds.contains(&sp) || is_in_handler()
+    }
+
+    /// Makes the thread's accesses those of the logical thread whose state it now has.
+    pub(super) fn attach(&self) {
+        let records = self.state.member.epochs.records();
+        self.session().shadow.attach(&self.thread.shadow, records);
     }
 
     pub fn start_ignoring(&mut self) {
@@ -174,6 +180,7 @@ impl RuntimeGuard<'_> {
         self.state.label = label;
         self.set_scope_context(context);
         self.publish();
+        self.thread.shadow.drop_dead_entries();
     }
 
     #[inline(always)]
@@ -226,30 +233,21 @@ impl RuntimeGuard<'_> {
         self.publish_context();
     }
 
-    /// Inside a library the context includes the user's call, and is worked out lazily.
+    /// Inside a library the context includes the user's call.
     #[inline(always)]
     pub fn publish_context(&self) {
-        let in_library = self.thread.frames.library_call() != 0;
-        self.thread.context.set(if in_library {
-            Context::PENDING
-        } else {
-            self.state.scope_context
-        });
+        let call = self.thread.frames.library_call();
+        self.thread
+            .context
+            .set(self.state.scope_context.bits() | call);
     }
 
     /// The location of a plain access.
     pub fn locate(&self, pc: u64) -> u32 {
-        let (context, locations) = (&self.thread.context, &self.session().process.locations);
-        if let Some(location) = context.get().locate_quickly(self.thread.locations, pc) {
-            return location;
-        }
-        if context.get() == Context::PENDING {
-            context.set(match self.thread.frames.library_call() {
-                0 => self.state.scope_context,
-                call => locations.context(self.label(), call),
-            });
-        }
-        locations.plain(context.get(), pc)
+        self.session()
+            .process
+            .locations
+            .locate(self.thread.site(pc))
     }
 
     /// The location of an event that keeps its call stack.

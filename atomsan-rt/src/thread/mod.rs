@@ -21,8 +21,7 @@ use core::cell::{Cell, UnsafeCell};
 use core::ffi::c_void;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use atomsan_common::channel::LocationTable;
-use atomsan_shadow::{Failure, Hazard, Local};
+use atomsan_shadow::{Failure, Hazard, Local, Site};
 
 use self::context::ContextCache;
 pub use self::context::context_of;
@@ -31,7 +30,7 @@ pub use self::guard::RuntimeGuard;
 pub use self::state::PrivateState;
 pub use self::visibility::{hide_for_good, resume, suspend, unobserved};
 use crate::scheduler::Scheduler;
-use crate::session::{Context, Process, Session, SharedState, StackCache};
+use crate::session::{Process, Session, SharedState, StackCache};
 use crate::sys::lock::{self, Mutex};
 use crate::sys::signals::without_signals;
 use crate::sys::{self, Linux};
@@ -50,8 +49,8 @@ unsafe impl Send for Spare {}
 
 #[repr(C, align(64))]
 pub struct Thread {
-    pub locations: &'static LocationTable,
-    pub context: Cell<Context>,
+    /// The context of a [`Site`], as `Locations::locate` reads it.
+    context: Cell<u64>,
     /// Signals that arrived inside the runtime, and are blocked until it is left.
     pub deferred: Cell<u64>,
     pub scheduler: Cell<Option<&'static Scheduler>>,
@@ -85,12 +84,19 @@ impl Thread {
     /// Idle unless the thread is inside the runtime.
     #[inline(always)]
     pub fn hazard(&self) -> &Hazard {
-        &self.shadow.route.hazard
+        self.shadow.route.hazard()
+    }
+
+    /// Where a plain access is, if its hook returns to `pc`.
+    #[inline(always)]
+    pub fn site(&self, pc: u64) -> Site {
+        let context = self.context.get();
+        Site { pc, context }
     }
 
     /// Runs `work` inside the runtime, unless the thread is there already or nothing is checked.
     #[inline(always)]
-    pub fn enter<T>(&self, work: impl FnOnce(&mut RuntimeGuard<'_>) -> T) -> Option<T> {
+    pub fn enter<T>(&'static self, work: impl FnOnce(&mut RuntimeGuard<'_>) -> T) -> Option<T> {
         if !self.hazard().is_idle() {
             return None;
         }
@@ -157,13 +163,13 @@ impl Thread {
         };
         // SAFETY: no thread is using a spare or a new state, so nothing borrows its private part.
         thread.catch_up(unsafe { &mut *thread.private.get() }, announced);
+        thread.hazard().set_idle();
         set_exit_round(1);
         Some(thread)
     }
 
     fn new(process: &'static Process) -> Option<&'static Self> {
         let thread = Box::leak(Box::new(Self {
-            locations: &process.channel().locations,
             context: Cell::default(),
             deferred: Cell::new(0),
             scheduler: Cell::new(None),
@@ -183,7 +189,7 @@ impl Thread {
     /// Follows the process into or out of a session, or to a new set of libraries.
     #[cold]
     #[inline(never)]
-    fn catch_up(&self, state: &mut Option<PrivateState>, announced: Option<(u32, u32)>) {
+    fn catch_up(&'static self, state: &mut Option<PrivateState>, announced: Option<(u32, u32)>) {
         let Some(session) = Process::get().and_then(Process::session) else {
             *state = None;
             self.scheduler.set(None);
@@ -216,7 +222,7 @@ impl Thread {
     }
 
     fn join(
-        &self,
+        &'static self,
         state: &mut Option<PrivateState>,
         session: &'static Session,
         announced: Option<u32>,
@@ -230,8 +236,7 @@ impl Thread {
         self.shared.discard_events();
         self.shared.functions.clear();
         self.contexts.clear();
-        self.shadow.reset(state.member.epochs.records());
-        self.context.set(Context::NONE);
+        self.context.set(0);
         self.frames.clear();
         state.stack.bounds = sys::usual_stack(is_main);
         self.scheduler.set(session.scheduler.as_ref());
@@ -244,6 +249,7 @@ impl Thread {
             thread: self,
             state,
         };
+        guard.attach();
         guard.advance();
         guard.reroute();
         task::announce(&guard, number, 0, 0);
@@ -260,6 +266,8 @@ impl Thread {
             if !state.session.is_over() {
                 self.shared.flush_all(state.session.channel());
             }
+            state.session.shadow.detach(&self.shadow);
+            self.shadow.route.park();
             state.member.leave(state.session);
         }
         SPARES.lock().push(Spare(self));

@@ -50,7 +50,7 @@ pub struct PrivateState {
     pub(super) is_diverted: bool,
     /// With the epoch at which their transaction began.
     pub(super) duplicates: (u64, Duplicates),
-    /// The cycle that the current event has closed, until no cell is locked and it can be reported.
+    /// The cycle that the current event has closed, until no line is locked and it can be reported.
     pub violation: Option<Violation>,
     /// The place of a held-back acquire is its location.
     pub sync: SyncState<u32>,
@@ -142,11 +142,6 @@ pub struct Maintenance {
     pub rounds: u32,
     /// Rounds in a row in which another thread's transaction reached this one.
     pub rounds_reached: u32,
-    /// The clock update after which the thread last waited in order to avoid a new chunk.
-    pub waited_after: u64,
-    /// In microseconds.
-    pub reclaim_after: u64,
-    pub reclaimed_at_epoch: u64,
 }
 
 /// The thread's own part in provoking.

@@ -89,10 +89,7 @@ pub fn is_task(state: &PrivateState) -> bool {
 pub fn switch(guard: &mut RuntimeGuard<'_>, other: &mut PrivateState) {
     core::mem::swap(guard.state, other);
     guard.state.roles.clone_from(&other.roles);
-    guard
-        .thread
-        .shadow
-        .reset(guard.state.member.epochs.records());
+    guard.attach();
     guard.advance();
     guard.refresh();
     let resumed = (guard.state.epoch, guard.handle().is_overlapped());

@@ -1,191 +1,185 @@
-//! Who may write a chunk of cells without an atomic instruction, and how that changes.
+//! A lock that is biased to one thread, its *holder*, which takes it with no atomic instruction.
 //!
-//! A compare-and-swap would triple the cost of storing a record, so a chunk can have an *owner*
-//! that uses plain stores. Taking a chunk from its owner is Dekker's protocol with asymmetric fences:
+//! While the *gate* is open, the holder only raises its [`Hazard`]. Any other thread takes an
+//! ordinary lock and asks for the gate to be closed. A holder that is running answers at its next
+//! access. For one that is not, this is Dekker's protocol with asymmetric fences:
 //!
-//! | a writer | whoever changes the owner |
+//! | the holder | the other thread |
 //! |---|---|
-//! | stores the entry's address in its [`Hazard`] | stores [`Owner::CHANGING`] in the [`Entry`] |
+//! | raises its hazard | stores its request in the gate |
 //! | a compiler fence | a fence on every core (`membarrier`) |
-//! | loads the entry | loads every hazard, and waits while one shows the entry |
+//! | loads the gate | waits while the hazard is raised |
 //!
-//! So either the writer sees `CHANGING` and writes nothing, or the other thread waits until the
-//! writer is done. The code is generic over its atomics, so that `models` can run it under loom.
+//! So either the holder sees the request and stays out, or the other thread waits until it is done.
+//! Only the holder opens the gate, under the ordinary lock, so one fence serves for as long as the
+//! holder is blocked or preempted. The code is generic over its atomics, so that `models` can run it
+//! under loom.
 
 #[cfg(test)]
 mod models;
 
-use crate::native::Native;
+use core::sync::atomic::{AtomicU64, Ordering, compiler_fence};
 
-pub trait Atomics: 'static {
-    type Word: AtomicWord;
+pub trait AtomicWord: Default + 'static {
+    /// How many times a thread looks for an answer before it uses the heavy fence.
+    const PATIENCE: u32;
 
-    /// Orders this thread's accesses against those of a thread that calls [`Barrier::heavy_fence`].
+    fn acquire(&self) -> u64;
+    fn release(&self, value: u64);
+    /// Stores `new` if the value is `old`. It is a full fence.
+    fn replace(&self, old: u64, new: u64) -> bool;
+    /// Orders this thread's accesses against those of a thread that calls [`System::heavy_fence`].
     fn light_fence();
 }
 
-pub trait AtomicWord: Default {
-    fn acquire(&self) -> u64;
-    fn release(&self, value: u64);
+impl AtomicWord for AtomicU64 {
+    /// About two microseconds, where the fence takes up to ten.
+    const PATIENCE: u32 = 60;
+
+    #[inline(always)]
+    fn acquire(&self) -> u64 {
+        self.load(Ordering::Acquire)
+    }
+
+    #[inline(always)]
+    fn release(&self, value: u64) {
+        self.store(value, Ordering::Release);
+    }
+
+    #[inline(always)]
+    fn replace(&self, old: u64, new: u64) -> bool {
+        (self.compare_exchange(old, new, Ordering::SeqCst, Ordering::Relaxed)).is_ok()
+    }
+
+    #[inline(always)]
+    fn light_fence() {
+        compiler_fence(Ordering::SeqCst);
+    }
 }
 
-/// A value that is read and written whole. Loads acquire, and stores release.
-pub trait AtomicCell {
-    type Value: Copy + PartialEq;
-
-    fn load(&self) -> Self::Value;
-    fn store(&self, value: Self::Value);
-    /// Stores `new` if the value is `old`, and returns the value that was there.
-    fn compare_and_swap(&self, old: Self::Value, new: Self::Value) -> Self::Value;
-}
-
-/// The other threads, as the one that changes an owner sees them.
-pub trait Barrier<A: Atomics> {
+/// What the calling thread needs in order to wait for another.
+pub trait System {
+    /// Whether there is a heavy fence. Without one, no gate is ever opened.
+    fn has_fence(&self) -> bool;
     /// False if it failed.
     fn heavy_fence(&self) -> bool;
-    fn hazards(&self) -> impl Iterator<Item = &Hazard<A>>;
     fn pause(&self, round: u32);
 }
 
-/// Identifies a thread among the living, or says that a chunk has no single owner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Owner(u16);
+const CLOSED: u64 = 0;
+const OPEN: u64 = 1;
+const REQUESTED: u64 = 2;
 
-impl Owner {
-    /// Everyone writes with compare-and-swap.
-    pub const SHARED: Self = Self(0);
-    /// Shared, and a read of a read-shared word is noted in the reader's own table with no fence.
-    pub const READ_MOSTLY: Self = Self(1);
-    const CHANGING: Self = Self(2);
-    /// For a thread that never owns a chunk.
-    pub const NOBODY: Self = Self(3);
-
-    pub fn numbered(index: usize) -> Self {
-        u16::try_from(index + 4).map_or(Self::NOBODY, Self)
-    }
+#[derive(Default)]
+#[repr(C)]
+pub struct BiasedLock<W: AtomicWord = AtomicU64> {
+    pub hazard: Hazard<W>,
+    gate: W,
+    /// The ordinary lock: 1 while it is held.
+    lock: W,
 }
 
-/// The value of an [`Entry`]: the chunk's address, with its [`Owner`] in the low 16 bits.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Chunk(u64);
-
-impl Chunk {
+impl<W: AtomicWord> BiasedLock<W> {
+    /// The holder's quick way in. It holds the lock if this is true, until it next sets its hazard,
+    /// which it must do either way.
     #[inline(always)]
-    pub fn start(self) -> u64 {
-        self.0 & !u64::from(u16::MAX)
+    pub fn try_enter(&self) -> bool {
+        self.hazard.set(Hazard::<W>::INSIDE);
+        self.gate.acquire() == OPEN
     }
 
+    /// Runs `work` under the lock, for a holder whose hazard is busy.
     #[inline(always)]
-    pub fn owner(self) -> Owner {
-        Owner(self.0 as u16)
-    }
-
-    #[inline(always)]
-    pub fn is_read_mostly(self) -> bool {
-        self.owner() == Owner::READ_MOSTLY
-    }
-
-    #[inline(always)]
-    pub fn is_changing(self) -> bool {
-        self.owner() == Owner::CHANGING
-    }
-
-    #[inline(always)]
-    pub fn is_writable_by(self, writer: Owner) -> bool {
-        self.owner() == writer || self.owner() == Owner::SHARED || self.is_read_mostly()
-    }
-
-    /// Writes `new` over `old`. False if another thread got there first, or `writer` may not write.
-    /// The writer's hazard must have protected this chunk since before it loaded `old`.
-    #[inline(always)]
-    pub fn replace<C: AtomicCell>(
-        self,
-        writer: Owner,
-        cell: &C,
-        old: C::Value,
-        new: C::Value,
-    ) -> bool {
-        if self.owner() == writer {
-            cell.store(new);
-            return true;
+    pub fn with<T>(&self, system: &impl System, work: impl FnOnce() -> T) -> T {
+        if !self.try_enter() {
+            self.open(system);
+            let result = work();
+            self.lock.release(0);
+            return result;
         }
-        self.is_writable_by(writer) && cell.compare_and_swap(old, new) == old
-    }
-}
-
-/// One entry of the directory of chunks. Zero if there is no chunk. Only one thread at a time may
-/// change entries.
-#[repr(transparent)]
-pub struct Entry<A: Atomics = Native>(A::Word);
-
-impl<A: Atomics> Entry<A> {
-    #[inline(always)]
-    pub fn chunk(&self) -> Option<Chunk> {
-        Some(Chunk(self.0.acquire())).filter(|chunk| chunk.0 != 0)
+        let result = work();
+        self.hazard.set_busy();
+        result
     }
 
-    /// For a change that takes no right away from any writer, or that follows [`revoke`].
-    pub fn grant(&self, start: u64, owner: Owner) {
-        self.0.release(start | u64::from(owner.0));
-    }
-
-    /// Follows [`revoke`], unless no thread can be using the memory that the chunk shadows.
-    pub fn remove(&self) {
-        self.0.release(0);
-    }
-
-    fn address(&self) -> u64 {
-        core::ptr::from_ref(self).addr() as u64
-    }
-}
-
-/// Takes every right to write these chunks away, and returns once no thread can still be using one.
-/// If the fence fails it returns false, and the chunks stay unwritable.
-pub fn revoke<A: Atomics>(chunks: &[(&Entry<A>, Chunk)], others: &impl Barrier<A>) -> bool {
-    for (entry, chunk) in chunks {
-        entry.grant(chunk.start(), Owner::CHANGING);
-    }
-    if !others.heavy_fence() {
-        return false;
-    }
-    for hazard in others.hazards() {
-        for (entry, _) in chunks {
-            (0..)
-                .take_while(|_| hazard.0.acquire() == entry.address())
-                .for_each(|round| others.pause(round));
+    #[inline(never)]
+    fn open(&self, system: &impl System) {
+        self.hazard.set_busy();
+        self.close();
+        self.lock(system);
+        if system.has_fence() {
+            self.gate.release(OPEN);
         }
     }
-    true
+
+    /// For a holder that is not inside: lets other threads in with no fence, until it next enters.
+    #[inline(always)]
+    pub fn close(&self) {
+        self.gate.release(CLOSED);
+    }
+
+    /// Whether another thread is waiting for the holder to [`Self::close`].
+    #[inline(always)]
+    pub fn is_requested(&self) -> bool {
+        self.gate.acquire() == REQUESTED
+    }
+
+    /// Runs `work` under the lock, for any thread but the holder. It is told whether the gate had
+    /// to be closed. `None` if the fence failed.
+    pub fn take<T>(&self, system: &impl System, work: impl FnOnce(bool) -> T) -> Option<T> {
+        self.lock(system);
+        let was_open = self.gate.acquire() != CLOSED;
+        let result = (!was_open || self.force_closed(system)).then(|| work(was_open));
+        self.lock.release(0);
+        result
+    }
+
+    fn force_closed(&self, system: &impl System) -> bool {
+        self.gate.replace(OPEN, REQUESTED);
+        for _ in 0..W::PATIENCE {
+            if self.gate.acquire() == CLOSED {
+                return true;
+            }
+            system.pause(0);
+        }
+        if !system.heavy_fence() {
+            return false;
+        }
+        (0..)
+            .take_while(|_| self.hazard.0.acquire() == Hazard::<W>::INSIDE)
+            .for_each(|round| system.pause(round));
+        self.close();
+        true
+    }
+
+    #[inline(always)]
+    fn lock(&self, system: &impl System) {
+        let mut round: u32 = 0;
+        while !self.lock.replace(0, 1) {
+            while self.lock.acquire() != 0 {
+                system.pause(round);
+                round = round.saturating_add(1);
+            }
+        }
+    }
 }
 
-/// A thread's hazard pointer: the entry whose chunk it may be writing.
+/// Where a thread shows that it is using its log.
 ///
 /// It also tells a signal handler whether it interrupted the runtime, which saves the fast path a
-/// second flag. A thread is *idle*, *busy* in the runtime, or busy and protecting one entry.
+/// second flag. A thread is *idle*, *busy* in the runtime, or busy and *inside* its lock.
+#[derive(Default)]
 #[repr(transparent)]
-pub struct Hazard<A: Atomics = Native>(A::Word);
+pub struct Hazard<W: AtomicWord = AtomicU64>(W);
 
-impl<A: Atomics> Default for Hazard<A> {
-    fn default() -> Self {
-        Self(A::Word::default())
-    }
-}
-
-impl<A: Atomics> Hazard<A> {
+impl<W: AtomicWord> Hazard<W> {
     const IDLE: u64 = 0;
     const BUSY: u64 = 1;
+    const INSIDE: u64 = 2;
 
     #[inline(always)]
     pub fn is_idle(&self) -> bool {
         self.0.acquire() == Self::IDLE
-    }
-
-    /// The chunk keeps the owner that this returns until the hazard is next set.
-    #[inline(always)]
-    pub(crate) fn protect(&self, entry: &Entry<A>) -> Option<Chunk> {
-        self.set(entry.address());
-        entry.chunk()
     }
 
     #[inline(always)]
@@ -201,6 +195,6 @@ impl<A: Atomics> Hazard<A> {
     #[inline(always)]
     fn set(&self, state: u64) {
         self.0.release(state);
-        A::light_fence();
+        W::light_fence();
     }
 }

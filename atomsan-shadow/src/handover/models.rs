@@ -1,27 +1,18 @@
-//! The hand-over protocol under loom. A cell is a counter here, so a lost update shows in its sum.
+//! The hand-over of a line under loom. A log is a count of entries here, so a lost one shows.
 //!
 //! loom has no `membarrier`. A pair of sequentially consistent fences gives the same guarantee as
 //! the asymmetric pair, so both sides use one.
 
 use std::sync::Arc;
 
-use loom::sync::Mutex;
 use loom::sync::atomic::{AtomicU64, Ordering, fence};
 use loom::thread;
 
-use super::{AtomicCell, AtomicWord, Atomics, Barrier, Chunk, Entry, Hazard, Owner, revoke};
-
-struct Loom;
-
-impl Atomics for Loom {
-    type Word = AtomicU64;
-
-    fn light_fence() {
-        fence(Ordering::SeqCst);
-    }
-}
+use super::{AtomicWord, BiasedLock, System};
 
 impl AtomicWord for AtomicU64 {
+    const PATIENCE: u32 = 1;
+
     fn acquire(&self) -> u64 {
         self.load(Ordering::Acquire)
     }
@@ -29,46 +20,35 @@ impl AtomicWord for AtomicU64 {
     fn release(&self, value: u64) {
         self.store(value, Ordering::Release);
     }
-}
 
-impl AtomicCell for AtomicU64 {
-    type Value = u64;
-
-    fn load(&self) -> u64 {
-        self.acquire()
+    fn replace(&self, old: u64, new: u64) -> bool {
+        (self.compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire)).is_ok()
     }
 
-    fn store(&self, value: u64) {
-        self.release(value);
-    }
-
-    fn compare_and_swap(&self, old: u64, new: u64) -> u64 {
-        let result = self.compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire);
-        result.unwrap_or_else(|found| found)
+    fn light_fence() {
+        fence(Ordering::SeqCst);
     }
 }
 
-const START: u64 = 1 << 17;
-
-struct Memory {
-    entry: Entry<Loom>,
-    /// Held for every change to the entry.
-    changing: Mutex<()>,
-    cell: AtomicU64,
-    hazards: [Hazard<Loom>; 2],
-    has_fence: bool,
+#[derive(Clone, Copy, PartialEq)]
+enum Fence {
+    Works,
+    Missing,
+    /// It claims to work, and does nothing.
+    Broken,
 }
 
-impl Barrier<Loom> for Memory {
+impl System for Fence {
+    fn has_fence(&self) -> bool {
+        *self != Self::Missing
+    }
+
     fn heavy_fence(&self) -> bool {
-        if self.has_fence {
+        assert!(self.has_fence());
+        if *self == Self::Works {
             fence(Ordering::SeqCst);
         }
         true
-    }
-
-    fn hazards(&self) -> impl Iterator<Item = &Hazard<Loom>> {
-        self.hazards.iter()
     }
 
     fn pause(&self, _: u32) {
@@ -76,141 +56,90 @@ impl Barrier<Loom> for Memory {
     }
 }
 
+struct Memory {
+    lock: BiasedLock<AtomicU64>,
+    /// 1 once the holder's permission has been revoked.
+    line: AtomicU64,
+    entries: AtomicU64,
+    fence: Fence,
+}
+
 impl Memory {
-    /// Runs `write` under the thread's hazard. False if there is no chunk, or `write` says so.
-    fn protected(&self, thread: usize, write: impl FnOnce(Chunk) -> bool) -> bool {
-        let done = self.hazards[thread].protect(&self.entry).is_some_and(write);
-        self.hazards[thread].set_idle();
-        done
+    fn append_if_permitted(&self) -> u64 {
+        let is_permitted = self.line.acquire() == 0;
+        if is_permitted {
+            let entries = self.entries.load(Ordering::Relaxed);
+            self.entries.store(entries + 1, Ordering::Relaxed);
+        }
+        is_permitted.into()
     }
 
-    fn try_increment(&self, thread: usize) -> bool {
-        self.protected(thread, |chunk| {
-            let old = self.cell.acquire();
-            chunk.replace(Owner::numbered(thread), &self.cell, old, old + 1)
-        })
+    fn fast_access(&self) -> u64 {
+        let logged = self.lock.try_enter().then(|| self.append_if_permitted());
+        self.lock.hazard.set_idle();
+        logged.unwrap_or(0)
     }
 
-    /// Runs `then` while no other thread may write.
-    fn revoked<T>(&self, then: impl FnOnce() -> T) -> T {
-        let _changing = self.changing.lock().unwrap();
-        assert!(revoke(&[(&self.entry, self.entry.chunk().unwrap())], self));
-        then()
+    fn slow_access(&self) -> u64 {
+        self.lock.with(&self.fence, || self.append_if_permitted())
+    }
+
+    fn revoke_and_drain(&self) -> u64 {
+        assert!(self.line.replace(0, 1));
+        let drain = |_| self.entries.swap(0, Ordering::Relaxed);
+        self.lock.take(&self.fence, drain).unwrap()
     }
 }
 
-/// Runs `writer` as thread 0 and `other` as thread 1. `check` gets both results and the cell.
-fn model(
-    owner: Owner,
-    has_fence: bool,
-    writer: fn(&Memory) -> u64,
-    other: fn(&Memory) -> u64,
-    check: fn(u64, u64, u64),
-) {
+/// `holder` returns how many accesses it has logged. Another thread takes the line meanwhile.
+fn model(fence: Fence, holder: fn(&Memory) -> u64) {
     loom::model(move || {
         let memory = Arc::new(Memory {
-            entry: Entry(AtomicU64::new(0)),
-            changing: Mutex::new(()),
-            cell: AtomicU64::new(0),
-            hazards: Default::default(),
-            has_fence,
+            lock: BiasedLock::default(),
+            line: AtomicU64::new(0),
+            entries: AtomicU64::new(0),
+            fence,
         });
-        memory.entry.grant(START, owner);
+        let first = memory.slow_access();
         let theirs = memory.clone();
-        let writing = thread::spawn(move || writer(&theirs));
-        let ours = other(&memory);
-        check(writing.join().unwrap(), ours, memory.cell.acquire());
+        let holding = thread::spawn(move || holder(&theirs));
+        let drained = memory.revoke_and_drain();
+        let logged = first + holding.join().unwrap();
+        assert_eq!(drained, logged, "an access was missed");
     });
 }
 
-fn increment_twice(memory: &Memory) -> u64 {
-    u64::from(memory.try_increment(0)) + u64::from(memory.try_increment(0))
-}
-
-fn share_and_increment(memory: &Memory) -> u64 {
-    memory.revoked(|| memory.entry.grant(START, Owner::SHARED));
-    memory.try_increment(1).into()
-}
-
-fn no_update_is_lost(theirs: u64, ours: u64, cell: u64) {
-    assert_eq!(cell, theirs + ours, "an update was lost");
+#[test]
+fn every_access_that_was_logged_is_drained() {
+    model(Fence::Works, |it| it.fast_access() + it.fast_access());
 }
 
 #[test]
-fn sharing_an_owned_chunk_loses_no_update() {
-    model(
-        Owner::numbered(0),
-        true,
-        increment_twice,
-        share_and_increment,
-        no_update_is_lost,
-    );
+#[should_panic = "an access was missed"]
+fn without_the_heavy_fence_one_is_not() {
+    model(Fence::Broken, Memory::fast_access);
 }
 
 #[test]
-#[should_panic = "an update was lost"]
-fn without_the_heavy_fence_it_does() {
-    model(
-        Owner::numbered(0),
-        false,
-        increment_twice,
-        share_and_increment,
-        no_update_is_lost,
-    );
+fn a_holder_that_opens_its_gate_again_sees_the_line_gone() {
+    model(Fence::Works, |it| {
+        it.lock.close();
+        it.slow_access() + it.fast_access()
+    });
 }
 
 #[test]
-fn claiming_a_shared_chunk_loses_no_update() {
-    let claim_and_increment = |memory: &Memory| {
-        memory.revoked(|| memory.entry.grant(START, Owner::numbered(1)));
-        assert!(memory.try_increment(1));
-        1
-    };
-    model(
-        Owner::SHARED,
-        true,
-        increment_twice,
-        claim_and_increment,
-        no_update_is_lost,
-    );
+fn a_holder_that_answers_needs_no_fence() {
+    model(Fence::Works, |it| {
+        let logged = it.fast_access();
+        if it.lock.is_requested() {
+            it.lock.close();
+        }
+        logged + it.slow_access()
+    });
 }
 
 #[test]
-fn a_chunk_that_is_taken_back_is_written_no_more() {
-    let take_back = |memory: &Memory| {
-        memory.revoked(|| {
-            memory.entry.remove();
-            memory.cell.acquire()
-        })
-    };
-    for owner in [Owner::SHARED, Owner::numbered(0)] {
-        model(owner, true, increment_twice, take_back, |_, seen, cell| {
-            assert_eq!(seen, cell)
-        });
-    }
-}
-
-/// The cell stands for the reader's own table, which it writes with no fence.
-#[test]
-fn a_writer_sees_every_read_that_was_noted_in_a_read_mostly_chunk() {
-    let note_read = |memory: &Memory| {
-        let noted = memory.protected(0, |chunk| {
-            chunk
-                .is_read_mostly()
-                .then(|| memory.cell.store(1, Ordering::Relaxed))
-                .is_some()
-        });
-        noted.into()
-    };
-    let look = |memory: &Memory| {
-        memory.revoked(|| memory.entry.grant(START, Owner::SHARED));
-        memory.cell.load(Ordering::Relaxed)
-    };
-    model(
-        Owner::READ_MOSTLY,
-        true,
-        note_read,
-        look,
-        |noted, seen, _| assert_eq!(noted, seen),
-    );
+fn with_no_fence_the_ordinary_lock_does() {
+    model(Fence::Missing, |it| it.slow_access() + it.fast_access());
 }
