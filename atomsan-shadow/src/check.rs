@@ -187,7 +187,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         self.client.maintain();
         self.local.drop_dead_entries();
         if self.local.route.log.is_full() {
-            self.view().drain_own_log();
+            self.view().make_room();
         }
     }
 

@@ -3,6 +3,7 @@
 use core::cell::Cell;
 use core::ptr;
 
+use crate::chunks::Line;
 use crate::locked::LockedLine;
 use crate::log::{Entry, Log, Operation};
 use crate::shadow::View;
@@ -12,6 +13,9 @@ use crate::{Failure, LINE, Platform, Record, Site, ThreadRecords};
 /// Closing a running thread's gate costs as much as some accesses with no permission. So after it,
 /// a line goes this many without, which bounds the cost of one that changes hands all the time.
 const DELAY: u64 = 4;
+
+/// How many lines' shadow is fetched before it is needed, since locking a line waits for all loads.
+const LINES_AHEAD: usize = 8;
 
 /// What is left of one line's entries.
 pub struct Survivors {
@@ -55,12 +59,27 @@ struct Touched {
 }
 
 impl<P: Platform> View<'_, P> {
+    /// Makes room in the thread's own log, which is full. No line may be locked.
+    #[inline(never)]
+    pub fn make_room(self) {
+        let (log, low_watermark) = (&self.local.route.log, self.local.low_watermark.get());
+        if !log.lock.with(&self, || log.compact(low_watermark)) {
+            self.drain_own_log();
+        }
+    }
+
     /// Empties the thread's own log. No line may be locked.
     #[inline(never)]
     pub fn drain_own_log(self) {
         let log = &self.local.route.log;
         let mut is_live = self.liveness();
+        let directory = self.shadow.chunks.directory;
+        let mut ahead = log
+            .pending()
+            .filter_map(|(address, _)| directory.line(address));
+        ahead.by_ref().take(LINES_AHEAD).for_each(Line::prefetch);
         for (address, _) in log.pending().take_while(|(_, now)| is_live(*now)) {
+            ahead.by_ref().take(2).for_each(Line::prefetch);
             let Some(mut line) = LockedLine::lock(self, address) else {
                 break;
             };

@@ -4,6 +4,7 @@
 //! search. Emptying the log only resets its length. A link that is left over from before then is
 //! told by where it leads: not to an earlier entry, or to an entry of another chain.
 
+use core::hint::select_unpredictable as select;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -16,6 +17,7 @@ use crate::{LINE, Platform, Record};
 /// Enough for most transactions, and small enough for a core's second-level cache.
 const CAPACITY: usize = 1 << 13;
 const CHAIN_BITS: u32 = 12;
+const SEEN_BITS: u32 = 10;
 /// The fast path stops at the last of each so many entries, for the slow path to do maintenance.
 const BATCH: usize = 512;
 const NO_LINK: u16 = u16::MAX;
@@ -34,6 +36,14 @@ pub enum Operation {
     /// The bytes are new memory, so what was done to them before conflicts with nothing.
     Forget,
 }
+
+/// By their numbers.
+const OPERATIONS: [Operation; 4] = [
+    Operation::Read,
+    Operation::Write,
+    Operation::Forget,
+    Operation::Forget,
+];
 
 impl Operation {
     #[inline(always)]
@@ -85,11 +95,7 @@ impl EntryCell {
                 start: what >> 16,
                 len: what >> 8 & 0xff,
             },
-            operation: match what as u8 {
-                0 => Operation::Read,
-                1 => Operation::Write,
-                _ => Operation::Forget,
-            },
+            operation: OPERATIONS[what as usize % 4],
             now: self.now(),
             site: Site {
                 pc: self.pc.load(Relaxed),
@@ -103,6 +109,16 @@ impl EntryCell {
 struct Table {
     heads: [AtomicU16; 1 << CHAIN_BITS],
     entries: [EntryCell; CAPACITY],
+    /// Scratch space for [`Log::compact`]: recent lines, and the indices of the entries to keep.
+    seen: [Seen; 1 << SEEN_BITS],
+    kept: [AtomicU16; CAPACITY],
+}
+
+/// The bytes of one line on which newer entries make an older write or read needless.
+#[repr(C, align(32))]
+struct Seen {
+    line: AtomicU64,
+    covered: [AtomicU64; 2],
 }
 
 // SAFETY: made of integers.
@@ -170,6 +186,51 @@ impl Log {
     pub fn newest(&self) -> Option<Record> {
         let last = self.len.load(Relaxed).checked_sub(1)?;
         Some(self.table.entries[last % CAPACITY].now())
+    }
+
+    /// Drops the entries below `low_watermark`, and most of those that newer ones make needless.
+    /// True if that leaves room to go on for a while.
+    pub fn compact(&self, low_watermark: Record) -> bool {
+        let Table {
+            entries,
+            seen,
+            kept,
+            ..
+        } = self.table;
+        seen.iter().for_each(|it| it.line.store(0, Relaxed));
+        let mut count = 0;
+        // Free of branches, which would be taken at random.
+        for (index, cell) in entries
+            .iter()
+            .enumerate()
+            .take(self.len.load(Relaxed))
+            .rev()
+        {
+            let Entry {
+                piece,
+                operation,
+                now,
+                ..
+            } = cell.get();
+            if now < low_watermark {
+                break;
+            }
+            let (line, mask, is_read) = (piece.line(), piece.mask(), operation == Operation::Read);
+            let seen = &seen[chain(line) >> (CHAIN_BITS - SEEN_BITS)];
+            let is_known = seen.line.load(Relaxed) == line;
+            let [written, touched] =
+                [0, 1].map(|it| select(is_known, seen.covered[it].load(Relaxed), 0));
+            seen.line.store(line, Relaxed);
+            seen.covered[0].store(written | select(is_read, 0, mask), Relaxed);
+            seen.covered[1].store(touched | mask, Relaxed);
+            kept[count % CAPACITY].store(index as u16, Relaxed);
+            count += usize::from((mask & !select(is_read, touched, written) != 0) & (line != 0));
+        }
+        self.clear();
+        for index in kept.iter().take(count).rev() {
+            self.push(entries[usize::from(index.load(Relaxed)) % CAPACITY].get());
+        }
+        count < CAPACITY / 2
     }
 
     /// The address and the epoch of each entry that is not drained by the time that its turn comes,

@@ -160,9 +160,11 @@ impl State {
 
     /// Counts one access off the delay. False if there was none left.
     pub fn count_delay(&mut self) -> bool {
-        let is_delayed = self.0 & DELAY != 0;
-        self.0 -= u64::from(is_delayed) << DELAY_SHIFT;
-        is_delayed
+        if self.0 & DELAY == 0 {
+            return false;
+        }
+        self.0 -= 1 << DELAY_SHIFT;
+        true
     }
 
     #[inline(always)]
