@@ -2,7 +2,7 @@
 
 use core::arch::{asm, global_asm};
 use core::ffi::c_void;
-use core::sync::atomic::{AtomicU8, Ordering};
+use core::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 
 pub const PAGE: usize = 4096;
 /// The version of `pthread_cond_*` that programs have linked against since 2003.
@@ -159,4 +159,14 @@ pub unsafe fn syscall(number: i64, [a, b, c, d]: [usize; 4]) -> isize {
         );
     }
     result
+}
+
+/// A mutex's futex word: 0 if it is free, and above 1 if a thread may be waiting for it.
+///
+/// # Safety
+/// `mutex` points at a `pthread_mutex_t`.
+#[inline(always)]
+pub unsafe fn mutex_state(mutex: *mut c_void) -> u32 {
+    // SAFETY: glibc's first field, which it changes atomically.
+    unsafe { AtomicU32::from_ptr(mutex.cast()) }.load(Ordering::Relaxed)
 }

@@ -1,5 +1,7 @@
 //! Plain loads and stores: from a hook to the fast path, and to the slow path if that is not enough.
 
+use core::hint::cold_path;
+
 use atomsan_shadow::fast::{self, Hook};
 use atomsan_shadow::{LINE, Site};
 
@@ -85,7 +87,12 @@ fn hook<const SIZE: u64, const WRITE: bool>(
     slow: Fallback,
     unusual: Fallback,
 ) {
-    let Some(thread) = Thread::existing().filter(|_| address % LINE <= LINE - SIZE) else {
+    if address % LINE > LINE - SIZE {
+        cold_path();
+        return unusual(address, caller, SIZE);
+    }
+    let Some(thread) = Thread::existing() else {
+        cold_path();
         return unusual(address, caller, SIZE);
     };
     thread.shared.count_event();

@@ -40,6 +40,7 @@ impl Piece {
         self.start - self.start % LINE
     }
 
+    /// Only the low six bits of the length count.
     #[inline(always)]
     pub fn mask(self) -> u64 {
         u64::MAX.wrapping_shr(LINE.wrapping_sub(self.len) as u32) << (self.start % LINE)

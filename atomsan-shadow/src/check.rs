@@ -156,7 +156,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         if !is_permitted() {
             return None;
         }
-        if log.is_batch_over() || log.is_full() {
+        if log.end().ends_batch() || log.end().is_full() {
             self.maintain();
         }
         let entry = self.entry(piece, operation)?;
@@ -186,7 +186,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     fn maintain(&mut self) {
         self.client.maintain();
         self.local.drop_dead_entries();
-        if self.local.route.log.is_full() {
+        if self.local.route.log.end().is_full() {
             self.view().make_room();
         }
     }
@@ -194,7 +194,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     /// Makes room in the log, which cannot be done once a line is locked.
     #[inline(always)]
     fn prepare_to_lock(&mut self) {
-        if self.local.count_lock() || self.local.route.log.is_full() {
+        if self.local.count_lock() || self.local.route.log.end().is_full() {
             self.maintain();
         }
     }
@@ -380,7 +380,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
     /// Puts a live access in the log if it gets permission, and in a slot otherwise.
     fn keep(&mut self, check: &mut Check<'a, P, impl Client<P>>, operation: Operation) {
         let (line, is_write) = (&mut self.line, operation.is_exclusive());
-        let (view, mask) = (line.view, self.piece.mask());
+        let view = line.view;
         let log = &view.local.route.log;
         let Some(entry) = check.entry(self.piece, operation) else {
             return;
@@ -391,12 +391,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
         // Only a write gets here while the thread's log may have older entries for the line.
         if line.permits(false) {
             line.drain(log);
-            line.retain(|slot, _| slot.mask & !mask);
         }
-        if operation != Operation::Forget {
-            let location = view.shadow.environment.locate(entry.site);
-            let record = entry.now.at(location).writing(is_write);
-            line.extend(core::iter::once(Slot { mask, record }));
-        }
+        line.store(entry);
     }
 }

@@ -8,7 +8,7 @@ use crate::locked::LockedLine;
 use crate::log::{Entry, Log, Operation};
 use crate::shadow::View;
 use crate::slots::Slot;
-use crate::{Failure, LINE, Platform, Record, Site, ThreadRecords};
+use crate::{Failure, LINE, Platform, Record, ThreadRecords};
 
 /// Closing a running thread's gate costs as much as some accesses with no permission. So after it,
 /// a line goes this many without, which bounds the cost of one that changes hands all the time.
@@ -39,14 +39,26 @@ impl Survivors {
     }
 
     #[inline(always)]
-    fn add(&self, mask: u64, record: Record) {
-        if let Some(alike) = self.used().rfind(|it| it.get().record == record) {
-            let mask = mask | alike.get().mask;
-            alike.set(Slot { mask, record });
-        } else if let Some(vacant) = self.slots.get(self.len.get()) {
-            vacant.set(Slot { mask, record });
+    fn add(&self, slot: Slot) {
+        if let Some(vacant) = self
+            .slots
+            .get(self.len.get())
+            .filter(|_| !self.absorb(slot))
+        {
+            vacant.set(slot);
             self.len.set(self.len.get() + 1);
         }
+    }
+
+    /// False if none has the same record.
+    #[inline(always)]
+    fn absorb(&self, Slot { mask, record }: Slot) -> bool {
+        let Some(alike) = self.used().rfind(|it| it.get().record == record) else {
+            return false;
+        };
+        let mask = mask | alike.get().mask;
+        alike.set(Slot { mask, record });
+        true
     }
 }
 
@@ -55,7 +67,7 @@ impl Survivors {
 struct Touched {
     /// Or forgotten.
     written: u64,
-    read: u64,
+    any: u64,
 }
 
 impl<P: Platform> View<'_, P> {
@@ -63,7 +75,9 @@ impl<P: Platform> View<'_, P> {
     #[inline(never)]
     pub fn make_room(self) {
         let (log, low_watermark) = (&self.local.route.log, self.local.low_watermark.get());
-        if !log.lock.with(&self, || log.compact(low_watermark)) {
+        if !log.lock.with(&self, || {
+            log.compact(low_watermark, |now| self.local.simplify(now))
+        }) {
             self.drain_own_log();
         }
     }
@@ -100,35 +114,33 @@ impl<P: Platform> View<'_, P> {
         }
     }
 
-    /// Fills the thread's [`Survivors`]. The caller holds the lock of `log`.
+    /// Adds what `entry` touched, and no newer entry of its line did, to the thread's [`Survivors`].
+    #[inline(always)]
+    fn sift(self, entry: Entry, touched: &mut Touched) {
+        let (mask, is_read) = (entry.piece.mask(), entry.operation == Operation::Read);
+        let new = mask
+            & !if is_read {
+                touched.any
+            } else {
+                touched.written
+            };
+        touched.any |= mask;
+        touched.written |= if is_read { 0 } else { mask };
+        if new != 0 && entry.operation != Operation::Forget {
+            let location = self.shadow.environment.locate(entry.site);
+            let record = entry.now.at(location).writing(!is_read);
+            self.local.survivors.add(Slot { mask: new, record });
+        }
+    }
+
+    /// The caller holds the lock of `log`.
     #[inline(always)]
     fn collect(self, log: &Log, line: u64) -> Option<(&'static ThreadRecords<P>, Touched)> {
-        let maker = self.shadow.threads.user_of(log)?;
-        let (survivors, mut touched) = (&self.local.survivors, Touched::default());
-        let mut located: Option<(Site, u32)> = None;
-        survivors.len.set(0);
-        log.drain(line, self.liveness(), |entry: Entry| {
-            let is_read = entry.operation == Operation::Read;
-            let covered = touched.written | if is_read { touched.read } else { 0 };
-            let mask = entry.piece.mask() & !covered;
-            if mask == 0 {
-                return;
-            }
-            *if is_read {
-                &mut touched.read
-            } else {
-                &mut touched.written
-            } |= mask;
-            if entry.operation != Operation::Forget {
-                let location = match located {
-                    Some((site, location)) if site == entry.site => location,
-                    _ => self.shadow.environment.locate(entry.site),
-                };
-                located = Some((entry.site, location));
-                survivors.add(mask, entry.now.at(location).writing(!is_read));
-            }
+        let (maker, mut touched) = (self.shadow.threads.user_of(log)?, Touched::default());
+        log.drain(line, self.liveness(), |entry| {
+            self.sift(entry, &mut touched)
         });
-        (touched.written | touched.read != 0).then_some((maker, touched))
+        (touched.any != 0).then_some((maker, touched))
     }
 }
 
@@ -148,14 +160,39 @@ impl<P: Platform> LockedLine<'_, P> {
         if was_open {
             self.state.set_delay(DELAY);
         }
-        let Some((maker, touched)) = collected else {
-            return;
-        };
+        if let Some((maker, touched)) = collected {
+            self.merge(maker, touched);
+        }
+    }
+
+    /// Puts an access that has been ordered after all that it conflicts with straight in a slot.
+    pub fn store(&mut self, entry: Entry) {
+        if let Some(maker) = self.view.local.records.get() {
+            let mut touched = Touched::default();
+            self.view.sift(entry, &mut touched);
+            self.merge(maker, touched);
+        }
+    }
+
+    /// Moves the thread's [`Survivors`], which `maker` made, to the slots.
+    #[inline(always)]
+    fn merge(&mut self, maker: &ThreadRecords<P>, touched: Touched) {
+        let survivors = &self.view.local.survivors;
         // A write needs a permission, so every slot that it replaces was ordered before it.
-        self.retain(|slot, its_maker| {
-            let is_own_read = !slot.record.is_write() && ptr::eq(its_maker, maker);
-            slot.mask & !(touched.written | if is_own_read { touched.read } else { 0 })
+        self.retain(|Slot { mask, record }, its_maker| {
+            let is_own = ptr::eq(its_maker, maker);
+            let mask = mask
+                & !if is_own && !record.is_write() {
+                    touched.any
+                } else {
+                    touched.written
+                };
+            match is_own && mask != 0 && survivors.absorb(Slot { mask, record }) {
+                true => 0,
+                false => mask,
+            }
         });
-        self.extend(view.local.survivors.used().map(Cell::get));
+        self.extend(survivors.used().map(Cell::get));
+        survivors.len.set(0);
     }
 }

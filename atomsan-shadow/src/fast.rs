@@ -1,5 +1,7 @@
 //! The path that nearly every access takes. It takes no lock and writes nothing that is shared.
 
+use core::hint::cold_path;
+
 use crate::bytes::{Piece, pieces};
 use crate::log::{Entry, Operation};
 use crate::{LINE, Local, Platform, Site};
@@ -28,6 +30,7 @@ pub fn access<const WRITE: bool>(
         return !lock.is_requested() && passes(local, start, WRITE);
     }
     if !lock.hazard.is_idle() {
+        cold_path();
         return false;
     }
     if !(lock.try_enter() && append(local, piece, WRITE, hook)) {
@@ -68,17 +71,23 @@ fn passes(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
 /// All is loaded afresh, since a signal handler may have run before the hazard was raised.
 #[inline(always)]
 fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl Hook) -> bool {
-    let (log, line) = (&local.route.log, local.directory().line(piece.start));
-    let is_permitted = line.is_some_and(|line| line.state().permits(local.key.get(), is_write));
-    let now = local.now();
-    if !is_permitted || log.is_batch_over() || now.is_empty() {
+    let Some(line) = local.directory().line(piece.start) else {
+        cold_path();
+        return false;
+    };
+    let log = &local.route.log;
+    let end = log.end();
+    if !line.state().permits(local.key.get(), is_write) || end.ends_batch() {
+        cold_path();
         return false;
     }
-    log.push(Entry {
+    // If the thread has just stopped being live, this entry is dead, as all before it are.
+    let entry = Entry {
         piece,
         operation: Operation::access(is_write),
-        now,
+        now: local.now(),
         site: hook.site(),
-    });
+    };
+    log.push_at(end, entry);
     true
 }

@@ -130,6 +130,8 @@ pub struct Local<P: Platform> {
     pub(crate) low_watermark: Cell<Record>,
     /// The epoch at which an edge last changed the thread's clock.
     last_clock_update: Cell<Record>,
+    /// The epoch at which the open transaction began; above every epoch if there is none.
+    opened: Cell<Record>,
     pub(crate) cache: EpochCache,
     /// Here and not on the stack, which may be a small one.
     pub(crate) survivors: Survivors,
@@ -152,6 +154,7 @@ impl<P: Platform> Local<P> {
             records: Cell::new(None),
             low_watermark: Cell::default(),
             last_clock_update: Cell::default(),
+            opened: Cell::default(),
             cache: EpochCache::new(),
             survivors: Survivors::default(),
         })
@@ -174,10 +177,21 @@ impl<P: Platform> Local<P> {
     }
 
     /// The epoch for accesses between transactions. No edge can tell apart the epochs since the last
-    /// clock update, and going back to the first of them lets such accesses count as repeats.
+    /// clock update, and going back to the first of them lets such accesses share slots.
     #[inline(always)]
     pub fn resting_epoch(&self) -> u64 {
         self.last_clock_update().max(self.block.get().epoch() + 1)
+    }
+
+    /// One epoch for all that no edge can tell from `now`, so that their records can share slots.
+    #[inline(always)]
+    pub(crate) fn simplify(&self, now: Record) -> Record {
+        let first = self.last_clock_update.get();
+        if (first..self.opened.get()).contains(&now) {
+            first
+        } else {
+            now
+        }
     }
 
     /// The open transaction began at `opened`, and other threads' transactions reach no epoch
@@ -186,6 +200,7 @@ impl<P: Platform> Local<P> {
     pub fn set_liveness(&self, opened: u64, reached: u64) {
         let low_watermark = Record::first_at(opened.min(reached));
         self.low_watermark.set(low_watermark);
+        self.opened.set(Record::first_at(opened));
 
         self.cache
             .set_own_low_watermark(self.block.get(), low_watermark);
@@ -196,10 +211,7 @@ impl<P: Platform> Local<P> {
     #[inline(always)]
     pub fn drop_dead_entries(&self) {
         let log = &self.route.log;
-        if log
-            .newest()
-            .is_some_and(|newest| newest < self.low_watermark.get())
-        {
+        if log.newest() < self.low_watermark.get() {
             if log.lock.try_enter() {
                 log.clear();
             }

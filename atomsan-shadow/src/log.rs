@@ -6,7 +6,7 @@
 
 use core::hint::select_unpredictable as select;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 
@@ -17,10 +17,12 @@ use crate::{LINE, Platform, Record};
 /// Enough for most transactions, and small enough for a core's second-level cache.
 const CAPACITY: usize = 1 << 13;
 const CHAIN_BITS: u32 = 12;
-const SEEN_BITS: u32 = 10;
-/// The fast path stops at the last of each so many entries, for the slow path to do maintenance.
+const SEEN_LINES: usize = 512;
+/// The fast path stops after each so many entries, for the slow path to do maintenance.
 const BATCH: usize = 512;
-const NO_LINK: u16 = u16::MAX;
+/// A position counts words, which an instruction can scale to an address. Position 0 is no entry's.
+const STRIDE: usize = size_of::<EntryCell>() / size_of::<u64>();
+const NO_LINK: u16 = 0;
 
 /// Where an access was made, in two words that only the caller can turn into a location.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,14 +38,6 @@ pub enum Operation {
     /// The bytes are new memory, so what was done to them before conflicts with nothing.
     Forget,
 }
-
-/// By their numbers.
-const OPERATIONS: [Operation; 4] = [
-    Operation::Read,
-    Operation::Write,
-    Operation::Forget,
-    Operation::Forget,
-];
 
 impl Operation {
     #[inline(always)]
@@ -70,7 +64,7 @@ pub struct Entry {
 struct EntryCell {
     /// The address, and below it a byte each for the length and the operation. 0 once it is drained.
     what: AtomicU64,
-    /// The epoch as in a record, with the link in the low bits.
+    /// The epoch as in a record, with the position of the chain's next entry in the low bits.
     when: AtomicU64,
     pc: AtomicU64,
     context: AtomicU64,
@@ -95,7 +89,11 @@ impl EntryCell {
                 start: what >> 16,
                 len: what >> 8 & 0xff,
             },
-            operation: OPERATIONS[what as usize % 4],
+            operation: match what as u8 {
+                0 => Operation::Read,
+                1 => Operation::Write,
+                _ => Operation::Forget,
+            },
             now: self.now(),
             site: Site {
                 pc: self.pc.load(Relaxed),
@@ -108,21 +106,23 @@ impl EntryCell {
 #[repr(C)]
 struct Table {
     heads: [AtomicU16; 1 << CHAIN_BITS],
-    entries: [EntryCell; CAPACITY],
+    /// With room for any position that fits in a link.
+    entries: [EntryCell; (1 << u16::BITS) / STRIDE],
     /// Scratch space for [`Log::compact`]: recent lines, and the indices of the entries to keep.
-    seen: [Seen; 1 << SEEN_BITS],
+    seen: [Seen; SEEN_LINES],
     kept: [AtomicU16; CAPACITY],
-}
-
-/// The bytes of one line on which newer entries make an older write or read needless.
-#[repr(C, align(32))]
-struct Seen {
-    line: AtomicU64,
-    covered: [AtomicU64; 2],
 }
 
 // SAFETY: made of integers.
 unsafe impl Zeroable for Table {}
+
+/// What newer entries have done to one line.
+#[repr(C, align(32))]
+struct Seen {
+    line: AtomicU64,
+    written: AtomicU64,
+    touched: AtomicU64,
+}
 
 #[inline(always)]
 fn chain(address: u64) -> usize {
@@ -133,7 +133,8 @@ fn chain(address: u64) -> usize {
 #[repr(C)]
 pub struct Log {
     pub lock: BiasedLock,
-    len: AtomicUsize,
+    /// The position of the next entry.
+    end: AtomicU16,
     table: &'static Table,
     /// The logical thread whose accesses these are, as a type that only `threads` knows.
     pub maker: AtomicPtr<()>,
@@ -143,103 +144,116 @@ impl Log {
     pub fn new<P: Platform>() -> Option<Self> {
         Some(Self {
             lock: BiasedLock::default(),
-            len: AtomicUsize::new(0),
+            end: AtomicU16::new(STRIDE as u16),
             table: P::table()?,
             maker: AtomicPtr::default(),
         })
     }
 
     #[inline(always)]
-    pub fn is_batch_over(&self) -> bool {
-        self.len.load(Relaxed) % BATCH == BATCH - 1
+    pub fn end(&self) -> Position {
+        Position(self.end.load(Relaxed))
     }
 
-    /// Whether there may be no room for the two lines of an atomic operation and the end of a batch.
     #[inline(always)]
-    pub fn is_full(&self) -> bool {
-        self.len.load(Relaxed) >= CAPACITY - 3
+    fn cell(&self, position: u16) -> &EntryCell {
+        let words = self.table.entries.as_ptr().cast::<u64>();
+        // SAFETY: every position is a multiple of `STRIDE`, and the table has room for any.
+        unsafe { &*words.add(position.into()).cast() }
+    }
+
+    #[inline(always)]
+    fn used(&self) -> &[EntryCell] {
+        &self.table.entries[1..(usize::from(self.end().0) / STRIDE).max(1)]
     }
 
     /// The log must not be full.
     #[inline(always)]
     pub fn push(&self, entry: Entry) {
-        let (Piece { start, len }, index) = (entry.piece, self.len.load(Relaxed));
-        let cell = &self.table.entries[index % CAPACITY];
-        let head = &self.table.heads[chain(start)];
+        self.push_at(self.end(), entry);
+    }
+
+    /// [`Self::push`] for a caller that has just asked for [`Self::end`].
+    #[inline(always)]
+    pub fn push_at(&self, Position(position): Position, entry: Entry) {
+        let Piece { start, len } = entry.piece;
+        let (cell, head) = (self.cell(position), &self.table.heads[chain(start)]);
         cell.what
             .store(start << 16 | len << 8 | entry.operation as u64, Relaxed);
         cell.when
             .store(entry.now.0 | u64::from(head.load(Relaxed)), Relaxed);
         cell.pc.store(entry.site.pc, Relaxed);
         cell.context.store(entry.site.context, Relaxed);
-        head.store(index as u16, Relaxed);
-        self.len.store(index + 1, Relaxed);
+        head.store(position, Relaxed);
+        self.end
+            .store(position.wrapping_add(STRIDE as u16), Relaxed);
     }
 
     #[inline(always)]
     pub fn clear(&self) {
-        self.len.store(0, Relaxed);
+        self.end.store(STRIDE as u16, Relaxed);
     }
 
-    /// The epoch of the last entry.
+    /// The epoch of the last entry, or an empty record.
     #[inline(always)]
-    pub fn newest(&self) -> Option<Record> {
-        let last = self.len.load(Relaxed).checked_sub(1)?;
-        Some(self.table.entries[last % CAPACITY].now())
+    pub fn newest(&self) -> Record {
+        self.cell(self.end().0.wrapping_sub(STRIDE as u16)).now()
     }
 
     /// Drops the entries below `low_watermark`, and most of those that newer ones make needless.
-    /// True if that leaves room to go on for a while.
-    pub fn compact(&self, low_watermark: Record) -> bool {
-        let Table {
-            entries,
-            seen,
-            kept,
-            ..
-        } = self.table;
+    /// Each that stays gets the epoch that `simplify` gives for its own. True if there is then room
+    /// to go on for a while.
+    pub fn compact(&self, low_watermark: Record, simplify: impl Fn(Record) -> Record) -> bool {
+        let Table { seen, kept, .. } = self.table;
+        let used = self.used();
+        let live = &used[used.partition_point(|cell| cell.now() < low_watermark)..];
         seen.iter().for_each(|it| it.line.store(0, Relaxed));
         let mut count = 0;
         // Free of branches, which would be taken at random.
-        for (index, cell) in entries
-            .iter()
-            .enumerate()
-            .take(self.len.load(Relaxed))
-            .rev()
-        {
-            let Entry {
-                piece,
-                operation,
-                now,
-                ..
-            } = cell.get();
-            if now < low_watermark {
-                break;
-            }
-            let (line, mask, is_read) = (piece.line(), piece.mask(), operation == Operation::Read);
-            let seen = &seen[chain(line) >> (CHAIN_BITS - SEEN_BITS)];
+        for (index, cell) in live.iter().enumerate().rev() {
+            let what = cell.what.load(Relaxed);
+            let (start, is_read) = (what >> 16, what as u8 == Operation::Read as u8);
+            let (line, mask) = (
+                start / LINE,
+                Piece {
+                    start,
+                    len: what >> 8,
+                }
+                .mask(),
+            );
+            let seen = &seen[line as usize % SEEN_LINES];
             let is_known = seen.line.load(Relaxed) == line;
-            let [written, touched] =
-                [0, 1].map(|it| select(is_known, seen.covered[it].load(Relaxed), 0));
+            let written = select(is_known, seen.written.load(Relaxed), 0);
+            let touched = select(is_known, seen.touched.load(Relaxed), 0);
             seen.line.store(line, Relaxed);
-            seen.covered[0].store(written | select(is_read, 0, mask), Relaxed);
-            seen.covered[1].store(touched | mask, Relaxed);
+            seen.written
+                .store(select(is_read, written, written | mask), Relaxed);
+            seen.touched.store(touched | mask, Relaxed);
             kept[count % CAPACITY].store(index as u16, Relaxed);
-            count += usize::from((mask & !select(is_read, touched, written) != 0) & (line != 0));
+            count += usize::from(mask & !select(is_read, touched, written) != 0);
         }
         self.clear();
         for index in kept.iter().take(count).rev() {
-            self.push(entries[usize::from(index.load(Relaxed)) % CAPACITY].get());
+            let entry = live
+                .get(usize::from(index.load(Relaxed)))
+                .map(EntryCell::get);
+            if let Some(entry) = entry.filter(|entry| entry.piece.len != 0) {
+                let now = simplify(entry.now);
+                self.push(Entry { now, ..entry });
+            }
         }
-        count < CAPACITY / 2
+        count < CAPACITY / 3
     }
 
     /// The address and the epoch of each entry that is not drained by the time that its turn comes,
     /// newest first. It needs no lock.
     pub fn pending(&self) -> impl Iterator<Item = (u64, Record)> {
-        let cells = self.table.entries.iter().take(self.len.load(Relaxed)).rev();
-        cells
-            .map(|cell| (cell.address(), cell.now()))
-            .filter(|(address, _)| *address != 0)
+        let entries = self
+            .used()
+            .iter()
+            .rev()
+            .map(|cell| (cell.address(), cell.now()));
+        entries.filter(|(address, _)| *address != 0)
     }
 
     /// Removes the entries of `line` and passes the live ones to `visit`, newest first. All entries
@@ -257,10 +271,10 @@ impl Log {
             Some(cell) => cell.when.store(cell.now().0 | u64::from(to), Relaxed),
             None => head.store(to, Relaxed),
         };
-        let (mut index, mut end) = (head.load(Relaxed), self.len.load(Relaxed));
+        let (mut position, mut end) = (head.load(Relaxed), self.end().0);
         let mut has_removed = false;
-        while usize::from(index) < end {
-            let cell = &self.table.entries[usize::from(index) % CAPACITY];
+        while (1..end).contains(&position) {
+            let cell = self.cell(position);
             let is_ours = cell.address() - cell.address() % LINE == line;
             if !(is_ours || chain(cell.address()) == chain(line)) || !is_live(cell.now()) {
                 break;
@@ -271,20 +285,37 @@ impl Log {
                 has_removed = true;
             } else {
                 if core::mem::take(&mut has_removed) {
-                    link(kept, index);
+                    link(kept, position);
                 }
                 kept = Some(cell);
             }
-            (index, end) = (cell.when.load(Relaxed) as u16, index.into());
+            (position, end) = (cell.when.load(Relaxed) as u16, position);
         }
         if has_removed {
             link(kept, NO_LINK);
         }
     }
 
-    /// Gives the memory back. It needs no lock, since any contents are safe to read.
+    /// Gives the memory back. It needs no lock, since zeroes are entries that have been drained.
     pub fn discard<P: Platform>(&self) {
         // SAFETY: the table is reserved memory, and made of atomics.
         unsafe { P::discard(ptr::from_ref(self.table).addr(), size_of::<Table>()) };
+    }
+}
+
+/// Where the next entry goes.
+#[derive(Clone, Copy)]
+pub struct Position(u16);
+
+impl Position {
+    #[inline(always)]
+    pub fn ends_batch(self) -> bool {
+        usize::from(self.0).is_multiple_of(BATCH * STRIDE)
+    }
+
+    /// Whether the two lines of an atomic operation might take it past the last batch.
+    #[inline(always)]
+    pub fn is_full(self) -> bool {
+        usize::from(self.0) >= (CAPACITY - 2) * STRIDE
     }
 }

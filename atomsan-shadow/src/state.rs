@@ -11,6 +11,8 @@
 //! | 40-62 | the threads with ids 1 to 23, each of which may read |
 //! | 63 | the *crowd*, which is all threads with higher ids, may read |
 
+use core::hint::cold_path;
+
 use crate::bytes::ones;
 
 pub const ID_BITS: u32 = 22;
@@ -40,7 +42,7 @@ impl Key {
     /// It matches no state.
     pub const NONE: Self = Self {
         owner: u64::MAX,
-        reader: u64::MAX,
+        reader: 0,
     };
 
     /// Ids start at 1. A thread whose id does not fit never gets a permission.
@@ -59,11 +61,7 @@ impl Key {
     }
 
     fn own_bit(self) -> u64 {
-        if self == Self::NONE {
-            0
-        } else {
-            self.reader & !CROWD
-        }
+        self.reader & !CROWD
     }
 }
 
@@ -76,7 +74,11 @@ impl State {
         let owner = self.0 & (OWNER | WRITABLE | LOCKED);
         match is_write {
             true => owner == key.owner,
-            false => self.0 & (key.reader | LOCKED) == key.reader || owner | WRITABLE == key.owner,
+            false if self.0 & key.reader != 0 && !self.is_locked() => true,
+            false => {
+                cold_path();
+                owner | WRITABLE == key.owner
+            }
         }
     }
 
@@ -93,9 +95,10 @@ impl State {
     /// Whether an access that is not live can be passed over, because it adds no edge.
     #[inline(always)]
     pub fn passes(self, key: Key, is_write: bool) -> bool {
-        self.is_free(is_write) | self.permits(key, is_write)
+        self.is_free(is_write) || self.permits(key, is_write)
     }
 
+    #[inline(always)]
     pub fn is_locked(self) -> bool {
         self.0 & LOCKED != 0
     }

@@ -106,7 +106,9 @@ fn call(
 fn may_block(meaning: Meaning, object: u64) -> bool {
     match meaning {
         // SAFETY: the program passes a mutex.
-        Lock(Mutex) => (unsafe { arch::mutex_owner(object as Pointer) }) != 0,
+        Lock(Mutex) => (unsafe { arch::mutex_state(object as Pointer) }) != 0,
+        // SAFETY: the same. Waking a waiter takes a system call, and may cost the thread its core.
+        Unlock(Mutex) => (unsafe { arch::mutex_state(object as Pointer) }) > 1,
         TryLock(_) | Unlock(_) | ReadWriteUnlock | SemaphorePost | Renew => false,
         _ => true,
     }

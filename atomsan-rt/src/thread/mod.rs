@@ -19,6 +19,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::cell::{Cell, UnsafeCell};
 use core::ffi::c_void;
+use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use atomsan_shadow::{Failure, Hazard, Local, Site};
@@ -58,9 +59,9 @@ pub struct Thread {
     pub tid: Cell<i32>,
     pub shared: SharedState,
     pub frames: ShadowStack,
+    pub shadow: Local<Linux>,
     pub stacks: StackCache,
     contexts: ContextCache,
-    pub shadow: Local<Linux>,
     private: UnsafeCell<Option<PrivateState>>,
 }
 
@@ -68,8 +69,11 @@ impl Thread {
     #[inline(always)]
     pub fn existing() -> Option<&'static Self> {
         let word = arch::thread_word();
+        if word.cast_signed() <= 0 {
+            return None;
+        }
         // SAFETY: a positive word is a leaked `Thread` that only this thread is using.
-        (word.cast_signed() > 0).then(|| unsafe { &*(word as *const Self) })
+        Some(unsafe { NonNull::new_unchecked(word as *mut Self).as_ref() })
     }
 
     /// This thread's state, made on first use. `None` while the runtime is dormant.
