@@ -87,14 +87,17 @@ fn hook<const SIZE: u64, const WRITE: bool>(
     slow: Fallback,
     unusual: Fallback,
 ) {
-    if address % LINE > LINE - SIZE {
-        cold_path();
-        return unusual(address, caller, SIZE);
-    }
     let Some(thread) = Thread::existing() else {
         cold_path();
         return unusual(address, caller, SIZE);
     };
+    if fast::is_repeat::<WRITE>(&thread.shadow, address, SIZE) {
+        return thread.shared.count_event();
+    }
+    if address % LINE > LINE - SIZE {
+        cold_path();
+        return unusual(address, caller, SIZE);
+    }
     thread.shared.count_event();
     if !fast::access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
         slow(address, caller, SIZE);

@@ -186,6 +186,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     fn maintain(&mut self) {
         self.client.maintain();
         self.local.drop_dead_entries();
+        self.local.start_filtering();
         if self.local.route.log.end().is_full() {
             self.view().make_room();
         }
@@ -215,11 +216,6 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
 }
 
 impl<P: Platform> View<'_, P> {
-    #[inline(always)]
-    fn line(self, address: u64) -> Option<Line> {
-        self.shadow.chunks.directory.line(address)
-    }
-
     /// Whether an access to the line of `address` surely adds no edge.
     #[inline(always)]
     fn passes(self, address: u64, is_write: bool) -> bool {
@@ -337,6 +333,10 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
             return;
         }
         self.line.revoke(is_write);
+        if operation == Operation::Forget {
+            view.local.route.log.filter().remove(piece.start);
+        }
+        let state = self.line.state;
         let reports = match operation {
             Operation::Read => {
                 self.line.state.has_writes() && !self.is_repeat(check.client.epoch())
@@ -356,7 +356,11 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
                 is_unordered = false;
             }
             // A read stands in for an earlier read that is ordered before it: what follows one follows both.
-            let is_followed = !old.is_write() && !is_unordered && check.client.epoch().is_some();
+            // But a thread that still has its permission may be adding to its slot.
+            let is_followed = !old.is_write()
+                && !is_unordered
+                && check.client.epoch().is_some()
+                && !state.permits(maker.key, false);
             let left = match supersedes && (is_write || is_followed) {
                 true => slot.mask & !piece.mask(),
                 false => slot.mask,

@@ -2,7 +2,7 @@
 //! which is made when a live access first needs it. So there is no fixed shadow address.
 
 use alloc::vec::Vec;
-use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
 use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use bytemuck::Zeroable;
 use lock_api::Mutex;
 
-use crate::slots::Node;
+use crate::slots::{Node, prefetch};
 use crate::state::State;
 use crate::{LINE, Platform};
 
@@ -65,11 +65,8 @@ impl Line {
 
     #[inline(always)]
     pub fn prefetch(self) {
-        // SAFETY: a prefetch has no effect that a program can see.
-        unsafe {
-            _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(self.word()).cast());
-            _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(self.slots()).cast());
-        }
+        prefetch(self.word());
+        self.slots().prefetch();
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use core::ptr;
 
 use crate::chunks::Line;
 use crate::locked::LockedLine;
-use crate::log::{Entry, Log, Operation};
+use crate::log::{Entry, Log, Operation, Sink};
 use crate::shadow::View;
 use crate::slots::Slot;
 use crate::{Failure, LINE, Platform, Record, ThreadRecords};
@@ -75,11 +75,8 @@ impl<P: Platform> View<'_, P> {
     #[inline(never)]
     pub fn make_room(self) {
         let (log, low_watermark) = (&self.local.route.log, self.local.low_watermark.get());
-        if !log.lock.with(&self, || {
-            log.compact(low_watermark, |now| self.local.simplify(now))
-        }) {
-            self.drain_own_log();
-        }
+        log.lock.with(&self, || log.compact(low_watermark, &self));
+        self.drain_own_log();
     }
 
     /// Empties the thread's own log. No line may be locked.
@@ -87,10 +84,8 @@ impl<P: Platform> View<'_, P> {
     pub fn drain_own_log(self) {
         let log = &self.local.route.log;
         let mut is_live = self.liveness();
-        let directory = self.shadow.chunks.directory;
-        let mut ahead = log
-            .pending()
-            .filter_map(|(address, _)| directory.line(address));
+
+        let mut ahead = log.pending().filter_map(|(address, _)| self.line(address));
         ahead.by_ref().take(LINES_AHEAD).for_each(Line::prefetch);
         for (address, _) in log.pending().take_while(|(_, now)| is_live(*now)) {
             ahead.by_ref().take(2).for_each(Line::prefetch);
@@ -141,6 +136,40 @@ impl<P: Platform> View<'_, P> {
             self.sift(entry, &mut touched)
         });
         (touched.any != 0).then_some((maker, touched))
+    }
+}
+
+impl<P: Platform> Sink for View<'_, P> {
+    #[inline(always)]
+    fn simplify(&self, now: Record) -> Record {
+        self.local.simplify(now)
+    }
+
+    #[inline(always)]
+    fn expect(&self, address: u64) {
+        if let Some(line) = self.line(address) {
+            line.slots().prefetch();
+        }
+    }
+
+    /// A long transaction mostly adds bytes to slots that it has already, which needs no line's lock.
+    ///
+    /// The entry shows that the thread has a permission, which nobody can revoke while its log is
+    /// locked. Without revoking it, others change only their own slots, dead ones, and those of
+    /// threads with no permission. And if it may write, they look at no slot at all.
+    #[inline(always)]
+    fn take(&self, entry: Entry) -> bool {
+        let is_write = entry.operation == Operation::Write;
+        let may_join = entry.operation != Operation::Forget && self.local.is_open(entry.now);
+        let Some(line) = self.line(entry.piece.start).filter(|_| may_join) else {
+            return false;
+        };
+        let record = entry
+            .now
+            .at(self.shadow.environment.locate(entry.site))
+            .writing(is_write);
+        let mask = entry.piece.mask();
+        line.slots().join(Slot { mask, record })
     }
 }
 

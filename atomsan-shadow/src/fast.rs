@@ -3,6 +3,7 @@
 use core::hint::cold_path;
 
 use crate::bytes::{Piece, pieces};
+use crate::filter::Stamp;
 use crate::log::{Entry, Operation};
 use crate::{LINE, Local, Platform, Site};
 
@@ -15,6 +16,13 @@ pub trait Hook: Copy {
 
     /// Sets the hazard to idle, and delivers the signals that arrived while it was not.
     fn leave(self);
+}
+
+/// Whether the access is a repeat that needs nothing done. It is at most a line long.
+#[inline(always)]
+pub fn is_repeat<const WRITE: bool>(local: &Local<impl Platform>, start: u64, len: u64) -> bool {
+    let stamp = local.stamp();
+    stamp != Stamp::OFF && local.route.log.filter().covers(stamp, start, len, WRITE)
 }
 
 /// An access within one line. False if it needs a [`crate::Check`].
@@ -56,8 +64,10 @@ pub fn range<const WRITE: bool>(
     if local.now().is_empty() {
         return pieces(start, len).all(|piece| passes(local, piece.start, WRITE));
     }
-    let is_logged =
-        lock.try_enter() && pieces(start, len).all(|piece| append(local, piece, WRITE, hook));
+    let is_settled = |piece: Piece| {
+        is_repeat::<WRITE>(local, piece.start, piece.len) || append(local, piece, WRITE, hook)
+    };
+    let is_logged = lock.try_enter() && pieces(start, len).all(is_settled);
     hook.leave();
     is_logged
 }
@@ -89,5 +99,9 @@ fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl
         site: hook.site(),
     };
     log.push_at(end, entry);
+    let stamp = local.stamp();
+    if stamp != Stamp::OFF {
+        log.filter().add(stamp, piece, is_write);
+    }
     true
 }

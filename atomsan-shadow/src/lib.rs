@@ -34,6 +34,7 @@ mod chunks;
 mod drain;
 mod epoch_cache;
 pub mod fast;
+mod filter;
 mod handover;
 mod list;
 mod local;

@@ -8,6 +8,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::chunks::Directory;
 use crate::drain::Survivors;
 use crate::epoch_cache::EpochCache;
+use crate::filter::Stamp;
 use crate::handover::Hazard;
 use crate::log::Log;
 use crate::record::EPOCHS_PER_BLOCK;
@@ -15,7 +16,7 @@ use crate::state::Key;
 use crate::{List, Platform, Record, Shadow, ThreadRecords};
 
 /// Maintenance is also due after this many accesses that lock their line.
-const LOCKS_BETWEEN_MAINTENANCE: u32 = 256;
+const LOCKS_BETWEEN_MAINTENANCE: u32 = 64;
 
 /// Which way a thread's accesses go. This is the part of its state that other threads may touch.
 ///
@@ -25,6 +26,8 @@ const LOCKS_BETWEEN_MAINTENANCE: u32 = 256;
 pub struct Route {
     /// The lowest record of the current epoch; 0 while accesses are not live.
     now: AtomicU64,
+    /// A [`Stamp`]. Short transactions repeat too little to pay for the filter, so each epoch starts without.
+    stamp: AtomicU64,
     directory: AtomicPtr<Directory>,
     pub(crate) log: Log,
     empty: &'static Directory,
@@ -73,8 +76,11 @@ impl Route {
     /// `None` while accesses are not live.
     #[inline(always)]
     pub fn set_epoch(&self, epoch: Option<u64>) {
-        self.now
-            .store(Record::first_at(epoch.unwrap_or(0)).0, Relaxed);
+        let now = Record::first_at(epoch.unwrap_or(0)).0;
+        if self.now.load(Relaxed) != now {
+            self.stamp.store(Stamp::OFF.0, Relaxed);
+            self.now.store(now, Relaxed);
+        }
     }
 
     #[inline]
@@ -125,6 +131,7 @@ pub struct Local<P: Platform> {
     /// The start of the block of epochs that the thread is using.
     block: Cell<Record>,
     locks: Cell<u32>,
+    last_stamp: Cell<Stamp>,
     pub(crate) records: Cell<Option<&'static ThreadRecords<P>>>,
     /// This thread's records below this are dead.
     pub(crate) low_watermark: Cell<Record>,
@@ -145,12 +152,14 @@ impl<P: Platform> Local<P> {
             key: Cell::new(Key::NONE),
             route: Route {
                 now: AtomicU64::new(0),
+                stamp: AtomicU64::new(0),
                 directory: AtomicPtr::new(ptr::from_ref(empty).cast_mut()),
                 log: Log::new::<P>()?,
                 empty,
             },
             block: Cell::default(),
             locks: Cell::new(0),
+            last_stamp: Cell::default(),
             records: Cell::new(None),
             low_watermark: Cell::default(),
             last_clock_update: Cell::default(),
@@ -181,6 +190,12 @@ impl<P: Platform> Local<P> {
     #[inline(always)]
     pub fn resting_epoch(&self) -> u64 {
         self.last_clock_update().max(self.block.get().epoch() + 1)
+    }
+
+    /// Whether `now` is in the open transaction, and so cannot die unless the thread itself ends that.
+    #[inline(always)]
+    pub(crate) fn is_open(&self, now: Record) -> bool {
+        now >= self.opened.get()
     }
 
     /// One epoch for all that no edge can tell from `now`, so that their records can share slots.
@@ -223,6 +238,23 @@ impl<P: Platform> Local<P> {
     #[inline(always)]
     pub(crate) fn now(&self) -> Record {
         Record(self.route.now.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(crate) fn stamp(&self) -> Stamp {
+        Stamp(self.route.stamp.load(Relaxed))
+    }
+
+    /// Switches the filter on for the rest of the epoch, if accesses are live and take the fast path.
+    pub(crate) fn start_filtering(&self) {
+        let is_direct = !ptr::eq(self.directory(), self.route.empty);
+        if self.stamp() == Stamp::OFF && is_direct && !self.now().is_empty() {
+            self.last_stamp.set(self.last_stamp.get().next());
+            if self.last_stamp.get() == Stamp::OFF {
+                self.route.log.filter().clear();
+            }
+            self.route.stamp.store(self.last_stamp.get().0, Relaxed);
+        }
     }
 
     /// Counts an access that locks its line, and tells whether maintenance is due.

@@ -4,24 +4,25 @@
 //! search. Emptying the log only resets its length. A link that is left over from before then is
 //! told by where it leads: not to an earlier entry, or to an entry of another chain.
 
-use core::hint::select_unpredictable as select;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 
 use crate::bytes::Piece;
+use crate::filter::Filter;
 use crate::handover::BiasedLock;
 use crate::{LINE, Platform, Record};
 
 /// Enough for most transactions, and small enough for a core's second-level cache.
 const CAPACITY: usize = 1 << 13;
 const CHAIN_BITS: u32 = 12;
-const SEEN_LINES: usize = 512;
+
 /// The fast path stops after each so many entries, for the slow path to do maintenance.
-const BATCH: usize = 512;
+const BATCH: usize = 128;
 /// A position counts words, which an instruction can scale to an address. Position 0 is no entry's.
 const STRIDE: usize = size_of::<EntryCell>() / size_of::<u64>();
+const ENTRIES_AHEAD: usize = 12;
 const NO_LINK: u16 = 0;
 
 /// Where an access was made, in two words that only the caller can turn into a location.
@@ -105,24 +106,14 @@ impl EntryCell {
 
 #[repr(C)]
 struct Table {
+    filter: Filter,
     heads: [AtomicU16; 1 << CHAIN_BITS],
     /// With room for any position that fits in a link.
     entries: [EntryCell; (1 << u16::BITS) / STRIDE],
-    /// Scratch space for [`Log::compact`]: recent lines, and the indices of the entries to keep.
-    seen: [Seen; SEEN_LINES],
-    kept: [AtomicU16; CAPACITY],
 }
 
 // SAFETY: made of integers.
 unsafe impl Zeroable for Table {}
-
-/// What newer entries have done to one line.
-#[repr(C, align(32))]
-struct Seen {
-    line: AtomicU64,
-    written: AtomicU64,
-    touched: AtomicU64,
-}
 
 #[inline(always)]
 fn chain(address: u64) -> usize {
@@ -151,6 +142,11 @@ impl Log {
     }
 
     #[inline(always)]
+    pub fn filter(&self) -> &Filter {
+        &self.table.filter
+    }
+
+    #[inline(always)]
     pub fn end(&self) -> Position {
         Position(self.end.load(Relaxed))
     }
@@ -170,18 +166,21 @@ impl Log {
     /// The log must not be full.
     #[inline(always)]
     pub fn push(&self, entry: Entry) {
+        if entry.operation == Operation::Forget {
+            self.filter().remove(entry.piece.start);
+        }
         self.push_at(self.end(), entry);
     }
 
-    /// [`Self::push`] for a caller that has just asked for [`Self::end`].
+    /// [`Self::push`] of an access, for a caller that has just asked for [`Self::end`].
     #[inline(always)]
     pub fn push_at(&self, Position(position): Position, entry: Entry) {
         let Piece { start, len } = entry.piece;
         let (cell, head) = (self.cell(position), &self.table.heads[chain(start)]);
+        let link = head.load(Relaxed);
         cell.what
             .store(start << 16 | len << 8 | entry.operation as u64, Relaxed);
-        cell.when
-            .store(entry.now.0 | u64::from(head.load(Relaxed)), Relaxed);
+        cell.when.store(entry.now.0 | u64::from(link), Relaxed);
         cell.pc.store(entry.site.pc, Relaxed);
         cell.context.store(entry.site.context, Relaxed);
         head.store(position, Relaxed);
@@ -200,49 +199,25 @@ impl Log {
         self.cell(self.end().0.wrapping_sub(STRIDE as u16)).now()
     }
 
-    /// Drops the entries below `low_watermark`, and most of those that newer ones make needless.
-    /// Each that stays gets the epoch that `simplify` gives for its own. True if there is then room
-    /// to go on for a while.
-    pub fn compact(&self, low_watermark: Record, simplify: impl Fn(Record) -> Record) -> bool {
-        let Table { seen, kept, .. } = self.table;
+    /// Drops the entries below `low_watermark`, and those that `sink` takes.
+    #[inline(always)]
+    pub fn compact(&self, low_watermark: Record, sink: &impl Sink) {
         let used = self.used();
         let live = &used[used.partition_point(|cell| cell.now() < low_watermark)..];
-        seen.iter().for_each(|it| it.line.store(0, Relaxed));
-        let mut count = 0;
-        // Free of branches, which would be taken at random.
-        for (index, cell) in live.iter().enumerate().rev() {
-            let what = cell.what.load(Relaxed);
-            let (start, is_read) = (what >> 16, what as u8 == Operation::Read as u8);
-            let (line, mask) = (
-                start / LINE,
-                Piece {
-                    start,
-                    len: what >> 8,
-                }
-                .mask(),
-            );
-            let seen = &seen[line as usize % SEEN_LINES];
-            let is_known = seen.line.load(Relaxed) == line;
-            let written = select(is_known, seen.written.load(Relaxed), 0);
-            let touched = select(is_known, seen.touched.load(Relaxed), 0);
-            seen.line.store(line, Relaxed);
-            seen.written
-                .store(select(is_read, written, written | mask), Relaxed);
-            seen.touched.store(touched | mask, Relaxed);
-            kept[count % CAPACITY].store(index as u16, Relaxed);
-            count += usize::from(mask & !select(is_read, touched, written) != 0);
-        }
+        let address = |index: usize| live.get(index).map_or(0, EntryCell::address);
+        // The chains that have an entry again. Their later entries must not overtake it.
+        let mut has_entry = [0u64; (1 << CHAIN_BITS) / 64];
         self.clear();
-        for index in kept.iter().take(count).rev() {
-            let entry = live
-                .get(usize::from(index.load(Relaxed)))
-                .map(EntryCell::get);
-            if let Some(entry) = entry.filter(|entry| entry.piece.len != 0) {
-                let now = simplify(entry.now);
+        for (index, entry) in live.iter().map(EntryCell::get).enumerate() {
+            let chain = chain(entry.piece.start);
+            let (word, bit) = (&mut has_entry[chain / 64], 1 << (chain % 64));
+            sink.expect(address(index + ENTRIES_AHEAD));
+            if entry.piece.len != 0 && (*word & bit != 0 || !sink.take(entry)) {
+                *word |= bit;
+                let now = sink.simplify(entry.now);
                 self.push(Entry { now, ..entry });
             }
         }
-        count < CAPACITY / 3
     }
 
     /// The address and the epoch of each entry that is not drained by the time that its turn comes,
@@ -265,6 +240,7 @@ impl Log {
         mut is_live: impl FnMut(Record) -> bool,
         mut visit: impl FnMut(Entry),
     ) {
+        self.filter().remove(line);
         let head = &self.table.heads[chain(line)];
         let mut kept: Option<&EntryCell> = None;
         let link = |from: Option<&EntryCell>, to: u16| match from {
@@ -301,6 +277,18 @@ impl Log {
         // SAFETY: the table is reserved memory, and made of atomics.
         unsafe { P::discard(ptr::from_ref(self.table).addr(), size_of::<Table>()) };
     }
+}
+
+/// Where [`Log::compact`] can put entries.
+pub trait Sink {
+    /// An epoch that is as good as `now`.
+    fn simplify(&self, now: Record) -> Record;
+
+    /// An entry for this address is coming.
+    fn expect(&self, address: u64);
+
+    /// False if the entry must stay. The log has no earlier one for its line.
+    fn take(&self, entry: Entry) -> bool;
 }
 
 /// Where the next entry goes.

@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 
-use crate::chunks::Chunks;
+use crate::chunks::{Chunks, Line};
 use crate::handover::System;
 use crate::threads::Threads;
 use crate::{Epochs, Failure, Local, Platform, Record, Routes, Site, ThreadRecords};
@@ -120,6 +120,11 @@ impl<P: Platform> Clone for View<'_, P> {
 impl<P: Platform> Copy for View<'_, P> {}
 
 impl<P: Platform> View<'_, P> {
+    #[inline(always)]
+    pub fn line(self, address: u64) -> Option<Line> {
+        self.shadow.chunks.directory.line(address)
+    }
+
     #[inline(always)]
     pub fn live_maker(self, record: Record) -> Option<&'static ThreadRecords<P>> {
         self.shadow.live_maker(self.local, record)

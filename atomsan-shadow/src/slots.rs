@@ -1,9 +1,14 @@
-//! The accesses to one line that are in no log. Only the holder of the line's lock uses them.
+//! The accesses to one line that are in no log. Only the holder of the line's lock changes
+//! them, except for [`Node::join`].
 //!
-//! They are atomics because the end of a session zeroes them while late threads may still look.
+//! Any contents are safe to read, because the end of a session zeroes them while late threads may still look.
 
+use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{
+    AtomicPtr, AtomicU64, AtomicUsize,
+    Ordering::{Acquire, Relaxed, Release},
+};
 
 use bytemuck::Zeroable;
 
@@ -28,7 +33,7 @@ impl SlotCell {
     #[inline(always)]
     fn get(&self) -> Slot {
         Slot {
-            mask: self.mask.load(Relaxed),
+            mask: self.mask.load(Acquire),
             record: Record(self.record.load(Relaxed)),
         }
     }
@@ -90,6 +95,32 @@ impl Node {
         self.end.store(end, Relaxed);
     }
 
+    /// Adds the bytes of `new` to the slot that has its record, if there is one. A write also takes
+    /// them from all the others.
+    #[inline(always)]
+    pub fn join(&self, new: Slot) -> bool {
+        let is_alike = |cell: &&SlotCell| {
+            let Slot { mask, record } = cell.get();
+            (mask != 0) & (record == new.record)
+        };
+        let Some(alike) = self.cells().find(is_alike) else {
+            return false;
+        };
+        let mask = alike.get().mask | new.mask;
+        if new.record.is_write() {
+            for cell in self.cells() {
+                cell.mask.store(cell.get().mask & !new.mask, Relaxed);
+            }
+        }
+        alike.mask.store(mask, Relaxed);
+        true
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        prefetch(self);
+    }
+
     /// Puts `slots` in the first vacant places. `None` if `allocate` gave no node.
     #[inline(always)]
     pub fn extend(
@@ -111,10 +142,17 @@ impl Node {
                     break cell;
                 }
             };
-            vacant.mask.store(slot.mask, Relaxed);
+            // In this order, so that `join` never finds bytes beside the last occupant's record.
             vacant.record.store(slot.record.0, Relaxed);
+            vacant.mask.store(slot.mask, Release);
         }
         self.end.store(self.end.load(Relaxed).max(index), Relaxed);
         Some(())
     }
+}
+
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    // SAFETY: a prefetch has no effect that a program can see.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(value).cast()) };
 }

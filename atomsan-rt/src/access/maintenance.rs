@@ -2,9 +2,9 @@
 
 use crate::thread::RuntimeGuard;
 
-const ROUNDS_BEFORE_YIELDING: u32 = 8;
+const ROUNDS_BEFORE_YIELDING: u32 = 32;
 
-const ROUNDS_BETWEEN_REPORTS: u32 = 256;
+const ROUNDS_BETWEEN_REPORTS: u32 = 512;
 
 pub fn run(guard: &mut RuntimeGuard<'_>) {
     let rounds = guard.state.maintenance.rounds.wrapping_add(1);
