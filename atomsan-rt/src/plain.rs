@@ -68,50 +68,75 @@ pub fn access<const WRITE: bool>(address: u64, len: u64, caller: Caller<'_>) {
 
 /// [`access`] for a size that is known, which is what nearly every hook is.
 pub extern "C" fn sized<const SIZE: u64, const WRITE: bool>(address: u64, caller: Caller<'_>) {
-    hook::<SIZE, WRITE>(address, caller, slow::<WRITE>, across_lines::<WRITE>);
+    hook::<SIZE, WRITE, false>(address, caller);
 }
 
 /// clang's one hook for a load and then a store of the same place. Where no other thread can come
 /// between them, the store alone conflicts with all that the two do.
 pub extern "C" fn update<const SIZE: u64>(address: u64, caller: Caller<'_>) {
-    hook::<SIZE, true>(address, caller, read_and_write, read_and_write);
+    hook::<SIZE, true, true>(address, caller);
 }
 
-type Fallback = extern "C" fn(u64, Caller<'_>, u64);
-
-/// Each fallback is a tail call, so that the hook needs no stack frame.
+/// Every call from here is a tail call, so that the hook needs no stack frame.
 #[inline(always)]
-fn hook<const SIZE: u64, const WRITE: bool>(
-    address: u64,
-    caller: Caller<'_>,
-    slow: Fallback,
-    unusual: Fallback,
-) {
+fn hook<const SIZE: u64, const WRITE: bool, const UPDATE: bool>(address: u64, caller: Caller<'_>) {
     let Some(thread) = Thread::existing() else {
         cold_path();
-        return unusual(address, caller, SIZE);
+        return unsettled::<WRITE, UPDATE>(address, caller, SIZE);
     };
-    if fast::is_repeat::<WRITE>(&thread.shadow, address, SIZE) {
-        return thread.shared.count_event();
+    let local = &thread.shadow;
+    if fast::is_filtering(local) {
+        if fast::is_repeat::<WRITE>(local, address, SIZE) {
+            return thread.shared.count_event();
+        }
+        return no_repeat::<SIZE, WRITE, UPDATE>(address, caller, thread);
     }
     if address % LINE > LINE - SIZE {
         cold_path();
-        return unusual(address, caller, SIZE);
+        return across_lines::<WRITE, UPDATE>(address, caller, SIZE);
     }
     thread.shared.count_event();
-    if !fast::access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
-        slow(address, caller, SIZE);
+    if !fast::access::<WRITE>(local, address, SIZE, At(thread, caller)) {
+        unsettled::<WRITE, UPDATE>(address, caller, SIZE);
     }
 }
 
 #[inline(never)]
-extern "C" fn across_lines<const WRITE: bool>(address: u64, caller: Caller<'_>, len: u64) {
+extern "C" fn no_repeat<const SIZE: u64, const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    thread: &Thread,
+) {
+    if address % LINE > LINE - SIZE {
+        return across_lines::<WRITE, UPDATE>(address, caller, SIZE);
+    }
+    thread.shared.count_event();
+    if !fast::filtered_access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
+        unsettled::<WRITE, UPDATE>(address, caller, SIZE);
+    }
+}
+
+#[inline(never)]
+extern "C" fn across_lines<const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    len: u64,
+) {
+    if UPDATE {
+        access::<false>(address, len, caller);
+    }
     access::<WRITE>(address, len, caller);
 }
 
 #[cold]
 #[inline(never)]
-extern "C" fn read_and_write(address: u64, caller: Caller<'_>, len: u64) {
-    slow::<false>(address, caller, len);
-    slow::<true>(address, caller, len);
+extern "C" fn unsettled<const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    len: u64,
+) {
+    if UPDATE {
+        slow::<false>(address, caller, len);
+    }
+    slow::<WRITE>(address, caller, len);
 }

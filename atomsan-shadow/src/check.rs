@@ -89,7 +89,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
             return None;
         }
         if self.client.epoch().is_some() {
-            return self.try_logging(Piece { start, len }, Operation::Read, load);
+            return self.try_keeping(Piece { start, len }, Operation::Read, load);
         }
         // A write that this saw had locked or owned the line by then, and left a trace if it is live.
         let value = load();
@@ -134,14 +134,14 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
             Operation::Forget if is_live || state.has_slots() => state.is_free(true),
             _ => !is_live && state.passes(self.local.key.get(), operation.is_exclusive()),
         };
-        if !is_needless && self.try_logging(piece, operation, || ()).is_none() {
+        if !is_needless && self.try_keeping(piece, operation, || ()).is_none() {
             self.piece_locked(piece, operation);
         }
     }
 
-    /// If the access is live and has permission, logs it and runs `work` at the same instant.
+    /// If the access is live and has permission, keeps it and runs `work` at the same instant.
     #[inline(always)]
-    fn try_logging<T>(
+    fn try_keeping<T>(
         &mut self,
         piece: Piece,
         operation: Operation,
@@ -160,11 +160,16 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
             self.maintain();
         }
         let entry = self.entry(piece, operation)?;
+        let bypasses_log = self.local.bypasses_log();
+        if bypasses_log && operation == Operation::Forget {
+            return None;
+        }
         log.lock.with(&view, || {
-            is_permitted().then(|| {
-                log.push(entry);
-                work()
-            })
+            match is_permitted().then_some(bypasses_log)? {
+                true => _ = view.keep_directly(line, entry)?,
+                false => log.push(entry),
+            }
+            Some(work())
         })
     }
 
@@ -187,8 +192,13 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         self.client.maintain();
         self.local.drop_dead_entries();
         self.local.start_filtering();
-        if self.local.route.log.end().is_full() {
-            self.view().make_room();
+        let (view, log) = (self.view(), &self.local.route.log);
+        if log.end().is_full() {
+            log.lock.with(&view, || {
+                log.simplify_epochs(|now| view.local.simplify(now))
+            });
+            view.drain_own_log();
+            view.local.note_overflow();
         }
     }
 
@@ -389,13 +399,22 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
         let Some(entry) = check.entry(self.piece, operation) else {
             return;
         };
-        if line.permits(is_write) || (!self.has_unordered && line.grant(is_write)) {
+        let is_permitted = line.permits(is_write) || (!self.has_unordered && line.grant(is_write));
+        if is_permitted && !view.local.bypasses_log() {
             return log.lock.with(&view, || log.push(entry));
         }
         // Only a write gets here while the thread's log may have older entries for the line.
-        if line.permits(false) {
+        if line.permits(false) && !log.end().is_first() {
             line.drain(log);
+            line.retain(|slot, _| slot.mask & !self.piece.mask());
         }
-        line.store(entry);
+        if operation != Operation::Forget {
+            let location = view.shadow.environment.locate(entry.site);
+            let record = entry.now.at(location).writing(is_write);
+            line.store(Slot {
+                mask: self.piece.mask(),
+                record,
+            });
+        }
     }
 }

@@ -5,7 +5,7 @@ use core::ptr;
 
 use crate::chunks::Line;
 use crate::locked::LockedLine;
-use crate::log::{Entry, Log, Operation, Sink};
+use crate::log::{Entry, Log, Operation};
 use crate::shadow::View;
 use crate::slots::Slot;
 use crate::{Failure, LINE, Platform, Record, ThreadRecords};
@@ -71,14 +71,6 @@ struct Touched {
 }
 
 impl<P: Platform> View<'_, P> {
-    /// Makes room in the thread's own log, which is full. No line may be locked.
-    #[inline(never)]
-    pub fn make_room(self) {
-        let (log, low_watermark) = (&self.local.route.log, self.local.low_watermark.get());
-        log.lock.with(&self, || log.compact(low_watermark, &self));
-        self.drain_own_log();
-    }
-
     /// Empties the thread's own log. No line may be locked.
     #[inline(never)]
     pub fn drain_own_log(self) {
@@ -96,6 +88,36 @@ impl<P: Platform> View<'_, P> {
             line.unlock();
         }
         log.lock.with(&self, || log.clear());
+    }
+
+    /// Puts an access of the open transaction straight in a slot, for a thread that is inside its
+    /// log's lock, has a permission, and has no entry in its log. Returns bytes, the access's among
+    /// them, that it need not keep again in this epoch. `None` if the line is locked.
+    #[inline(always)]
+    pub fn keep_directly(self, line: Line, entry: Entry) -> Option<u64> {
+        let location = self.shadow.environment.locate(entry.site);
+        let record = entry
+            .now
+            .at(location)
+            .writing(entry.operation.is_exclusive());
+        let slot = Slot {
+            mask: entry.piece.mask(),
+            record,
+        };
+        // Nobody can revoke the permission meanwhile. Without that, others change only their own
+        // slots, dead ones, and those of threads with no permission. If this thread may write, they
+        // look at no slot at all.
+        line.slots()
+            .join(slot)
+            .or_else(|| self.add_slot(line, entry.piece.start, slot))
+    }
+
+    #[inline(never)]
+    fn add_slot(self, line: Line, address: u64, slot: Slot) -> Option<u64> {
+        let mut line = LockedLine::try_lock(self, line, address)?;
+        line.store(slot);
+        line.unlock();
+        Some(slot.mask)
     }
 
     /// Tells whether a record is live, and asks only once for a run of equal ones.
@@ -139,40 +161,6 @@ impl<P: Platform> View<'_, P> {
     }
 }
 
-impl<P: Platform> Sink for View<'_, P> {
-    #[inline(always)]
-    fn simplify(&self, now: Record) -> Record {
-        self.local.simplify(now)
-    }
-
-    #[inline(always)]
-    fn expect(&self, address: u64) {
-        if let Some(line) = self.line(address) {
-            line.slots().prefetch();
-        }
-    }
-
-    /// A long transaction mostly adds bytes to slots that it has already, which needs no line's lock.
-    ///
-    /// The entry shows that the thread has a permission, which nobody can revoke while its log is
-    /// locked. Without revoking it, others change only their own slots, dead ones, and those of
-    /// threads with no permission. And if it may write, they look at no slot at all.
-    #[inline(always)]
-    fn take(&self, entry: Entry) -> bool {
-        let is_write = entry.operation == Operation::Write;
-        let may_join = entry.operation != Operation::Forget && self.local.is_open(entry.now);
-        let Some(line) = self.line(entry.piece.start).filter(|_| may_join) else {
-            return false;
-        };
-        let record = entry
-            .now
-            .at(self.shadow.environment.locate(entry.site))
-            .writing(is_write);
-        let mask = entry.piece.mask();
-        line.slots().join(Slot { mask, record })
-    }
-}
-
 impl<P: Platform> LockedLine<'_, P> {
     /// Moves the live entries that `log` has for this line to its slots.
     #[inline(never)]
@@ -195,11 +183,19 @@ impl<P: Platform> LockedLine<'_, P> {
     }
 
     /// Puts an access that has been ordered after all that it conflicts with straight in a slot.
-    pub fn store(&mut self, entry: Entry) {
-        if let Some(maker) = self.view.local.records.get() {
-            let mut touched = Touched::default();
-            self.view.sift(entry, &mut touched);
-            self.merge(maker, touched);
+    #[inline(always)]
+    pub fn store(&mut self, slot: Slot) {
+        let local = self.view.local;
+        let written = if slot.record.is_write() { slot.mask } else { 0 };
+        if let Some(maker) = local.records.get() {
+            local.survivors.add(slot);
+            self.merge(
+                maker,
+                Touched {
+                    written,
+                    any: slot.mask,
+                },
+            );
         }
     }
 

@@ -70,11 +70,11 @@ impl Filter {
     }
 
     #[inline(always)]
-    pub fn add(&self, stamp: Stamp, piece: Piece, is_write: bool) {
-        let (seen, tag) = (self.seen(piece.start, is_write), stamp.tag(piece.start));
+    pub fn add(&self, stamp: Stamp, address: u64, mask: u64, is_write: bool) {
+        let (seen, tag) = (self.seen(address, is_write), stamp.tag(address));
         let is_known = seen.tag.load(Relaxed) == tag;
         let known = core::hint::select_unpredictable(is_known, seen.mask.load(Relaxed), 0);
-        seen.mask.store(known | piece.mask(), Relaxed);
+        seen.mask.store(known | mask, Relaxed);
         seen.tag.store(tag, Relaxed);
     }
 

@@ -132,6 +132,9 @@ pub struct Local<P: Platform> {
     block: Cell<Record>,
     locks: Cell<u32>,
     last_stamp: Cell<Stamp>,
+    /// The stamp under which the open transaction overflowed the log.
+    overflowed: Cell<Stamp>,
+    pub(crate) shadow: Cell<Option<&'static Shadow<P>>>,
     pub(crate) records: Cell<Option<&'static ThreadRecords<P>>>,
     /// This thread's records below this are dead.
     pub(crate) low_watermark: Cell<Record>,
@@ -160,6 +163,8 @@ impl<P: Platform> Local<P> {
             block: Cell::default(),
             locks: Cell::new(0),
             last_stamp: Cell::default(),
+            overflowed: Cell::default(),
+            shadow: Cell::new(None),
             records: Cell::new(None),
             low_watermark: Cell::default(),
             last_clock_update: Cell::default(),
@@ -192,10 +197,19 @@ impl<P: Platform> Local<P> {
         self.last_clock_update().max(self.block.get().epoch() + 1)
     }
 
-    /// Whether `now` is in the open transaction, and so cannot die unless the thread itself ends that.
+    /// An epoch that has filled the log is likely to do so again. So its accesses go straight to the
+    /// slots from here on, if it is in the open transaction and so cannot die meanwhile.
+    pub(crate) fn note_overflow(&self) {
+        if self.now() >= self.opened.get() {
+            self.overflowed.set(self.stamp());
+        }
+    }
+
+    /// Whether accesses go straight to the slots. They must not overtake an entry in the log.
     #[inline(always)]
-    pub(crate) fn is_open(&self, now: Record) -> bool {
-        now >= self.opened.get()
+    pub(crate) fn bypasses_log(&self) -> bool {
+        let stamp = self.stamp();
+        stamp != Stamp::OFF && stamp == self.overflowed.get() && self.route.log.end().is_first()
     }
 
     /// One epoch for all that no edge can tell from `now`, so that their records can share slots.
@@ -252,6 +266,7 @@ impl<P: Platform> Local<P> {
             self.last_stamp.set(self.last_stamp.get().next());
             if self.last_stamp.get() == Stamp::OFF {
                 self.route.log.filter().clear();
+                self.overflowed.set(Stamp::OFF);
             }
             self.route.stamp.store(self.last_stamp.get().0, Relaxed);
         }

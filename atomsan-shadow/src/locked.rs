@@ -24,12 +24,16 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     /// The line of `address`. `None` if checking has ended.
     #[inline(always)]
     pub fn lock(view: View<'a, P>, address: u64) -> Option<Self> {
-        let line = view.shadow.chunks.directory.line(address);
-        let quickly = line.map(|line| (line, line.state()));
-        let (line, state) = quickly
-            .filter(|(line, state)| line.try_lock(*state))
-            .or_else(|| Self::lock_slowly(view, address))?;
-        Some(Self {
+        let quickly = view
+            .line(address)
+            .and_then(|line| Self::try_lock(view, line, address));
+        quickly.or_else(|| Self::lock_slowly(view, address))
+    }
+
+    #[inline(always)]
+    pub fn try_lock(view: View<'a, P>, line: Line, address: u64) -> Option<Self> {
+        let state = line.state();
+        line.try_lock(state).then_some(Self {
             view,
             line,
             address: address - address % LINE,
@@ -38,7 +42,7 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     }
 
     #[cold]
-    fn lock_slowly(view: View<'a, P>, address: u64) -> Option<(Line, State)> {
+    fn lock_slowly(view: View<'a, P>, address: u64) -> Option<Self> {
         let (chunks, environment) = (&view.shadow.chunks, &view.shadow.environment);
         let mut round: u32 = 0;
         while !environment.is_over() {
@@ -50,9 +54,8 @@ impl<'a, P: Platform> LockedLine<'a, P> {
                 environment.fail(Failure::Exhausted);
                 break;
             };
-            let state = line.state();
-            if line.try_lock(state) {
-                return Some((line, state));
+            if let Some(locked) = Self::try_lock(view, line, address) {
+                return Some(locked);
             }
             view.pause(round);
             round = round.saturating_add(1);

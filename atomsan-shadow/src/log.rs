@@ -22,7 +22,7 @@ const CHAIN_BITS: u32 = 12;
 const BATCH: usize = 128;
 /// A position counts words, which an instruction can scale to an address. Position 0 is no entry's.
 const STRIDE: usize = size_of::<EntryCell>() / size_of::<u64>();
-const ENTRIES_AHEAD: usize = 12;
+
 const NO_LINK: u16 = 0;
 
 /// Where an access was made, in two words that only the caller can turn into a location.
@@ -199,24 +199,13 @@ impl Log {
         self.cell(self.end().0.wrapping_sub(STRIDE as u16)).now()
     }
 
-    /// Drops the entries below `low_watermark`, and those that `sink` takes.
+    /// Replaces each entry's epoch by one that is as good, so that more of them share slots.
     #[inline(always)]
-    pub fn compact(&self, low_watermark: Record, sink: &impl Sink) {
-        let used = self.used();
-        let live = &used[used.partition_point(|cell| cell.now() < low_watermark)..];
-        let address = |index: usize| live.get(index).map_or(0, EntryCell::address);
-        // The chains that have an entry again. Their later entries must not overtake it.
-        let mut has_entry = [0u64; (1 << CHAIN_BITS) / 64];
-        self.clear();
-        for (index, entry) in live.iter().map(EntryCell::get).enumerate() {
-            let chain = chain(entry.piece.start);
-            let (word, bit) = (&mut has_entry[chain / 64], 1 << (chain % 64));
-            sink.expect(address(index + ENTRIES_AHEAD));
-            if entry.piece.len != 0 && (*word & bit != 0 || !sink.take(entry)) {
-                *word |= bit;
-                let now = sink.simplify(entry.now);
-                self.push(Entry { now, ..entry });
-            }
+    pub fn simplify_epochs(&self, mut simplify: impl FnMut(Record) -> Record) {
+        for cell in self.used() {
+            let link = cell.when.load(Relaxed) as u16;
+            cell.when
+                .store(simplify(cell.now()).0 | u64::from(link), Relaxed);
         }
     }
 
@@ -279,23 +268,16 @@ impl Log {
     }
 }
 
-/// Where [`Log::compact`] can put entries.
-pub trait Sink {
-    /// An epoch that is as good as `now`.
-    fn simplify(&self, now: Record) -> Record;
-
-    /// An entry for this address is coming.
-    fn expect(&self, address: u64);
-
-    /// False if the entry must stay. The log has no earlier one for its line.
-    fn take(&self, entry: Entry) -> bool;
-}
-
 /// Where the next entry goes.
 #[derive(Clone, Copy)]
 pub struct Position(u16);
 
 impl Position {
+    #[inline(always)]
+    pub fn is_first(self) -> bool {
+        usize::from(self.0) == STRIDE
+    }
+
     #[inline(always)]
     pub fn ends_batch(self) -> bool {
         usize::from(self.0).is_multiple_of(BATCH * STRIDE)

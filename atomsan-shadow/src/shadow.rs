@@ -44,7 +44,7 @@ impl<P: Platform> Shadow<P> {
 
     /// Makes the accesses of `local` those of the logical thread `records`, from now on.
     /// The hazard must be busy.
-    pub fn attach(&self, local: &'static Local<P>, records: &'static ThreadRecords<P>) {
+    pub fn attach(&'static self, local: &'static Local<P>, records: &'static ThreadRecords<P>) {
         self.detach(local);
         let log = &local.route.log;
         log.lock.with(&self.view(local), || {
@@ -52,6 +52,7 @@ impl<P: Platform> Shadow<P> {
             records.attach(log);
         });
         local.key.set(records.key);
+        local.shadow.set(Some(self));
         local.records.set(Some(records));
         local.cache.clear();
     }

@@ -95,17 +95,15 @@ impl Node {
         self.end.store(end, Relaxed);
     }
 
-    /// Adds the bytes of `new` to the slot that has its record, if there is one. A write also takes
-    /// them from all the others.
+    /// Adds the bytes of `new` to the slot that has its record, if there is one, and returns that
+    /// slot's bytes. A write also takes them from all the others.
     #[inline(always)]
-    pub fn join(&self, new: Slot) -> bool {
+    pub fn join(&self, new: Slot) -> Option<u64> {
         let is_alike = |cell: &&SlotCell| {
             let Slot { mask, record } = cell.get();
             (mask != 0) & (record == new.record)
         };
-        let Some(alike) = self.cells().find(is_alike) else {
-            return false;
-        };
+        let alike = self.cells().find(is_alike)?;
         let mask = alike.get().mask | new.mask;
         if new.record.is_write() {
             for cell in self.cells() {
@@ -113,7 +111,7 @@ impl Node {
             }
         }
         alike.mask.store(mask, Relaxed);
-        true
+        Some(mask)
     }
 
     #[inline(always)]

@@ -81,7 +81,6 @@ pub struct Code {
     routines: HashMap<u64, Rc<Routine>>,
     /// By return address, as are `frames` and `updates`.
     calls: HashMap<u64, Option<Call>>,
-    updates: HashMap<u64, Option<Usage>>,
     frames: HashMap<u64, Vec<Frame>>,
     /// By the return addresses of an allocation's call and of a write's.
     initialisations: HashMap<[u64; 2], bool>,
