@@ -13,6 +13,7 @@ use crate::{Failure, LINE, Platform, Record, ThreadRecords};
 /// Closing a running thread's gate costs as much as some accesses with no permission. So after it,
 /// a line goes this many without, which bounds the cost of one that changes hands all the time.
 const DELAY: u64 = 4;
+const NEIGHBOURHOOD: u64 = 64 * LINE;
 
 /// How many lines' shadow is fetched before it is needed, since locking a line waits for all loads.
 const LINES_AHEAD: usize = 8;
@@ -149,36 +150,63 @@ impl<P: Platform> View<'_, P> {
             self.local.survivors.add(Slot { mask: new, record });
         }
     }
-
-    /// The caller holds the lock of `log`.
-    #[inline(always)]
-    fn collect(self, log: &Log, line: u64) -> Option<(&'static ThreadRecords<P>, Touched)> {
-        let (maker, mut touched) = (self.shadow.threads.user_of(log)?, Touched::default());
-        log.drain(line, self.liveness(), |entry| {
-            self.sift(entry, &mut touched)
-        });
-        (touched.any != 0).then_some((maker, touched))
-    }
 }
 
 impl<P: Platform> LockedLine<'_, P> {
     /// Moves the live entries that `log` has for this line to its slots.
     #[inline(never)]
     pub fn drain(&mut self, log: &Log) {
-        let (view, address) = (self.view, self.address);
-        let collect = |was_open: bool| (view.collect(log, address), was_open);
-        let collected = match ptr::eq(log, &view.local.route.log) {
-            true => Some(log.lock.with(&view, || collect(false))),
-            false => log.lock.take(&view, collect),
-        };
-        let Some((collected, was_open)) = collected else {
-            return view.shadow.environment.fail(Failure::NoBarrier);
-        };
-        if was_open {
-            self.state.set_delay(DELAY);
+        let view = self.view;
+        if ptr::eq(log, &view.local.route.log) {
+            return log.lock.with(&view, || self.drain_locked(log));
         }
-        if let Some((maker, touched)) = collected {
-            self.merge(maker, touched);
+        let drain = |was_open: bool| {
+            self.drain_locked(log);
+            if was_open && view.local.count_handshake() {
+                self.revoke_neighbours(log);
+            } else if was_open {
+                self.state.set_delay(DELAY);
+            }
+        };
+        if log.lock.take(&view, drain).is_none() {
+            view.shadow.environment.fail(Failure::NoBarrier);
+        }
+    }
+
+    /// The caller holds the lock of `log`.
+    #[inline(never)]
+    fn drain_locked(&mut self, log: &Log) {
+        let (view, mut touched) = (self.view, Touched::default());
+        if let Some(maker) = view.shadow.threads.user_of(log) {
+            log.drain(self.address, view.liveness(), |entry| {
+                view.sift(entry, &mut touched)
+            });
+            if touched.any != 0 {
+                self.merge(maker, touched);
+            }
+        }
+    }
+
+    /// A thread that takes many lines in one go is likely taking over a buffer. It saves stopping
+    /// the last owner for each line by taking those nearby too, unless they are locked.
+    #[cold]
+    fn revoke_neighbours(&self, log: &Log) {
+        let Some(holder) = self.view.shadow.threads.user_of(log) else {
+            return;
+        };
+        let first = self.address - self.address % NEIGHBOURHOOD;
+        let lock = |address: u64| {
+            let line = self.view.line(address)?;
+            let is_held = line.state().permits(holder.key, false) && !line.state().has_crowd();
+            LockedLine::try_lock(self.view, is_held.then_some(line)?, address)
+        };
+        for mut line in (first..first + NEIGHBOURHOOD)
+            .step_by(LINE as usize)
+            .filter_map(lock)
+        {
+            line.drain_locked(log);
+            line.state.remove(holder.key);
+            line.unlock();
         }
     }
 

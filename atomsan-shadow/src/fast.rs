@@ -145,12 +145,13 @@ fn append(log: &Log, entry: Entry) -> bool {
 #[inline(always)]
 fn keep(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl Hook) -> bool {
     let (log, stamp) = (&local.route.log, local.stamp());
-    let kept = permitted(local, piece, is_write, hook).and_then(|(line, entry)| {
-        match local.bypasses_log() {
-            true => local.shadow.get()?.view(local).keep_directly(line, entry),
-            false => append(log, entry).then(|| piece.mask()),
-        }
-    });
+    let Some((line, entry)) = permitted(local, piece, is_write, hook) else {
+        return false;
+    };
+    let kept = match local.shadow.get().filter(|_| local.bypasses_log()) {
+        Some(shadow) => shadow.view(local).keep_directly(line, entry),
+        None => append(log, entry).then(|| piece.mask()),
+    };
     if let Some(mask) = kept.filter(|_| stamp != Stamp::OFF) {
         log.filter().add(stamp, piece.start, mask, is_write);
     }

@@ -17,6 +17,7 @@ use crate::{List, Platform, Record, Shadow, ThreadRecords};
 
 /// Maintenance is also due after this many accesses that lock their line.
 const LOCKS_BETWEEN_MAINTENANCE: u32 = 64;
+const MANY_HANDSHAKES: u32 = 32;
 
 /// Which way a thread's accesses go. This is the part of its state that other threads may touch.
 ///
@@ -128,9 +129,10 @@ impl Routes {
 pub struct Local<P: Platform> {
     pub(crate) key: Cell<Key>,
     pub route: Route,
-    /// The start of the block of epochs that the thread is using.
-    block: Cell<Record>,
+    latest_epoch: Cell<Record>,
     locks: Cell<u32>,
+    /// An epoch, and how many times the thread has stopped another in it.
+    handshakes: Cell<(Record, u32)>,
     last_stamp: Cell<Stamp>,
     /// The stamp under which the open transaction overflowed the log.
     overflowed: Cell<Stamp>,
@@ -160,8 +162,9 @@ impl<P: Platform> Local<P> {
                 log: Log::new::<P>()?,
                 empty,
             },
-            block: Cell::default(),
+            latest_epoch: Cell::default(),
             locks: Cell::new(0),
+            handshakes: Cell::default(),
             last_stamp: Cell::default(),
             overflowed: Cell::default(),
             shadow: Cell::new(None),
@@ -177,8 +180,13 @@ impl<P: Platform> Local<P> {
     /// The thread has taken `epoch`. [`Self::set_liveness`] must follow.
     #[inline(always)]
     pub fn start_epoch(&self, epoch: u64) {
-        self.block
-            .set(Record::first_at(epoch - epoch % EPOCHS_PER_BLOCK));
+        self.latest_epoch.set(Record::first_at(epoch));
+    }
+
+    /// The start of the block of epochs that the thread is using.
+    #[inline(always)]
+    fn block(&self) -> Record {
+        Record::first_at(self.latest_epoch.get().block() * EPOCHS_PER_BLOCK)
     }
 
     /// The thread took `epoch` because an edge changed its clock.
@@ -194,7 +202,7 @@ impl<P: Platform> Local<P> {
     /// clock update, and going back to the first of them lets such accesses share slots.
     #[inline(always)]
     pub fn resting_epoch(&self) -> u64 {
-        self.last_clock_update().max(self.block.get().epoch() + 1)
+        self.last_clock_update().max(self.block().epoch() + 1)
     }
 
     /// An epoch that has filled the log is likely to do so again. So its accesses go straight to the
@@ -232,7 +240,7 @@ impl<P: Platform> Local<P> {
         self.opened.set(Record::first_at(opened));
 
         self.cache
-            .set_own_low_watermark(self.block.get(), low_watermark);
+            .set_own_low_watermark(self.block(), low_watermark);
     }
 
     /// Empties the log if all its entries are dead, which keeps short transactions in the cache.
@@ -270,6 +278,18 @@ impl<P: Platform> Local<P> {
             }
             self.route.stamp.store(self.last_stamp.get().0, Relaxed);
         }
+    }
+
+    /// Counts the stopping of another thread, and tells whether this has been frequent of late.
+    pub(crate) fn count_handshake(&self) -> bool {
+        let (now, (then, count)) = (self.latest_epoch.get(), self.handshakes.get());
+        let count = if now == then {
+            count.saturating_add(1)
+        } else {
+            1
+        };
+        self.handshakes.set((now, count));
+        count > MANY_HANDSHAKES
     }
 
     /// Counts an access that locks its line, and tells whether maintenance is due.
