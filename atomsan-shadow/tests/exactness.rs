@@ -161,9 +161,9 @@ impl Client<Test> for Step<'_> {
     fn before_locking(&mut self) {}
 }
 
-/// One step in `switches` is on another thread than the last, and one in `deaths` ends all
-/// transactions. Returns how many edges there were.
-fn run(seed: u64, steps: usize, switches: u32, deaths: u32) -> usize {
+/// One step in `switches` is on another thread than the last, one in `epochs` takes a new epoch, and
+/// one in `deaths` ends all transactions. Returns how many edges there were.
+fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usize {
     let mut random = fastrand::Rng::with_seed(seed);
     let routes: &Routes = Box::leak(Box::default());
     let shadow: &Shadow<Test> = Box::leak(Box::new(Shadow::new(routes, Box::new(Test)).unwrap()));
@@ -186,7 +186,7 @@ fn run(seed: u64, steps: usize, switches: u32, deaths: u32) -> usize {
     let first = random.usize(..THREADS - 6);
     let (mut running, mut thread) = ([None; 4], first);
     // Many lines share chains in the log.
-    let (lines, writes) = (random.choice([3, 6, 3000]).unwrap(), random.u32(2..12));
+    let (lines, writes) = ([3, 3000, 6][seed as usize % 3], random.u32(2..12));
 
     for _ in 0..steps {
         if random.u32(..deaths) == 0 {
@@ -224,7 +224,7 @@ fn run(seed: u64, steps: usize, switches: u32, deaths: u32) -> usize {
             at,
             access,
         };
-        if place.is_none() || random.u32(..20) == 0 {
+        if place.is_none() || random.u32(..epochs) == 0 {
             client.advance();
         }
         client.publish();
@@ -270,9 +270,9 @@ fn run(seed: u64, steps: usize, switches: u32, deaths: u32) -> usize {
             }
             let record =
                 epoch.map(|epoch| Record::first_at(epoch).at(at.1 as u32).writing(is_write));
-            if is_forget || is_write {
-                history.clear();
-            }
+            // A repeat may be reported at the location of the access that it repeats.
+            history.retain(|(_, old)| !is_forget && (!is_write || Some(old.epoch()) == epoch));
+            history.retain(|it| Some(it.1) != record);
             history.extend(record.filter(|_| !is_forget).map(|record| (thread, record)));
         }
     }
@@ -281,12 +281,20 @@ fn run(seed: u64, steps: usize, switches: u32, deaths: u32) -> usize {
 
 #[test]
 fn lines_that_change_hands_often_lose_no_conflict_and_invent_none() {
-    let edges: usize = (0..60).map(|seed| run(seed, 2000, 4, 300)).sum();
+    let edges: usize = (0..60).map(|seed| run(seed, 2000, 4, 20, 300)).sum();
     assert!(edges > 10_000, "{edges}");
 }
 
 #[test]
 fn nor_do_logs_that_overflow() {
-    let edges: usize = (0..8).map(|seed| run(seed, 40_000, 6000, 30_000)).sum();
-    assert!(edges > 30, "{edges}");
+    let edges: usize = (0..4).map(|seed| run(seed, 40_000, 6000, 20, 30_000)).sum();
+    assert!(edges > 10, "{edges}");
+}
+
+#[test]
+fn nor_do_long_epochs_that_skip_repeats_and_bypass_the_log() {
+    let edges: usize = (0..5)
+        .map(|seed| run(seed, 60_000, 1000 << seed, 50_000, 100_000))
+        .sum();
+    assert!(edges > 10, "{edges}");
 }

@@ -26,7 +26,7 @@ fn trace(seed: u64) -> Vec<Event> {
         };
         Some(Event { op, ..event })
     };
-    // Reads outnumber writes in every other trace, which fills cells and spills them.
+    // Reads outnumber writes in every other trace, which gives a line many readers.
     let thin = |event: &Event| {
         seed.is_multiple_of(2)
             || !matches!(event.op, Op::Write(_))

@@ -1,4 +1,4 @@
-//! Code locations, numbered so that one fits in 20 bits of a shadow cell.
+//! Code locations, numbered so that one fits in 20 bits of a record in shadow memory.
 //!
 //! Low locations are plain accesses: one return address and a context. High ones are [`Stack`]s,
 //! used for locks, atomics and allocations. A context is itself a stack, of at most one frame.

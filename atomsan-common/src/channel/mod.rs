@@ -125,7 +125,7 @@ pub mod note {
     pub const OWN_ALLOCATOR: u32 = 8;
     /// Revision 0 only: a thread allowed asynchronous cancellation, and was not checked meanwhile.
     pub const ASYNCHRONOUS_CANCEL: u32 = 16;
-    /// The processor has no AVX, so checking never started.
+    /// From an earlier runtime, which needed AVX: the processor has none, so checking never started.
     pub const NO_AVX: u32 = 32;
     /// `membarrier` worked at first and then failed, so the runtime stopped checking.
     pub const NO_BARRIER: u32 = 64;
