@@ -84,35 +84,27 @@ fn hook<const SIZE: u64, const WRITE: bool, const UPDATE: bool>(address: u64, ca
         cold_path();
         return unsettled::<WRITE, UPDATE>(address, caller, SIZE);
     };
-    let local = &thread.shadow;
-    if fast::is_filtering(local) {
-        if fast::is_repeat::<WRITE>(local, address, SIZE) {
-            return thread.shared.count_event();
-        }
-        return no_repeat::<SIZE, WRITE, UPDATE>(address, caller, thread);
-    }
     if address % LINE > LINE - SIZE {
         cold_path();
         return across_lines::<WRITE, UPDATE>(address, caller, SIZE);
     }
     thread.shared.count_event();
-    if !fast::access::<WRITE>(local, address, SIZE, At(thread, caller)) {
-        unsettled::<WRITE, UPDATE>(address, caller, SIZE);
+    if !fast::access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
+        missed::<WRITE, UPDATE>(address, caller, SIZE, thread);
     }
 }
 
 #[inline(never)]
-extern "C" fn no_repeat<const SIZE: u64, const WRITE: bool, const UPDATE: bool>(
+extern "C" fn missed<const WRITE: bool, const UPDATE: bool>(
     address: u64,
     caller: Caller<'_>,
+    len: u64,
     thread: &Thread,
 ) {
-    if address % LINE > LINE - SIZE {
-        return across_lines::<WRITE, UPDATE>(address, caller, SIZE);
-    }
-    thread.shared.count_event();
-    if !fast::filtered_access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
-        unsettled::<WRITE, UPDATE>(address, caller, SIZE);
+    if thread.hazard().is_idle()
+        && !fast::range::<WRITE>(&thread.shadow, address, len, At(thread, caller))
+    {
+        unsettled::<WRITE, UPDATE>(address, caller, len);
     }
 }
 

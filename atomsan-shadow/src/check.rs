@@ -14,6 +14,8 @@ pub struct Access {
     pub start: u64,
     pub len: u64,
     pub is_write: bool,
+    /// Whether it may be summarised, and so be reported at the location of an access nearby.
+    pub is_plain: bool,
 }
 
 impl Access {
@@ -36,6 +38,10 @@ pub trait Client<P: Platform> {
 
     /// Called once in some hundreds of accesses, with no line locked.
     fn maintain(&mut self);
+
+    /// An epoch that is as good as `epoch` for the client's own purposes, and no higher. Accesses
+    /// whose epochs are alike can share slots.
+    fn simplify(&self, epoch: u64) -> u64;
 
     /// The last chance to find that the access is not live, before its line is made or locked.
     fn before_locking(&mut self);
@@ -156,20 +162,15 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         if !is_permitted() {
             return None;
         }
-        if log.end().ends_batch() || log.end().is_full() {
+        if log.end().ends_batch() || log.end().is_full() || self.local.is_summarising() {
             self.maintain();
         }
         let entry = self.entry(piece, operation)?;
-        let bypasses_log = self.local.bypasses_log();
-        if bypasses_log && operation == Operation::Forget {
-            return None;
-        }
         log.lock.with(&view, || {
-            match is_permitted().then_some(bypasses_log)? {
-                true => _ = view.keep_directly(line, entry)?,
-                false => log.push(entry),
-            }
-            Some(work())
+            is_permitted().then(|| {
+                view.local.keep(entry, self.access.is_plain);
+                work()
+            })
         })
     }
 
@@ -191,21 +192,34 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     fn maintain(&mut self) {
         self.client.maintain();
         self.local.drop_dead_entries();
-        self.local.start_filtering();
-        let (view, log) = (self.view(), &self.local.route.log);
-        if log.end().is_full() {
-            log.lock.with(&view, || {
-                log.simplify_epochs(|now| view.local.simplify(now))
-            });
-            view.drain_own_log();
-            view.local.note_overflow();
+        self.local.trim_summaries();
+        self.local.count_round();
+        if self.local.route.log.end().is_full() {
+            self.empty_log();
         }
+    }
+
+    #[inline(never)]
+    fn empty_log(&self) {
+        let (view, log) = (self.view(), &self.local.route.log);
+        let first = self.local.last_clock_update();
+        let mut known = [Record::EMPTY; 2];
+        // No edge can tell apart the epochs since the last clock update, in a transaction or before it.
+        let simplify = |now: Record| {
+            if now != known[0] {
+                let lowest = self.client.simplify(now.epoch()).max(first);
+                known = [now, Record::first_at(lowest).min(now)];
+            }
+            known[1]
+        };
+        log.lock.with(&view, || log.simplify_epochs(simplify));
+        view.drain_own_log();
     }
 
     /// Makes room in the log, which cannot be done once a line is locked.
     #[inline(always)]
     fn prepare_to_lock(&mut self) {
-        if self.local.count_lock() || self.local.route.log.end().is_full() {
+        if self.local.count_step() || self.local.route.log.end().is_full() {
             self.maintain();
         }
     }
@@ -343,10 +357,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
             return;
         }
         self.line.revoke(is_write);
-        if operation == Operation::Forget {
-            view.local.route.log.filter().remove(piece.start);
-        }
-        let state = self.line.state;
+
         let reports = match operation {
             Operation::Read => {
                 self.line.state.has_writes() && !self.is_repeat(check.client.epoch())
@@ -366,11 +377,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
                 is_unordered = false;
             }
             // A read stands in for an earlier read that is ordered before it: what follows one follows both.
-            // But a thread that still has its permission may be adding to its slot.
-            let is_followed = !old.is_write()
-                && !is_unordered
-                && check.client.epoch().is_some()
-                && !state.permits(maker.key, false);
+            let is_followed = !old.is_write() && !is_unordered && check.client.epoch().is_some();
             let left = match supersedes && (is_write || is_followed) {
                 true => slot.mask & !piece.mask(),
                 false => slot.mask,
@@ -400,12 +407,14 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
             return;
         };
         let is_permitted = line.permits(is_write) || (!self.has_unordered && line.grant(is_write));
-        if is_permitted && !view.local.bypasses_log() {
-            return log.lock.with(&view, || log.push(entry));
+        if is_permitted {
+            return log
+                .lock
+                .with(&view, || view.local.keep(entry, check.access.is_plain));
         }
-        // Only a write gets here while the thread's log may have older entries for the line.
-        if line.permits(false) && !log.end().is_first() {
-            line.drain(log);
+        // Only a write gets here while the thread may have kept older accesses to the line.
+        if line.permits(false) {
+            line.drain_own();
             line.retain(|slot, _| slot.mask & !self.piece.mask());
         }
         if operation != Operation::Forget {

@@ -18,7 +18,7 @@ use crate::{LINE, Platform};
 pub const ADDRESS_BITS: u32 = 47;
 /// How many bytes of the program one chunk shadows.
 pub const SPAN: u64 = 1 << 16;
-const LINES: usize = (SPAN / LINE) as usize;
+pub const LINES: usize = (SPAN / LINE) as usize;
 const ARENA_SIZE: usize = 1024 * size_of::<Chunk>();
 
 /// Nothing is mapped below the second chunk, so an access there is about to crash.
@@ -53,7 +53,7 @@ impl Line {
     /// Locks the line if it is still in `state`. It is a full fence.
     #[inline(always)]
     pub fn try_lock(self, state: State) -> bool {
-        let (word, locked) = (self.word(), state.locked().0);
+        let (word, locked) = (self.word(), State::LOCKED.0);
         !state.is_locked()
             && (word.compare_exchange(state.0, locked, Ordering::SeqCst, Ordering::Relaxed)).is_ok()
     }

@@ -1,4 +1,4 @@
-//! Moving log entries to their lines' slots. Only the last write and the last read of each byte go.
+//! Moving log entries and summaries to their lines' slots. Only the last write and the last read of each byte go.
 
 use core::cell::Cell;
 use core::ptr;
@@ -18,9 +18,9 @@ const NEIGHBOURHOOD: u64 = 64 * LINE;
 /// How many lines' shadow is fetched before it is needed, since locking a line waits for all loads.
 const LINES_AHEAD: usize = 8;
 
-/// What is left of one line's entries.
+/// What is left of one line's entries, and its two summaries.
 pub struct Survivors {
-    slots: [Cell<Slot>; 2 * LINE as usize],
+    slots: [Cell<Slot>; 2 * LINE as usize + 2],
     len: Cell<usize>,
 }
 
@@ -71,6 +71,14 @@ struct Touched {
     any: u64,
 }
 
+impl Touched {
+    #[inline(always)]
+    fn add(&mut self, mask: u64, is_write: bool) {
+        self.any |= mask;
+        self.written |= if is_write { mask } else { 0 };
+    }
+}
+
 impl<P: Platform> View<'_, P> {
     /// Empties the thread's own log. No line may be locked.
     #[inline(never)]
@@ -85,40 +93,10 @@ impl<P: Platform> View<'_, P> {
             let Some(mut line) = LockedLine::lock(self, address) else {
                 break;
             };
-            line.drain(log);
+            line.drain_own();
             line.unlock();
         }
         log.lock.with(&self, || log.clear());
-    }
-
-    /// Puts an access of the open transaction straight in a slot, for a thread that is inside its
-    /// log's lock, has a permission, and has no entry in its log. Returns bytes, the access's among
-    /// them, that it need not keep again in this epoch. `None` if the line is locked.
-    #[inline(always)]
-    pub fn keep_directly(self, line: Line, entry: Entry) -> Option<u64> {
-        let location = self.shadow.environment.locate(entry.site);
-        let record = entry
-            .now
-            .at(location)
-            .writing(entry.operation.is_exclusive());
-        let slot = Slot {
-            mask: entry.piece.mask(),
-            record,
-        };
-        // Nobody can revoke the permission meanwhile. Without that, others change only their own
-        // slots, dead ones, and those of threads with no permission. If this thread may write, they
-        // look at no slot at all.
-        line.slots()
-            .join(slot)
-            .or_else(|| self.add_slot(line, entry.piece.start, slot))
-    }
-
-    #[inline(never)]
-    fn add_slot(self, line: Line, address: u64, slot: Slot) -> Option<u64> {
-        let mut line = LockedLine::try_lock(self, line, address)?;
-        line.store(slot);
-        line.unlock();
-        Some(slot.mask)
     }
 
     /// Tells whether a record is live, and asks only once for a run of equal ones.
@@ -142,8 +120,7 @@ impl<P: Platform> View<'_, P> {
             } else {
                 touched.written
             };
-        touched.any |= mask;
-        touched.written |= if is_read { 0 } else { mask };
+        touched.add(mask, !is_read);
         if new != 0 && entry.operation != Operation::Forget {
             let location = self.shadow.environment.locate(entry.site);
             let record = entry.now.at(location).writing(!is_read);
@@ -153,17 +130,26 @@ impl<P: Platform> View<'_, P> {
 }
 
 impl<P: Platform> LockedLine<'_, P> {
-    /// Moves the live entries that `log` has for this line to its slots.
+    /// Moves the live accesses that `maker` has kept for this line to its slots.
     #[inline(never)]
-    pub fn drain(&mut self, log: &Log) {
+    pub fn drain(&mut self, maker: &ThreadRecords<P>) {
         let view = self.view;
-        if ptr::eq(log, &view.local.route.log) {
-            return log.lock.with(&view, || self.drain_locked(log));
+        if view.local.makes(maker) {
+            return self.drain_own();
         }
+        let Some(log) = maker.log() else {
+            return self.drain_locked(maker, None);
+        };
         let drain = |was_open: bool| {
-            self.drain_locked(log);
-            if was_open && view.local.count_handshake() {
-                self.revoke_neighbours(log);
+            // It may have left the log meanwhile, and emptied it.
+            let is_in_use = view
+                .shadow
+                .threads
+                .user_of(log)
+                .is_some_and(|user| ptr::eq(user, maker));
+            self.drain_locked(maker, is_in_use.then_some(log));
+            if was_open && is_in_use && view.local.count_handshake() {
+                self.revoke_neighbours(maker, log);
             } else if was_open {
                 self.state.set_delay(DELAY);
             }
@@ -173,27 +159,40 @@ impl<P: Platform> LockedLine<'_, P> {
         }
     }
 
+    pub fn drain_own(&mut self) {
+        let (view, log) = (self.view, &self.view.local.route.log);
+        if let Some(own) = view.local.records.get() {
+            log.lock.with(&view, || self.drain_locked(own, Some(log)));
+        }
+    }
+
     /// The caller holds the lock of `log`.
     #[inline(never)]
-    fn drain_locked(&mut self, log: &Log) {
+    fn drain_locked(&mut self, maker: &ThreadRecords<P>, log: Option<&Log>) {
         let (view, mut touched) = (self.view, Touched::default());
-        if let Some(maker) = view.shadow.threads.user_of(log) {
+        if let Some(log) = log {
             log.drain(self.address, view.liveness(), |entry| {
                 view.sift(entry, &mut touched)
             });
-            if touched.any != 0 {
-                self.merge(maker, touched);
-            }
+        }
+        // A summary may be older or newer than an entry, so neither replaces the other.
+        if let Some(summaries) = maker.summaries() {
+            summaries.take(self.address, |slot| {
+                if slot.mask != 0 && view.live_maker(slot.record).is_some() {
+                    touched.add(slot.mask, slot.record.is_write());
+                    view.local.survivors.add(slot);
+                }
+            });
+        }
+        if touched.any != 0 {
+            self.merge(maker, touched);
         }
     }
 
     /// A thread that takes many lines in one go is likely taking over a buffer. It saves stopping
     /// the last owner for each line by taking those nearby too, unless they are locked.
     #[cold]
-    fn revoke_neighbours(&self, log: &Log) {
-        let Some(holder) = self.view.shadow.threads.user_of(log) else {
-            return;
-        };
+    fn revoke_neighbours(&self, holder: &ThreadRecords<P>, log: &Log) {
         let first = self.address - self.address % NEIGHBOURHOOD;
         let lock = |address: u64| {
             let line = self.view.line(address)?;
@@ -204,7 +203,7 @@ impl<P: Platform> LockedLine<'_, P> {
             .step_by(LINE as usize)
             .filter_map(lock)
         {
-            line.drain_locked(log);
+            line.drain_locked(holder, Some(log));
             line.state.remove(holder.key);
             line.unlock();
         }
@@ -214,16 +213,11 @@ impl<P: Platform> LockedLine<'_, P> {
     #[inline(always)]
     pub fn store(&mut self, slot: Slot) {
         let local = self.view.local;
-        let written = if slot.record.is_write() { slot.mask } else { 0 };
+        let mut touched = Touched::default();
+        touched.add(slot.mask, slot.record.is_write());
         if let Some(maker) = local.records.get() {
             local.survivors.add(slot);
-            self.merge(
-                maker,
-                Touched {
-                    written,
-                    any: slot.mask,
-                },
-            );
+            self.merge(maker, touched);
         }
     }
 

@@ -3,9 +3,7 @@
 use core::hint::cold_path;
 
 use crate::bytes::{Piece, pieces};
-use crate::chunks::Line;
-use crate::filter::Stamp;
-use crate::log::{Entry, Log, Operation};
+use crate::log::{Entry, Operation};
 use crate::{LINE, Local, Platform, Site};
 
 /// Longer accesses are left to the slow path, which would have to start over.
@@ -19,23 +17,7 @@ pub trait Hook: Copy {
     fn leave(self);
 }
 
-#[inline(always)]
-pub fn is_filtering(local: &Local<impl Platform>) -> bool {
-    local.stamp() != Stamp::OFF
-}
-
-/// Whether the access is a repeat that needs nothing done. It is at most a line long.
-/// Ask only if [`is_filtering`].
-#[inline(always)]
-pub fn is_repeat<const WRITE: bool>(local: &Local<impl Platform>, start: u64, len: u64) -> bool {
-    local
-        .route
-        .log
-        .filter()
-        .covers(local.stamp(), start, len, WRITE)
-}
-
-/// An access within one line. False if it needs a [`crate::Check`].
+/// An access within one line, in the commonest cases. False if it needs [`range`].
 #[inline(always)]
 pub fn access<const WRITE: bool>(
     local: &Local<impl Platform>,
@@ -51,8 +33,12 @@ pub fn access<const WRITE: bool>(
         cold_path();
         return false;
     }
-    let append = |(_, entry): (Line, Entry)| append(&local.route.log, entry);
-    if !(lock.try_enter() && permitted(local, piece, WRITE, hook).is_some_and(append)) {
+    let is_kept = lock.try_enter()
+        && match local.is_summarising() {
+            true => join(local, piece, WRITE),
+            false => is_permitted(local, start, WRITE) && append(local, piece, WRITE, hook),
+        };
+    if !is_kept {
         cold_path();
         lock.hazard.set_idle();
         return false;
@@ -61,7 +47,8 @@ pub fn access<const WRITE: bool>(
     true
 }
 
-/// [`access`] for any length, with the hazard idle. If it fails, a part may have been logged.
+/// An access of any length, with the hazard idle. False if it needs a [`crate::Check`], though a
+/// part may have been kept.
 #[inline(always)]
 pub fn range<const WRITE: bool>(
     local: &Local<impl Platform>,
@@ -74,15 +61,19 @@ pub fn range<const WRITE: bool>(
         return false;
     }
     if local.now().is_empty() {
-        return pieces(start, len).all(|piece| passes(local, piece.start, WRITE));
+        return !lock.is_requested()
+            && pieces(start, len).all(|piece| passes(local, piece.start, WRITE));
     }
-    let is_settled = |piece: Piece| {
-        (is_filtering(local) && is_repeat::<WRITE>(local, piece.start, piece.len))
-            || keep(local, piece, WRITE, hook)
-    };
-    let is_logged = lock.try_enter() && pieces(start, len).all(is_settled);
+    let log =
+        |piece: Piece| is_permitted(local, piece.start, WRITE) && append(local, piece, WRITE, hook);
+    let is_kept = lock.try_enter()
+        && match local.is_summarising() {
+            true => pieces(start, len)
+                .all(|piece| join(local, piece, WRITE) || start_summary(local, piece, WRITE, hook)),
+            false => pieces(start, len).all(log),
+        };
     hook.leave();
-    is_logged
+    is_kept
 }
 
 #[inline(always)]
@@ -91,69 +82,47 @@ fn passes(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
     line.is_none_or(|line| line.state().passes(local.key.get(), is_write))
 }
 
-/// [`access`] for a thread whose accesses [`is_filtering`]. It is apart, so that the other stays short.
 #[inline(always)]
-pub fn filtered_access<const WRITE: bool>(
-    local: &Local<impl Platform>,
-    start: u64,
-    len: u64,
-    hook: impl Hook,
-) -> bool {
-    let lock = &local.route.log.lock;
-    if !lock.hazard.is_idle() {
-        return false;
-    }
-    let is_kept = lock.try_enter() && keep(local, Piece { start, len }, WRITE, hook);
-    hook.leave();
-    is_kept
+fn is_permitted(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
+    let line = local.directory().line(address);
+    line.is_some_and(|line| line.state().permits(local.key.get(), is_write))
 }
 
-/// The line of an access that has permission, and its entry. All is loaded afresh, since a signal
-/// handler may have run before the hazard was raised. If the thread has just stopped being live,
-/// the entry is dead, as all before it are.
+/// The epoch is loaded afresh, since a signal handler may have run before the hazard was raised. If
+/// the thread has just stopped being live, the entry is dead, as all before it are.
 #[inline(always)]
-fn permitted(
-    local: &Local<impl Platform>,
-    piece: Piece,
-    is_write: bool,
-    hook: impl Hook,
-) -> Option<(Line, Entry)> {
-    let line = local.directory().line(piece.start)?;
-    line.state().permits(local.key.get(), is_write).then(|| {
-        let entry = Entry {
-            piece,
-            operation: Operation::access(is_write),
-            now: local.now(),
-            site: hook.site(),
-        };
-        (line, entry)
-    })
-}
-
-#[inline(always)]
-fn append(log: &Log, entry: Entry) -> bool {
-    let end = log.end();
+fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl Hook) -> bool {
+    let (log, end) = (&local.route.log, local.route.log.end());
     if end.ends_batch() {
         cold_path();
         return false;
     }
+    let entry = Entry {
+        piece,
+        operation: Operation::access(is_write),
+        now: local.now(),
+        site: hook.site(),
+    };
     log.push_at(end, entry);
     true
 }
 
-/// Keeps an access in the log or in a slot, and adds it to the filter if that is on.
 #[inline(always)]
-fn keep(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl Hook) -> bool {
-    let (log, stamp) = (&local.route.log, local.stamp());
-    let Some((line, entry)) = permitted(local, piece, is_write, hook) else {
-        return false;
-    };
-    let kept = match local.shadow.get().filter(|_| local.bypasses_log()) {
-        Some(shadow) => shadow.view(local).keep_directly(line, entry),
-        None => append(log, entry).then(|| piece.mask()),
-    };
-    if let Some(mask) = kept.filter(|_| stamp != Stamp::OFF) {
-        log.filter().add(stamp, piece.start, mask, is_write);
-    }
-    kept.is_some()
+fn join(local: &Local<impl Platform>, piece: Piece, is_write: bool) -> bool {
+    let summaries = local.summaries.get();
+    summaries.is_some_and(|it| it.join(local.summary_epoch.get(), piece, is_write))
+}
+
+/// If the line has a live summary of another epoch, the access is logged. Both go to the slots when
+/// the log is full.
+#[inline(never)]
+fn start_summary(
+    local: &Local<impl Platform>,
+    piece: Piece,
+    is_write: bool,
+    hook: impl Hook,
+) -> bool {
+    is_permitted(local, piece.start, is_write)
+        && !local.count_step()
+        && (local.summarise(piece, is_write, hook.site()) || append(local, piece, is_write, hook))
 }

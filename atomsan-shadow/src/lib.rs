@@ -34,7 +34,7 @@ mod chunks;
 mod drain;
 mod epoch_cache;
 pub mod fast;
-mod filter;
+
 mod handover;
 mod list;
 mod local;
@@ -44,6 +44,7 @@ mod record;
 mod shadow;
 mod slots;
 mod state;
+mod summaries;
 mod threads;
 
 use core::ptr::NonNull;

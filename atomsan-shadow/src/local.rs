@@ -8,16 +8,20 @@ use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::chunks::Directory;
 use crate::drain::Survivors;
 use crate::epoch_cache::EpochCache;
-use crate::filter::Stamp;
+
+use crate::bytes::Piece;
 use crate::handover::Hazard;
-use crate::log::Log;
+use crate::log::{Entry, Log, Operation};
 use crate::record::EPOCHS_PER_BLOCK;
 use crate::state::Key;
-use crate::{List, Platform, Record, Shadow, ThreadRecords};
+use crate::summaries::Summaries;
+use crate::{List, Platform, Record, Shadow, Site, ThreadRecords};
 
-/// Maintenance is also due after this many accesses that lock their line.
-const LOCKS_BETWEEN_MAINTENANCE: u32 = 64;
+/// Maintenance is also due after this many accesses that lock their line or start a summary.
+const STEPS_BETWEEN_MAINTENANCE: u32 = 64;
 const MANY_HANDSHAKES: u32 = 32;
+/// After this many rounds of maintenance in one stretch, which is some 2,000 accesses, a thread summarises.
+const ROUNDS_BEFORE_SUMMARISING: u64 = 16;
 
 /// Which way a thread's accesses go. This is the part of its state that other threads may touch.
 ///
@@ -27,8 +31,6 @@ const MANY_HANDSHAKES: u32 = 32;
 pub struct Route {
     /// The lowest record of the current epoch; 0 while accesses are not live.
     now: AtomicU64,
-    /// A [`Stamp`]. Short transactions repeat too little to pay for the filter, so each epoch starts without.
-    stamp: AtomicU64,
     directory: AtomicPtr<Directory>,
     pub(crate) log: Log,
     empty: &'static Directory,
@@ -77,11 +79,8 @@ impl Route {
     /// `None` while accesses are not live.
     #[inline(always)]
     pub fn set_epoch(&self, epoch: Option<u64>) {
-        let now = Record::first_at(epoch.unwrap_or(0)).0;
-        if self.now.load(Relaxed) != now {
-            self.stamp.store(Stamp::OFF.0, Relaxed);
-            self.now.store(now, Relaxed);
-        }
+        self.now
+            .store(Record::first_at(epoch.unwrap_or(0)).0, Relaxed);
     }
 
     #[inline]
@@ -129,13 +128,15 @@ impl Routes {
 pub struct Local<P: Platform> {
     pub(crate) key: Cell<Key>,
     pub route: Route,
+    /// The lowest record of the epoch under which accesses are summarised; empty while they are logged.
+    pub(crate) summary_epoch: Cell<Record>,
+    /// Rounds of maintenance since [`Self::stop_summarising`].
+    rounds: Cell<u64>,
+    pub(crate) summaries: Cell<Option<&'static Summaries>>,
     latest_epoch: Cell<Record>,
-    locks: Cell<u32>,
+    steps: Cell<u32>,
     /// An epoch, and how many times the thread has stopped another in it.
     handshakes: Cell<(Record, u32)>,
-    last_stamp: Cell<Stamp>,
-    /// The stamp under which the open transaction overflowed the log.
-    overflowed: Cell<Stamp>,
     pub(crate) shadow: Cell<Option<&'static Shadow<P>>>,
     pub(crate) records: Cell<Option<&'static ThreadRecords<P>>>,
     /// This thread's records below this are dead.
@@ -157,16 +158,17 @@ impl<P: Platform> Local<P> {
             key: Cell::new(Key::NONE),
             route: Route {
                 now: AtomicU64::new(0),
-                stamp: AtomicU64::new(0),
+
                 directory: AtomicPtr::new(ptr::from_ref(empty).cast_mut()),
                 log: Log::new::<P>()?,
                 empty,
             },
             latest_epoch: Cell::default(),
-            locks: Cell::new(0),
+            steps: Cell::new(0),
             handshakes: Cell::default(),
-            last_stamp: Cell::default(),
-            overflowed: Cell::default(),
+            summary_epoch: Cell::default(),
+            rounds: Cell::new(0),
+            summaries: Cell::new(None),
             shadow: Cell::new(None),
             records: Cell::new(None),
             low_watermark: Cell::default(),
@@ -192,6 +194,7 @@ impl<P: Platform> Local<P> {
     /// The thread took `epoch` because an edge changed its clock.
     pub fn note_clock_update(&self, epoch: u64) {
         self.last_clock_update.set(Record::first_at(epoch));
+        self.stop_summarising();
     }
 
     pub fn last_clock_update(&self) -> u64 {
@@ -203,32 +206,6 @@ impl<P: Platform> Local<P> {
     #[inline(always)]
     pub fn resting_epoch(&self) -> u64 {
         self.last_clock_update().max(self.block().epoch() + 1)
-    }
-
-    /// An epoch that has filled the log is likely to do so again. So its accesses go straight to the
-    /// slots from here on, if it is in the open transaction and so cannot die meanwhile.
-    pub(crate) fn note_overflow(&self) {
-        if self.now() >= self.opened.get() {
-            self.overflowed.set(self.stamp());
-        }
-    }
-
-    /// Whether accesses go straight to the slots. They must not overtake an entry in the log.
-    #[inline(always)]
-    pub(crate) fn bypasses_log(&self) -> bool {
-        let stamp = self.stamp();
-        stamp != Stamp::OFF && stamp == self.overflowed.get() && self.route.log.end().is_first()
-    }
-
-    /// One epoch for all that no edge can tell from `now`, so that their records can share slots.
-    #[inline(always)]
-    pub(crate) fn simplify(&self, now: Record) -> Record {
-        let first = self.last_clock_update.get();
-        if (first..self.opened.get()).contains(&now) {
-            first
-        } else {
-            now
-        }
     }
 
     /// The open transaction began at `opened`, and other threads' transactions reach no epoch
@@ -263,20 +240,79 @@ impl<P: Platform> Local<P> {
     }
 
     #[inline(always)]
-    pub(crate) fn stamp(&self) -> Stamp {
-        Stamp(self.route.stamp.load(Relaxed))
+    pub(crate) fn is_summarising(&self) -> bool {
+        !self.summary_epoch.get().is_empty()
     }
 
-    /// Switches the filter on for the rest of the epoch, if accesses are live and take the fast path.
-    pub(crate) fn start_filtering(&self) {
+    /// Starts a new stretch, whose first accesses are logged with their own locations. It must be
+    /// called when a transaction begins or ends, and when the route changes.
+    #[inline(always)]
+    pub fn stop_summarising(&self) {
+        self.summary_epoch.set(Record::EMPTY);
+        self.rounds.set(0);
+    }
+
+    /// Counts a round of maintenance, and starts to summarise if the stretch has become long.
+    pub(crate) fn count_round(&self) {
+        self.rounds.set(self.rounds.get() + 1);
         let is_direct = !ptr::eq(self.directory(), self.route.empty);
-        if self.stamp() == Stamp::OFF && is_direct && !self.now().is_empty() {
-            self.last_stamp.set(self.last_stamp.get().next());
-            if self.last_stamp.get() == Stamp::OFF {
-                self.route.log.filter().clear();
-                self.overflowed.set(Stamp::OFF);
-            }
-            self.route.stamp.store(self.last_stamp.get().0, Relaxed);
+        if self.rounds.get() < ROUNDS_BEFORE_SUMMARISING
+            || self.is_summarising()
+            || !is_direct
+            || self.now().is_empty()
+        {
+            return;
+        }
+        self.summaries
+            .set(self.records.get().and_then(ThreadRecords::make_summaries));
+        if self.summaries.get().is_some() {
+            // No edge can tell apart the epochs of a transaction since the last clock update.
+            let first = self.opened.get().max(self.last_clock_update.get());
+            self.summary_epoch.set(first.min(self.now()));
+        }
+    }
+
+    /// Summarises an access that has permission, if it can. The thread holds its log's lock.
+    #[inline(always)]
+    pub(crate) fn summarise(&self, piece: Piece, is_write: bool, site: Site) -> bool {
+        let now = self.summary_epoch.get();
+        let (Some(summaries), Some(shadow), true) = (
+            self.summaries.get(),
+            self.shadow.get(),
+            self.is_summarising(),
+        ) else {
+            return false;
+        };
+        let record = || now.at(shadow.environment.locate(site)).writing(is_write);
+        summaries.join(now, piece, is_write)
+            || summaries.start(piece, is_write, self.low_watermark.get(), record)
+    }
+
+    /// Keeps an entry that has permission. The thread holds its log's lock, and the log is not full.
+    #[inline(always)]
+    pub(crate) fn keep(&self, entry: Entry, is_plain: bool) {
+        if entry.operation == Operation::Forget {
+            self.forget_summarised(entry.piece);
+        } else if is_plain
+            && self.summarise(entry.piece, entry.operation.is_exclusive(), entry.site)
+        {
+            return;
+        }
+        self.route.log.push(entry);
+    }
+
+    #[inline(always)]
+    fn forget_summarised(&self, piece: Piece) {
+        if let Some(summaries) = self.summaries.get() {
+            summaries.forget(piece);
+        }
+    }
+
+    /// Gives back the memory of summaries that have died.
+    #[inline(always)]
+    pub fn trim_summaries(&self) {
+        if let Some(summaries) = self.summaries.get() {
+            summaries.trim::<P>(self.low_watermark.get());
         }
     }
 
@@ -292,11 +328,11 @@ impl<P: Platform> Local<P> {
         count > MANY_HANDSHAKES
     }
 
-    /// Counts an access that locks its line, and tells whether maintenance is due.
+    /// Counts an access that locks its line or starts a summary, and tells whether maintenance is due.
     #[inline(always)]
-    pub(crate) fn count_lock(&self) -> bool {
-        self.locks.set(self.locks.get().wrapping_add(1));
-        self.locks.get().is_multiple_of(LOCKS_BETWEEN_MAINTENANCE)
+    pub(crate) fn count_step(&self) -> bool {
+        self.steps.set(self.steps.get().wrapping_add(1));
+        self.steps.get().is_multiple_of(STEPS_BETWEEN_MAINTENANCE)
     }
 
     #[inline(always)]

@@ -102,14 +102,8 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     fn revoke_from(&mut self, id: usize) {
         let key = Key::new(id);
         if key != self.key() {
-            if let Some(log) = self
-                .view
-                .shadow
-                .threads
-                .with_id(id)
-                .and_then(ThreadRecords::log)
-            {
-                self.drain(log);
+            if let Some(holder) = self.view.shadow.threads.with_id(id) {
+                self.drain(holder);
             }
             self.state.remove(key);
         }
@@ -118,13 +112,13 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     #[cold]
     fn revoke_from_crowd(&mut self) {
         let shadow = self.view.shadow;
-        for log in shadow.routes.iter().map(|route| &route.log) {
-            if shadow
-                .threads
-                .user_of(log)
-                .is_some_and(|it| it.key.is_in_crowd())
-            {
-                self.drain(log);
+        let running = shadow
+            .routes
+            .iter()
+            .filter_map(|route| shadow.threads.user_of(&route.log));
+        for holder in running.chain(shadow.threads.summarisers.iter()) {
+            if holder.key.is_in_crowd() {
+                self.drain(holder);
             }
         }
         self.state.remove_crowd();

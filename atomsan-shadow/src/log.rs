@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, Ordering::Relaxed};
 use bytemuck::Zeroable;
 
 use crate::bytes::Piece;
-use crate::filter::Filter;
+
 use crate::handover::BiasedLock;
 use crate::{LINE, Platform, Record};
 
@@ -106,7 +106,6 @@ impl EntryCell {
 
 #[repr(C)]
 struct Table {
-    filter: Filter,
     heads: [AtomicU16; 1 << CHAIN_BITS],
     /// With room for any position that fits in a link.
     entries: [EntryCell; (1 << u16::BITS) / STRIDE],
@@ -142,11 +141,6 @@ impl Log {
     }
 
     #[inline(always)]
-    pub fn filter(&self) -> &Filter {
-        &self.table.filter
-    }
-
-    #[inline(always)]
     pub fn end(&self) -> Position {
         Position(self.end.load(Relaxed))
     }
@@ -166,13 +160,10 @@ impl Log {
     /// The log must not be full.
     #[inline(always)]
     pub fn push(&self, entry: Entry) {
-        if entry.operation == Operation::Forget {
-            self.filter().remove(entry.piece.start);
-        }
         self.push_at(self.end(), entry);
     }
 
-    /// [`Self::push`] of an access, for a caller that has just asked for [`Self::end`].
+    /// [`Self::push`], for a caller that has just asked for [`Self::end`].
     #[inline(always)]
     pub fn push_at(&self, Position(position): Position, entry: Entry) {
         let Piece { start, len } = entry.piece;
@@ -229,7 +220,6 @@ impl Log {
         mut is_live: impl FnMut(Record) -> bool,
         mut visit: impl FnMut(Entry),
     ) {
-        self.filter().remove(line);
         let head = &self.table.heads[chain(line)];
         let mut kept: Option<&EntryCell> = None;
         let link = |from: Option<&EntryCell>, to: u16| match from {
@@ -273,11 +263,6 @@ impl Log {
 pub struct Position(u16);
 
 impl Position {
-    #[inline(always)]
-    pub fn is_first(self) -> bool {
-        usize::from(self.0) == STRIDE
-    }
-
     #[inline(always)]
     pub fn ends_batch(self) -> bool {
         usize::from(self.0).is_multiple_of(BATCH * STRIDE)

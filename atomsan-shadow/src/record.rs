@@ -52,6 +52,11 @@ impl Record {
     }
 
     #[inline(always)]
+    pub fn has_epoch_of(self, other: Self) -> bool {
+        Self(self.0 ^ other.0).epoch() == 0
+    }
+
+    #[inline(always)]
     pub fn block(self) -> u64 {
         self.epoch() / EPOCHS_PER_BLOCK
     }

@@ -1,14 +1,10 @@
-//! The accesses to one line that are in no log. Only the holder of the line's lock changes
-//! them, except for [`Node::join`].
+//! The accesses to one line that are in no log. Only the holder of the line's lock uses them.
 //!
 //! Any contents are safe to read, because the end of a session zeroes them while late threads may still look.
 
 use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use core::ptr;
-use core::sync::atomic::{
-    AtomicPtr, AtomicU64, AtomicUsize,
-    Ordering::{Acquire, Relaxed, Release},
-};
+use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 
@@ -24,18 +20,29 @@ pub struct Slot {
 }
 
 #[repr(C)]
-struct SlotCell {
+pub struct SlotCell {
     mask: AtomicU64,
     record: AtomicU64,
 }
 
 impl SlotCell {
     #[inline(always)]
-    fn get(&self) -> Slot {
+    pub fn get(&self) -> Slot {
         Slot {
-            mask: self.mask.load(Acquire),
+            mask: self.mask.load(Relaxed),
             record: Record(self.record.load(Relaxed)),
         }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, slot: Slot) {
+        self.record.store(slot.record.0, Relaxed);
+        self.set_mask(slot.mask);
+    }
+
+    #[inline(always)]
+    pub fn set_mask(&self, mask: u64) {
+        self.mask.store(mask, Relaxed);
     }
 }
 
@@ -95,25 +102,6 @@ impl Node {
         self.end.store(end, Relaxed);
     }
 
-    /// Adds the bytes of `new` to the slot that has its record, if there is one, and returns that
-    /// slot's bytes. A write also takes them from all the others.
-    #[inline(always)]
-    pub fn join(&self, new: Slot) -> Option<u64> {
-        let is_alike = |cell: &&SlotCell| {
-            let Slot { mask, record } = cell.get();
-            (mask != 0) & (record == new.record)
-        };
-        let alike = self.cells().find(is_alike)?;
-        let mask = alike.get().mask | new.mask;
-        if new.record.is_write() {
-            for cell in self.cells() {
-                cell.mask.store(cell.get().mask & !new.mask, Relaxed);
-            }
-        }
-        alike.mask.store(mask, Relaxed);
-        Some(mask)
-    }
-
     #[inline(always)]
     pub fn prefetch(&self) {
         prefetch(self);
@@ -140,9 +128,7 @@ impl Node {
                     break cell;
                 }
             };
-            // In this order, so that `join` never finds bytes beside the last occupant's record.
-            vacant.record.store(slot.record.0, Relaxed);
-            vacant.mask.store(slot.mask, Release);
+            vacant.set(slot);
         }
         self.end.store(self.end.load(Relaxed).max(index), Relaxed);
         Some(())

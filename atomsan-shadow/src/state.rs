@@ -4,10 +4,10 @@
 //! |---|---|
 //! | 0-21 | the id of the *owner*, which may read, or 0 |
 //! | 22 | the owner may write too, and then nobody else has any permission |
-//! | 23 | locked, which suspends every permission |
-//! | 24-27 | how many accesses must go by before a permission is granted again |
-//! | 28, 29 | some slot is in use; some slot holds a write |
-//! | 32-39 | how many readers have become the owner since the last write |
+//! | 23 | locked, and then all other bits are 0 |
+//! | 24-31 | how many readers have become the owner since the last write |
+//! | 32-35 | how many accesses must go by before a permission is granted again |
+//! | 36, 37 | some slot is in use; some slot holds a write |
 //! | 40-62 | the threads with ids 1 to 23, each of which may read |
 //! | 63 | the *crowd*, which is all threads with higher ids, may read |
 
@@ -19,11 +19,11 @@ pub const ID_BITS: u32 = 22;
 const OWNER: u64 = (1 << ID_BITS) - 1;
 const WRITABLE: u64 = 1 << ID_BITS;
 const LOCKED: u64 = 1 << 23;
-const DELAY_SHIFT: u32 = 24;
+const DELAY_SHIFT: u32 = 32;
 const DELAY: u64 = 15 << DELAY_SHIFT;
-const HAS_SLOTS: u64 = 1 << 28;
-const HAS_WRITES: u64 = 1 << 29;
-const TURNS_SHIFT: u32 = 32;
+const HAS_SLOTS: u64 = 1 << 36;
+const HAS_WRITES: u64 = 1 << 37;
+const TURNS_SHIFT: u32 = 24;
 const TURNS: u64 = 255 << TURNS_SHIFT;
 const READERS_SHIFT: u32 = 40;
 const READERS: u64 = u64::MAX << READERS_SHIFT;
@@ -69,15 +69,17 @@ impl Key {
 pub struct State(pub u64);
 
 impl State {
+    /// The holder of the lock has the rest of the state.
+    pub const LOCKED: Self = Self(LOCKED);
+
     #[inline(always)]
     pub fn permits(self, key: Key, is_write: bool) -> bool {
-        let owner = self.0 & (OWNER | WRITABLE | LOCKED);
         match is_write {
-            true => owner == key.owner,
-            false if self.0 & key.reader != 0 && !self.is_locked() => true,
+            true => self.0 as u32 == key.owner as u32,
+            false if self.0 & key.reader != 0 => true,
             false => {
                 cold_path();
-                owner | WRITABLE == key.owner
+                self.0 & OWNER | WRITABLE == key.owner
             }
         }
     }
@@ -101,10 +103,6 @@ impl State {
     #[inline(always)]
     pub fn is_locked(self) -> bool {
         self.0 & LOCKED != 0
-    }
-
-    pub fn locked(self) -> Self {
-        Self(self.0 | LOCKED)
     }
 
     pub fn owner(self) -> Option<usize> {
@@ -208,7 +206,7 @@ mod tests {
             assert_eq!(allowed(reads), [is_same || are_crowd, false]);
             assert_eq!(allowed(turn), [is_same, false]);
             for mut state in [writes, reads, turn] {
-                assert_eq!(allowed(state.locked()), [false; 2]);
+                assert_eq!(allowed(State::LOCKED), [false; 2]);
                 assert!(!state.is_free(true));
                 state.remove(holder);
                 state.remove_crowd();

@@ -53,6 +53,7 @@ pub fn perform<T: Copy>(
     if !event.counts(guard) {
         return None;
     }
+    guard.thread.shadow.stop_summarising();
     let context = library::move_to(guard, event.caller?, 0, true);
     if guard.state.sync.library.hides() {
         return Some(perform_hidden(guard, &event, context, op, &operation));

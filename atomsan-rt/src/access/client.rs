@@ -7,7 +7,7 @@ use atomsan_shadow::{Bytes, Check, Client, Record, ThreadRecords};
 
 use super::{Event, maintenance};
 use crate::sys::{Linux, Maker};
-use crate::thread::{RuntimeGuard, evidence};
+use crate::thread::{RuntimeGuard, evidence, refine};
 
 pub struct EventClient<'a, 'thread, 'call> {
     pub guard: &'a mut RuntimeGuard<'thread>,
@@ -62,6 +62,10 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
 
     fn maintain(&mut self) {
         maintenance::run(self.guard);
+    }
+
+    fn simplify(&self, epoch: u64) -> u64 {
+        refine::innermost_entry(self.guard, epoch)
     }
 
     #[inline(always)]

@@ -48,6 +48,7 @@ impl<'a, 'thread> SyncCall<'a, 'thread> {
     fn count(&mut self) {
         let thread = self.guard.thread;
         thread.shared.count_event();
+        thread.shadow.stop_summarising();
         self.guard.state.last_lock_operation =
             (thread.shared.events(), thread.frames.library_call());
     }

@@ -66,6 +66,7 @@ impl<'a> Event<'a> {
             start: self.target,
             len: self.len,
             is_write: self.kind.is_exclusive(),
+            is_plain: self.is_plain,
         }
     }
 

@@ -103,6 +103,7 @@ impl RuntimeGuard<'_> {
             || (self.session().has(flag::SYNC_ONLY) && !self.state.needs_contexts());
         self.state.is_diverted = needs_slow_path || is_muted;
         self.thread.frames.allow_nesting(false);
+        self.thread.shadow.stop_summarising();
         let route = &self.thread.shadow.route;
         if is_muted {
             route.mute();
@@ -154,6 +155,13 @@ impl RuntimeGuard<'_> {
         self.publish();
     }
 
+    /// Moves to a new epoch that only tells later accesses from earlier ones.
+    #[inline(always)]
+    pub(super) fn mark_entry(&mut self) {
+        self.take_epoch();
+        self.publish();
+    }
+
     /// Notices the end of the transactions that reached this thread.
     pub fn refresh(&mut self) {
         if self.is_reached() {
@@ -180,6 +188,7 @@ impl RuntimeGuard<'_> {
         self.state.label = label;
         self.set_scope_context(context);
         self.publish();
+        self.thread.shadow.stop_summarising();
         self.thread.shadow.drop_dead_entries();
     }
 
@@ -195,6 +204,8 @@ impl RuntimeGuard<'_> {
         self.state.epoch = self.thread.shadow.resting_epoch();
         self.set_scope_context(Context::NONE);
         self.publish();
+        self.thread.shadow.stop_summarising();
+        self.thread.shadow.trim_summaries();
     }
 
     /// The first half of a split. Ending the transaction before a wait rather than after it lets

@@ -51,7 +51,7 @@ pub fn is_candidate(
         return false;
     }
     // An epoch of its own tells the function's accesses from those before it.
-    guard.advance();
+    guard.mark_entry();
     frame.epoch.set(guard.state.epoch);
     true
 }
@@ -65,6 +65,21 @@ fn scope_frames<'a>(
         .frames
         .iter()
         .filter(|frame| frame.has(frame_flag::SCOPE))
+}
+
+/// The first epoch of the innermost open scope that was running at `epoch`, or 0 if none was.
+pub fn innermost_entry(guard: &RuntimeGuard<'_>, epoch: u64) -> u64 {
+    let Some((_, since)) = guard.transaction().filter(|(_, since)| *since <= epoch) else {
+        return 0;
+    };
+    if !guard.session().has(flag::REFINE) {
+        return since;
+    }
+    let mut entries = scope_frames(guard).map(|frame| frame.epoch.get());
+    entries
+        .find(|entry| *entry <= epoch)
+        .unwrap_or(0)
+        .max(since)
 }
 
 /// While refining, the first epoch and the label of each function that is atomic, innermost first.

@@ -47,7 +47,8 @@ impl Subject {
             [subcommand, "--provoke", "--pause", &site, "--seed", &seed].map(OsString::from),
         );
         if options.mode == Mode::Blame {
-            words.push("--mode=blame".into()); }
+            words.push("--mode=blame".into());
+        }
         if options.sync_only {
             words.push("--sync-only".into());
         }

@@ -1,0 +1,146 @@
+//! One thread's accesses in a long stretch with no synchronisation, as two slots for each line: the
+//! bytes that it has read, and those that it has written.
+//!
+//! Such a stretch would fill the log over and over, mostly with repeats. A summary is exact to the
+//! byte and the epoch, but has only the location of its first access.
+//!
+//! A summary is made with a permission, and is taken away when that is revoked. So an access that
+//! finds one of its own epoch need not look at the line's state. Like the log, the summaries change
+//! only under the log's lock.
+
+use core::ptr;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use bytemuck::Zeroable;
+
+use crate::bytes::Piece;
+use crate::chunks::{LINES, SPAN};
+use crate::slots::{Slot, SlotCell};
+use crate::{LINE, Platform, Record};
+
+/// Enough for 16 GiB of the program.
+const CHUNKS: usize = 1 << 18;
+/// Their memory is given back once they are dead, if more than this many were made.
+const KEPT: u32 = 1 << 16;
+
+/// Reads are apart from writes, so that memory which is only read touches half of the pages.
+type Chunk = [[SlotCell; LINES]; 2];
+
+/// It is a table of reserved memory.
+#[repr(C)]
+pub struct Summaries {
+    /// The first is never written, and stands in for those that have not been needed.
+    chunks: [Chunk; CHUNKS],
+    /// A chunk keeps its number for ever, since a thread may be looking at it.
+    directory: [AtomicU32; 1 << 32],
+    last_chunk: AtomicU32,
+    /// How many summaries have been made in empty places, and the highest record of any.
+    made: AtomicU32,
+    newest: AtomicU64,
+}
+
+// SAFETY: made of integers.
+unsafe impl Zeroable for Summaries {}
+
+impl Summaries {
+    #[inline(always)]
+    fn number(&self, address: u64) -> &AtomicU32 {
+        &self.directory[(address / SPAN) as u32 as usize]
+    }
+
+    #[inline(always)]
+    fn cell(&self, address: u64, is_write: bool) -> &SlotCell {
+        let chunk = &self.chunks[self.number(address).load(Relaxed) as usize % CHUNKS];
+        &chunk[usize::from(is_write)][(address / LINE) as usize % LINES]
+    }
+
+    /// Adds an access to its line's summary, if there is one with the epoch of `now`.
+    #[inline(always)]
+    pub fn join(&self, now: Record, piece: Piece, is_write: bool) -> bool {
+        let cell = self.cell(piece.start, is_write);
+        let Slot { mask, record } = cell.get();
+        if !record.has_epoch_of(now) {
+            return false;
+        }
+        cell.set_mask(mask | piece.mask());
+        true
+    }
+
+    /// Starts a summary, unless the last one is not below `dead` or there is no room.
+    #[inline(always)]
+    pub fn start(
+        &self,
+        piece: Piece,
+        is_write: bool,
+        dead: Record,
+        record: impl FnOnce() -> Record,
+    ) -> bool {
+        if self.number(piece.start).load(Relaxed) == 0 && !self.add_chunk(piece.start) {
+            return false;
+        }
+        let cell = self.cell(piece.start, is_write);
+        let old = cell.get().record;
+        if old >= dead {
+            return false;
+        }
+        let (mask, record) = (piece.mask(), record());
+        cell.set(Slot { mask, record });
+        let made = self
+            .made
+            .load(Relaxed)
+            .saturating_add(old.is_empty().into());
+        self.made.store(made, Relaxed);
+        self.newest
+            .store(self.newest.load(Relaxed).max(record.0), Relaxed);
+        true
+    }
+
+    #[cold]
+    fn add_chunk(&self, address: u64) -> bool {
+        let number = self.last_chunk.load(Relaxed) + 1;
+        let has_room = (number as usize) < CHUNKS;
+        if has_room {
+            self.last_chunk.store(number, Relaxed);
+            self.number(address).store(number, Relaxed);
+        }
+        has_room
+    }
+
+    /// Removes the summaries of a line that the caller has locked, and passes them to `visit`.
+    #[inline(always)]
+    pub fn take(&self, line: u64, mut visit: impl FnMut(Slot)) {
+        for cell in [false, true].map(|is_write| self.cell(line, is_write)) {
+            let slot = cell.get();
+            if !slot.record.is_empty() {
+                cell.set(Slot::default());
+                visit(slot);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn forget(&self, piece: Piece) {
+        for cell in [false, true].map(|is_write| self.cell(piece.start, is_write)) {
+            let mask = cell.get().mask;
+            if mask & piece.mask() != 0 {
+                cell.set_mask(mask & !piece.mask());
+            }
+        }
+    }
+
+    /// Gives the memory back if there is much of it, and all records are below `dead`.
+    #[inline(always)]
+    pub fn trim<P: Platform>(&self, dead: Record) {
+        if self.made.load(Relaxed) > KEPT && self.newest.load(Relaxed) < dead.0 {
+            self.discard::<P>();
+        }
+    }
+
+    #[cold]
+    pub fn discard<P: Platform>(&self) {
+        let used = &self.chunks[..=self.last_chunk.load(Relaxed) as usize];
+        // SAFETY: the chunks are reserved memory, and zeroes are no summaries.
+        unsafe { P::discard(ptr::from_ref(used).addr(), size_of_val(used)) };
+        self.made.store(0, Relaxed);
+    }
+}
