@@ -30,17 +30,17 @@ macro_rules! export {
     (@caller 5) => { "mov r9, rsp" };
     (@define [$($name:expr),+] [$($line:expr),+] $($operands:tt)*) => {
         #[cfg(not(test))]
-        core::arch::global_asm!(
-            ".pushsection .text",
-            ".p2align 5",
-            $(concat!(".weak ", $name), concat!(".type ", $name, ", @function"), concat!($name, ":"),)+
-            ".cfi_startproc",
-            $($line,)+
-            ".cfi_endproc",
-            $(concat!(".size ", $name, ", . - ", $name),)+
-            ".popsection",
-            $($operands)*
-        );
+        core::arch::global_asm!(export!(@start $($name),+), $($line,)+ export!(@end $($name),+), $($operands)*);
+    };
+    (@start $($name:expr),+) => {
+        concat!(
+            ".pushsection .text\n.p2align 6\n",
+            $(".weak ", $name, "\n.type ", $name, ", @function\n", $name, ":\n",)+
+            ".cfi_startproc"
+        )
+    };
+    (@end $($name:expr),+) => {
+        concat!(".cfi_endproc\n", $(".size ", $name, ", . - ", $name, "\n",)+ ".popsection")
     };
 }
 

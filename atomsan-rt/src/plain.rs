@@ -1,9 +1,6 @@
-//! Plain loads and stores: from a hook to the fast path, and to the slow path if that is not enough.
+//! Plain loads and stores: those that a hook has not settled, and ranges.
 
-use core::hint::cold_path;
-
-use atomsan_shadow::fast::{self, Hook};
-use atomsan_shadow::{LINE, Site};
+use atomsan_shadow::short::{self, Hook};
 
 use crate::access::{self, Event};
 use crate::arch::Caller;
@@ -16,8 +13,8 @@ struct At<'a>(&'a Thread, Caller<'a>);
 
 impl Hook for At<'_> {
     #[inline(always)]
-    fn site(self) -> Site {
-        self.0.site(self.1.pc())
+    fn pc(self) -> u64 {
+        self.1.pc()
     }
 
     #[inline(always)]
@@ -56,79 +53,47 @@ fn is_hidden(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) -> bool {
 /// A load or store of any length, which may be the runtime's own call to `memcpy`.
 #[inline(never)]
 pub fn access<const WRITE: bool>(address: u64, len: u64, caller: Caller<'_>) {
-    let Some(thread) = Thread::current().filter(|thread| len != 0 && thread.hazard().is_idle())
-    else {
-        return;
-    };
-    thread.shared.count_event();
-    if !fast::range::<WRITE>(&thread.shadow, address, len, At(thread, caller)) {
+    any::<WRITE, false>(address, caller, len);
+}
+
+/// `UPDATE` is for clang's one hook for a load and then a store of the same place.
+#[inline(always)]
+pub extern "C" fn any<const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    len: u64,
+) {
+    if let Some(thread) = Thread::current().filter(|thread| len != 0 && thread.hazard().is_idle()) {
+        thread.shared.count_event();
+        check::<WRITE, UPDATE>(address, caller, thread, len);
+    }
+}
+
+/// Where a hook goes with an access that it has counted and could not settle.
+pub extern "C" fn missed<const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    thread: &Thread,
+    len: u64,
+) {
+    if thread.hazard().is_idle() {
+        check::<WRITE, UPDATE>(address, caller, thread, len);
+    }
+}
+
+/// While no other thread can come between an update's load and store, the store alone conflicts
+/// with all that the two do.
+#[inline(always)]
+fn check<const WRITE: bool, const UPDATE: bool>(
+    address: u64,
+    caller: Caller<'_>,
+    thread: &Thread,
+    len: u64,
+) {
+    if !short::access::<WRITE>(&thread.shadow, address, len, At(thread, caller)) {
+        if UPDATE {
+            slow::<false>(address, caller, len);
+        }
         slow::<WRITE>(address, caller, len);
     }
-}
-
-/// [`access`] for a size that is known, which is what nearly every hook is.
-pub extern "C" fn sized<const SIZE: u64, const WRITE: bool>(address: u64, caller: Caller<'_>) {
-    hook::<SIZE, WRITE, false>(address, caller);
-}
-
-/// clang's one hook for a load and then a store of the same place. Where no other thread can come
-/// between them, the store alone conflicts with all that the two do.
-pub extern "C" fn update<const SIZE: u64>(address: u64, caller: Caller<'_>) {
-    hook::<SIZE, true, true>(address, caller);
-}
-
-/// Every call from here is a tail call, so that the hook needs no stack frame.
-#[inline(always)]
-fn hook<const SIZE: u64, const WRITE: bool, const UPDATE: bool>(address: u64, caller: Caller<'_>) {
-    let Some(thread) = Thread::existing() else {
-        cold_path();
-        return unsettled::<WRITE, UPDATE>(address, caller, SIZE);
-    };
-    if address % LINE > LINE - SIZE {
-        cold_path();
-        return across_lines::<WRITE, UPDATE>(address, caller, SIZE);
-    }
-    thread.shared.count_event();
-    if !fast::access::<WRITE>(&thread.shadow, address, SIZE, At(thread, caller)) {
-        missed::<WRITE, UPDATE>(address, caller, SIZE, thread);
-    }
-}
-
-#[inline(never)]
-extern "C" fn missed<const WRITE: bool, const UPDATE: bool>(
-    address: u64,
-    caller: Caller<'_>,
-    len: u64,
-    thread: &Thread,
-) {
-    if thread.hazard().is_idle()
-        && !fast::range::<WRITE>(&thread.shadow, address, len, At(thread, caller))
-    {
-        unsettled::<WRITE, UPDATE>(address, caller, len);
-    }
-}
-
-#[inline(never)]
-extern "C" fn across_lines<const WRITE: bool, const UPDATE: bool>(
-    address: u64,
-    caller: Caller<'_>,
-    len: u64,
-) {
-    if UPDATE {
-        access::<false>(address, len, caller);
-    }
-    access::<WRITE>(address, len, caller);
-}
-
-#[cold]
-#[inline(never)]
-extern "C" fn unsettled<const WRITE: bool, const UPDATE: bool>(
-    address: u64,
-    caller: Caller<'_>,
-    len: u64,
-) {
-    if UPDATE {
-        slow::<false>(address, caller, len);
-    }
-    slow::<WRITE>(address, caller, len);
 }

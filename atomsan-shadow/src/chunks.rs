@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use bytemuck::Zeroable;
 use lock_api::Mutex;
@@ -80,24 +80,33 @@ impl Line {
     }
 }
 
-/// Twice what user addresses need, so that any 32 bits are an index.
-#[repr(transparent)]
-pub struct Directory([AtomicPtr<Chunk>; 1 << 32]);
+#[repr(C)]
+pub struct Directory {
+    /// Never written. The hooks find these states where there is no chunk, with no test.
+    empty: [AtomicU64; LINES],
+    /// How far each chunk is from the directory, or 0. There are twice as many as user addresses
+    /// need, so that any 32 bits are an index.
+    entries: [AtomicUsize; 1 << 32],
+}
 
-// SAFETY: null means that there is no chunk.
+pub const ENTRIES: usize = core::mem::offset_of!(Directory, entries);
+
+// SAFETY: made of integers.
 unsafe impl Zeroable for Directory {}
 
 impl Directory {
     #[inline(always)]
-    fn entry(&self, address: u64) -> &AtomicPtr<Chunk> {
-        &self.0[(address / SPAN) as u32 as usize]
+    fn entry(&self, address: u64) -> &AtomicUsize {
+        &self.entries[(address / SPAN) as u32 as usize]
     }
 
     /// `None` if no live access has been near `address`.
     #[inline(always)]
     pub fn line(&self, address: u64) -> Option<Line> {
-        // SAFETY: null, or a chunk in memory that is never unmapped.
-        let chunk = unsafe { self.entry(address).load(Ordering::Acquire).as_ref() }?;
+        let distance = Some(self.entry(address).load(Ordering::Acquire)).filter(|it| *it != 0)?;
+        // SAFETY: `Chunks::make_line` put a chunk there, in memory that is never unmapped.
+        let chunk =
+            unsafe { &*(ptr::from_ref(self).addr().wrapping_add(distance) as *const Chunk) };
         let index = (address / LINE) as usize;
         Some(Line { chunk, index })
     }
@@ -151,10 +160,11 @@ impl<P: Platform> Chunks<P> {
     pub fn make_line(&self, address: u64) -> Option<Line> {
         let mut arenas = self.arenas.lock();
         if self.directory.line(address).is_none() {
-            let chunk = ptr::from_ref(arenas.take::<P, Chunk>()?).cast_mut();
+            let chunk = ptr::from_ref(arenas.take::<P, Chunk>()?).addr();
+            let distance = chunk.wrapping_sub(ptr::from_ref(self.directory).addr());
             self.directory
                 .entry(address)
-                .store(chunk, Ordering::Release);
+                .store(distance, Ordering::Release);
         }
         self.directory.line(address)
     }

@@ -5,8 +5,9 @@
 //! system call and uses no libc: [`Platform`] supplies memory, locks and the process-wide barrier.
 //!
 //! Each *line* of 64 bytes has a state, which says who has *permission* to read or write it. A
-//! thread with permission only appends the access to its own log ([`fast`]), where most accesses
-//! die unread. Any other access locks the line and revokes the permissions that stand in its way.
+//! thread with permission only appends the access to its own log ([`hook!`]), where most accesses
+//! die unread. In a long stretch with no synchronisation, it keeps *summaries* by line instead.
+//! Any other access locks the line and revokes the permissions that stand in its way.
 //! That *drains* the holders' live log entries into the line's *slots*, which are exact to the byte.
 //! Each conflict with a slot then goes to the client ([`Check`]).
 //!
@@ -33,15 +34,16 @@ mod check;
 mod chunks;
 mod drain;
 mod epoch_cache;
-pub mod fast;
 
 mod handover;
+pub mod hook;
 mod list;
 mod local;
 mod locked;
 mod log;
 mod record;
 mod shadow;
+pub mod short;
 mod slots;
 mod state;
 mod summaries;

@@ -30,8 +30,10 @@ const ROUNDS_BEFORE_SUMMARISING: u64 = 16;
 #[repr(C)]
 pub struct Route {
     /// The lowest record of the current epoch; 0 while accesses are not live.
-    now: AtomicU64,
-    directory: AtomicPtr<Directory>,
+    pub(crate) now: AtomicU64,
+    /// The context of the [`Site`]s of plain accesses. The hooks copy it together with `now`.
+    context: AtomicU64,
+    pub(crate) directory: AtomicPtr<Directory>,
     pub(crate) log: Log,
     empty: &'static Directory,
 }
@@ -128,7 +130,8 @@ impl Routes {
 pub struct Local<P: Platform> {
     pub(crate) key: Cell<Key>,
     pub route: Route,
-    /// The lowest record of the epoch under which accesses are summarised; empty while they are logged.
+    /// The thread's summaries while accesses go to them, and the lowest record of their epoch.
+    pub(crate) summarising: Cell<Option<&'static Summaries>>,
     pub(crate) summary_epoch: Cell<Record>,
     /// Rounds of maintenance since [`Self::stop_summarising`].
     rounds: Cell<u64>,
@@ -158,6 +161,7 @@ impl<P: Platform> Local<P> {
             key: Cell::new(Key::NONE),
             route: Route {
                 now: AtomicU64::new(0),
+                context: AtomicU64::new(0),
 
                 directory: AtomicPtr::new(ptr::from_ref(empty).cast_mut()),
                 log: Log::new::<P>()?,
@@ -166,6 +170,7 @@ impl<P: Platform> Local<P> {
             latest_epoch: Cell::default(),
             steps: Cell::new(0),
             handshakes: Cell::default(),
+            summarising: Cell::new(None),
             summary_epoch: Cell::default(),
             rounds: Cell::new(0),
             summaries: Cell::new(None),
@@ -183,6 +188,18 @@ impl<P: Platform> Local<P> {
     #[inline(always)]
     pub fn start_epoch(&self, epoch: u64) {
         self.latest_epoch.set(Record::first_at(epoch));
+    }
+
+    #[inline(always)]
+    pub fn set_context(&self, context: u64) {
+        self.route.context.store(context, Relaxed);
+    }
+
+    /// Where a plain access is, if its hook returns to `pc`.
+    #[inline(always)]
+    pub fn site(&self, pc: u64) -> Site {
+        let context = self.route.context.load(Relaxed);
+        Site { pc, context }
     }
 
     /// The start of the block of epochs that the thread is using.
@@ -241,14 +258,14 @@ impl<P: Platform> Local<P> {
 
     #[inline(always)]
     pub(crate) fn is_summarising(&self) -> bool {
-        !self.summary_epoch.get().is_empty()
+        self.summarising.get().is_some()
     }
 
     /// Starts a new stretch, whose first accesses are logged with their own locations. It must be
     /// called when a transaction begins or ends, and when the route changes.
     #[inline(always)]
     pub fn stop_summarising(&self) {
-        self.summary_epoch.set(Record::EMPTY);
+        self.summarising.set(None);
         self.rounds.set(0);
     }
 
@@ -265,22 +282,17 @@ impl<P: Platform> Local<P> {
         }
         self.summaries
             .set(self.records.get().and_then(ThreadRecords::make_summaries));
-        if self.summaries.get().is_some() {
-            // No edge can tell apart the epochs of a transaction since the last clock update.
-            let first = self.opened.get().max(self.last_clock_update.get());
-            self.summary_epoch.set(first.min(self.now()));
-        }
+        // No edge can tell apart the epochs of a transaction since the last clock update.
+        let first = self.opened.get().max(self.last_clock_update.get());
+        self.summary_epoch.set(first.min(self.now()));
+        self.summarising.set(self.summaries.get());
     }
 
     /// Summarises an access that has permission, if it can. The thread holds its log's lock.
     #[inline(always)]
     pub(crate) fn summarise(&self, piece: Piece, is_write: bool, site: Site) -> bool {
         let now = self.summary_epoch.get();
-        let (Some(summaries), Some(shadow), true) = (
-            self.summaries.get(),
-            self.shadow.get(),
-            self.is_summarising(),
-        ) else {
+        let (Some(summaries), Some(shadow)) = (self.summarising.get(), self.shadow.get()) else {
             return false;
         };
         let record = || now.at(shadow.environment.locate(site)).writing(is_write);

@@ -1,9 +1,11 @@
 //! One thread's latest live accesses, in the order in which it made them.
 //!
-//! Entries whose lines hash alike are chained, newest first, so that one line's are found without a
+//! Entries whose lines have the same place in their spans are chained, newest first, so that one line's are found without a
 //! search. Emptying the log only resets its length. A link that is left over from before then is
 //! told by where it leads: not to an earlier entry, or to an entry of another chain.
 
+use core::arch::asm;
+use core::arch::x86_64::_mm_set_epi64x;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, Ordering::Relaxed};
 
@@ -11,23 +13,28 @@ use bytemuck::Zeroable;
 
 use crate::bytes::Piece;
 
+use crate::chunks::LINES;
 use crate::handover::BiasedLock;
 use crate::{LINE, Platform, Record};
 
 /// Enough for most transactions, and small enough for a core's second-level cache.
 const CAPACITY: usize = 1 << 13;
-const CHAIN_BITS: u32 = 12;
 
 /// The fast path stops after each so many entries, for the slow path to do maintenance.
 const BATCH: usize = 128;
 /// A position counts words, which an instruction can scale to an address. Position 0 is no entry's.
-const STRIDE: usize = size_of::<EntryCell>() / size_of::<u64>();
+pub const STRIDE: usize = size_of::<EntryCell>() / size_of::<u64>();
+
+pub const BATCH_MASK: usize = BATCH * STRIDE - 1;
+pub const ENTRIES: usize = core::mem::offset_of!(Table, entries);
 
 const NO_LINK: u16 = 0;
+const ADDRESS: u64 = (1 << 48) - 1;
 
 /// Where an access was made, in two words that only the caller can turn into a location.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Site {
+    /// It has 48 bits.
     pub pc: u64,
     pub context: u64,
 }
@@ -42,7 +49,7 @@ pub enum Operation {
 
 impl Operation {
     #[inline(always)]
-    pub fn access(is_write: bool) -> Self {
+    pub const fn access(is_write: bool) -> Self {
         if is_write { Self::Write } else { Self::Read }
     }
 
@@ -61,43 +68,61 @@ pub struct Entry {
     pub site: Site,
 }
 
+/// An operation and a length, in a byte.
+#[inline(always)]
+pub const fn kind(operation: Operation, len: u64) -> u8 {
+    (operation as u8) << 6 | (len - 1) as u8
+}
+
+/// `write_entry` fills it in.
 #[repr(C, align(32))]
 struct EntryCell {
-    /// The address, and below it a byte each for the length and the operation. 0 once it is drained.
+    /// The address, with the [`kind`] in the top byte. 0 once it is drained.
     what: AtomicU64,
-    /// The epoch as in a record, with the position of the chain's next entry in the low bits.
-    when: AtomicU64,
+    /// With the position of the chain's next entry in the top 16 bits.
     pc: AtomicU64,
+    now: AtomicU64,
     context: AtomicU64,
 }
 
 impl EntryCell {
     #[inline(always)]
     fn address(&self) -> u64 {
-        self.what.load(Relaxed) >> 16
+        self.what.load(Relaxed) & ADDRESS
     }
 
     #[inline(always)]
     fn now(&self) -> Record {
-        Record(self.when.load(Relaxed) & !u64::from(u16::MAX))
+        Record(self.now.load(Relaxed))
+    }
+
+    #[inline(always)]
+    fn link(&self) -> u16 {
+        (self.pc.load(Relaxed) >> 48) as u16
+    }
+
+    #[inline(always)]
+    fn set_link(&self, link: u16) {
+        let pc = self.pc.load(Relaxed) & ADDRESS;
+        self.pc.store(pc | u64::from(link) << 48, Relaxed);
     }
 
     #[inline(always)]
     fn get(&self) -> Entry {
-        let what = self.what.load(Relaxed);
+        let kind = self.what.load(Relaxed) >> 56;
         Entry {
             piece: Piece {
-                start: what >> 16,
-                len: what >> 8 & 0xff,
+                start: self.address(),
+                len: kind % LINE + 1,
             },
-            operation: match what as u8 {
+            operation: match kind >> 6 {
                 0 => Operation::Read,
                 1 => Operation::Write,
                 _ => Operation::Forget,
             },
             now: self.now(),
             site: Site {
-                pc: self.pc.load(Relaxed),
+                pc: self.pc.load(Relaxed) & ADDRESS,
                 context: self.context.load(Relaxed),
             },
         }
@@ -105,8 +130,8 @@ impl EntryCell {
 }
 
 #[repr(C)]
-struct Table {
-    heads: [AtomicU16; 1 << CHAIN_BITS],
+pub struct Table {
+    heads: [AtomicU16; LINES],
     /// With room for any position that fits in a link.
     entries: [EntryCell; (1 << u16::BITS) / STRIDE],
 }
@@ -116,7 +141,7 @@ unsafe impl Zeroable for Table {}
 
 #[inline(always)]
 fn chain(address: u64) -> usize {
-    (((address / LINE) as u32).wrapping_mul(0x9e37_79b1) >> (32 - CHAIN_BITS)) as usize
+    (address / LINE) as usize % LINES
 }
 
 /// Its entries change only under its lock, and only its own thread changes its length.
@@ -124,8 +149,8 @@ fn chain(address: u64) -> usize {
 pub struct Log {
     pub lock: BiasedLock,
     /// The position of the next entry.
-    end: AtomicU16,
-    table: &'static Table,
+    pub end: AtomicU16,
+    pub table: &'static Table,
     /// The logical thread whose accesses these are, as a type that only `threads` knows.
     pub maker: AtomicPtr<()>,
 }
@@ -160,21 +185,24 @@ impl Log {
     /// The log must not be full.
     #[inline(always)]
     pub fn push(&self, entry: Entry) {
-        self.push_at(self.end(), entry);
-    }
-
-    /// [`Self::push`], for a caller that has just asked for [`Self::end`].
-    #[inline(always)]
-    pub fn push_at(&self, Position(position): Position, entry: Entry) {
-        let Piece { start, len } = entry.piece;
-        let (cell, head) = (self.cell(position), &self.table.heads[chain(start)]);
-        let link = head.load(Relaxed);
-        cell.what
-            .store(start << 16 | len << 8 | entry.operation as u64, Relaxed);
-        cell.when.store(entry.now.0 | u64::from(link), Relaxed);
-        cell.pc.store(entry.site.pc, Relaxed);
-        cell.context.store(entry.site.context, Relaxed);
-        head.store(position, Relaxed);
+        let (Position(position), Piece { start, len }) = (self.end(), entry.piece);
+        // SAFETY: the table has room for any position and any chain, and is made of atomics. Every
+        // x86-64 processor has SSE2.
+        unsafe {
+            asm!(
+                crate::write_entry!("{kind}"),
+                entries = const ENTRIES,
+                kind = in(reg_byte) kind(entry.operation, len),
+                in("r8") self.table,
+                in("rcx") usize::from(position),
+                in("rax") chain(start),
+                in("rdi") start,
+                in("rsi") entry.site.pc,
+                in("xmm0") _mm_set_epi64x(entry.site.context.cast_signed(), entry.now.0.cast_signed()),
+                out("r9") _,
+                options(nostack, preserves_flags),
+            );
+        }
         self.end
             .store(position.wrapping_add(STRIDE as u16), Relaxed);
     }
@@ -194,9 +222,7 @@ impl Log {
     #[inline(always)]
     pub fn simplify_epochs(&self, mut simplify: impl FnMut(Record) -> Record) {
         for cell in self.used() {
-            let link = cell.when.load(Relaxed) as u16;
-            cell.when
-                .store(simplify(cell.now()).0 | u64::from(link), Relaxed);
+            cell.now.store(simplify(cell.now()).0, Relaxed);
         }
     }
 
@@ -223,7 +249,7 @@ impl Log {
         let head = &self.table.heads[chain(line)];
         let mut kept: Option<&EntryCell> = None;
         let link = |from: Option<&EntryCell>, to: u16| match from {
-            Some(cell) => cell.when.store(cell.now().0 | u64::from(to), Relaxed),
+            Some(cell) => cell.set_link(to),
             None => head.store(to, Relaxed),
         };
         let (mut position, mut end) = (head.load(Relaxed), self.end().0);
@@ -244,7 +270,7 @@ impl Log {
                 }
                 kept = Some(cell);
             }
-            (position, end) = (cell.when.load(Relaxed) as u16, position);
+            (position, end) = (cell.link(), position);
         }
         if has_removed {
             link(kept, NO_LINK);
@@ -265,7 +291,7 @@ pub struct Position(u16);
 impl Position {
     #[inline(always)]
     pub fn ends_batch(self) -> bool {
-        usize::from(self.0).is_multiple_of(BATCH * STRIDE)
+        usize::from(self.0) & BATCH_MASK == 0
     }
 
     /// Whether the two lines of an atomic operation might take it past the last batch.

@@ -11,7 +11,7 @@ pub const LOCATION_BITS: u32 = 20;
 
 const WRITE: u64 = 1;
 const LOCATION_SHIFT: u32 = 9;
-const EPOCH_SHIFT: u32 = LOCATION_SHIFT + LOCATION_BITS;
+pub const EPOCH_SHIFT: u32 = LOCATION_SHIFT + LOCATION_BITS;
 
 /// Above every epoch that is handed out.
 pub const LAST_EPOCH: u64 = u64::MAX >> EPOCH_SHIFT;

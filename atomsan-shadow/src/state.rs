@@ -31,6 +31,7 @@ const CROWD: u64 = 1 << 63;
 
 /// What stands for one thread in a state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Key {
     /// Its id, as a writable owner's.
     owner: u64,
@@ -87,11 +88,15 @@ impl State {
     /// Whether no access, in a slot or in a log, can conflict with a new one.
     #[inline(always)]
     pub fn is_free(self, is_write: bool) -> bool {
-        let obstacles = match is_write {
-            true => OWNER | READERS | HAS_SLOTS,
-            false => WRITABLE | HAS_WRITES,
-        };
-        self.0 & (obstacles | LOCKED) == 0
+        self.0 & Self::obstacles(is_write) == 0
+    }
+
+    #[inline(always)]
+    pub const fn obstacles(is_write: bool) -> u64 {
+        match is_write {
+            true => LOCKED | OWNER | READERS | HAS_SLOTS,
+            false => LOCKED | WRITABLE | HAS_WRITES,
+        }
     }
 
     /// Whether an access that is not live can be passed over, because it adds no edge.

@@ -8,6 +8,7 @@
 //! finds one of its own epoch need not look at the line's state. Like the log, the summaries change
 //! only under the log's lock.
 
+use core::mem::offset_of;
 use core::ptr;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -20,38 +21,46 @@ use crate::{LINE, Platform, Record};
 
 /// Enough for 16 GiB of the program.
 const CHUNKS: usize = 1 << 18;
+/// A power of two by which an instruction can scale an index.
+const UNIT: usize = 8;
 /// Their memory is given back once they are dead, if more than this many were made.
 const KEPT: u32 = 1 << 16;
 
-/// Reads are apart from writes, so that memory which is only read touches half of the pages.
-type Chunk = [[SlotCell; LINES]; 2];
+/// Each line's reads, and then its writes.
+type Chunk = [[SlotCell; 2]; LINES];
 
 /// It is a table of reserved memory.
 #[repr(C)]
 pub struct Summaries {
-    /// The first is never written, and stands in for those that have not been needed.
-    chunks: [Chunk; CHUNKS],
-    /// A chunk keeps its number for ever, since a thread may be looking at it.
+    /// Never written. It stands in for the chunks that have not been needed.
+    empty: Chunk,
+    /// Where each chunk is, in units of [`UNIT`] from `empty`. A chunk never moves, since a thread
+    /// may be looking at it.
     directory: [AtomicU32; 1 << 32],
-    last_chunk: AtomicU32,
+    chunks: [Chunk; CHUNKS],
+    used_chunks: AtomicU32,
     /// How many summaries have been made in empty places, and the highest record of any.
     made: AtomicU32,
     newest: AtomicU64,
 }
+
+pub const DIRECTORY: usize = offset_of!(Summaries, directory);
 
 // SAFETY: made of integers.
 unsafe impl Zeroable for Summaries {}
 
 impl Summaries {
     #[inline(always)]
-    fn number(&self, address: u64) -> &AtomicU32 {
+    fn place(&self, address: u64) -> &AtomicU32 {
         &self.directory[(address / SPAN) as u32 as usize]
     }
 
     #[inline(always)]
     fn cell(&self, address: u64, is_write: bool) -> &SlotCell {
-        let chunk = &self.chunks[self.number(address).load(Relaxed) as usize % CHUNKS];
-        &chunk[usize::from(is_write)][(address / LINE) as usize % LINES]
+        let offset = self.place(address).load(Relaxed) as usize * UNIT;
+        // SAFETY: `add_chunk` stores only the places of chunks, and 0 is that of `empty`.
+        let chunk: &Chunk = unsafe { &*ptr::from_ref(self).byte_add(offset).cast() };
+        &chunk[(address / LINE) as usize % LINES][usize::from(is_write)]
     }
 
     /// Adds an access to its line's summary, if there is one with the epoch of `now`.
@@ -75,7 +84,7 @@ impl Summaries {
         dead: Record,
         record: impl FnOnce() -> Record,
     ) -> bool {
-        if self.number(piece.start).load(Relaxed) == 0 && !self.add_chunk(piece.start) {
+        if self.place(piece.start).load(Relaxed) == 0 && !self.add_chunk(piece.start) {
             return false;
         }
         let cell = self.cell(piece.start, is_write);
@@ -97,11 +106,12 @@ impl Summaries {
 
     #[cold]
     fn add_chunk(&self, address: u64) -> bool {
-        let number = self.last_chunk.load(Relaxed) + 1;
-        let has_room = (number as usize) < CHUNKS;
+        let number = self.used_chunks.load(Relaxed) as usize;
+        let has_room = number < CHUNKS;
         if has_room {
-            self.last_chunk.store(number, Relaxed);
-            self.number(address).store(number, Relaxed);
+            let offset = offset_of!(Self, chunks) + number * size_of::<Chunk>();
+            self.used_chunks.store(number as u32 + 1, Relaxed);
+            self.place(address).store((offset / UNIT) as u32, Relaxed);
         }
         has_room
     }
@@ -138,7 +148,7 @@ impl Summaries {
 
     #[cold]
     pub fn discard<P: Platform>(&self) {
-        let used = &self.chunks[..=self.last_chunk.load(Relaxed) as usize];
+        let used = &self.chunks[..self.used_chunks.load(Relaxed) as usize];
         // SAFETY: the chunks are reserved memory, and zeroes are no summaries.
         unsafe { P::discard(ptr::from_ref(used).addr(), size_of_val(used)) };
         self.made.store(0, Relaxed);

@@ -5,8 +5,41 @@ use crate::plain;
 
 /// Exports the hooks for accesses of one size.
 macro_rules! export_access {
-    ($($name:expr),+ => $target:path) => {
-        export!($($name),+ => $target, caller after 1, if checking);
+    ($($name:expr),+ => $size:tt, $write:tt, $update:tt) => {
+        #[cfg(not(test))]
+        atomsan_shadow::hook!(
+            platform crate::sys::Linux, local core::mem::offset_of!(crate::thread::Thread, shadow), size $size, write $write,
+            start [
+                export!(@start $($name),+),
+                "mov rdx, qword ptr [rip + atomsan_thread_word@GOTTPOFF]",
+                "mov rdx, qword ptr fs:[rdx]",
+                "test rdx, rdx",
+                "jle 21f",
+                "inc qword ptr [rdx + {events}]"
+            ]
+            leave ["cmp qword ptr [rdx + {deferred}], 0", "jne 20f", "ret"]
+            miss [
+                "mov rsi, rsp",
+                "mov ecx, {size}",
+                "jmp {missed}",
+                "20: mov rdi, rdx",
+                "jmp {deliver}",
+                // The thread has no state, or not yet.
+                "21: cmp dword ptr [rip + {checking}], 0",
+                "jne 22f",
+                "ret",
+                "22: mov rsi, rsp",
+                "mov edx, {size}",
+                "jmp {any}",
+                export!(@end $($name),+)
+            ]
+            events = const core::mem::offset_of!(crate::thread::Thread, shared.events),
+            deferred = const core::mem::offset_of!(crate::thread::Thread, deferred),
+            deliver = sym crate::thread::Thread::deliver_signals,
+            missed = sym plain::missed::<$write, $update>,
+            any = sym plain::any::<$write, $update>,
+            checking = sym crate::enabled::CHECKING,
+        );
     };
 }
 
@@ -35,7 +68,7 @@ macro_rules! accesses {
             concat!("__tsan_unaligned_", $kind, $size),
             concat!("__tsan_volatile_", $kind, $size),
             concat!("__tsan_unaligned_volatile_", $kind, $size)
-            => plain::sized::<$size, $write>
+            => $size, $write, false
         );
         export!(concat!("__tsan_", $kind, $size, "_pc") => sized_at::<$size, $write>);
     )+};
@@ -47,19 +80,19 @@ macro_rules! updates {
     ($($size:tt)+) => {$(
         export_access!(
             concat!("__tsan_read_write", $size), concat!("__tsan_unaligned_read_write", $size)
-            => plain::update::<$size>
+            => $size, true, true
         );
     )+};
 }
 updates!(1 2 4 8 16);
 
-export_access!("__tsan_vptr_read" => plain::sized::<8, false>);
+export_access!("__tsan_vptr_read" => 8, false, false);
 
 /// A destructor that sets the table pointer to what it was changes nothing.
 unsafe extern "C" fn vptr_update(slot: *const u64, table: u64, caller: Caller<'_>) {
     // SAFETY: the program is about to store to `slot`.
     if unsafe { slot.read_volatile() } != table {
-        plain::sized::<8, true>(slot as u64, caller);
+        plain::access::<true>(slot as u64, 8, caller);
     }
 }
 export!("__tsan_vptr_update" => vptr_update, caller after 2, if checking);

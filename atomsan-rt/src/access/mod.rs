@@ -89,7 +89,7 @@ impl<'a> Event<'a> {
     #[inline(always)]
     fn site(&self, guard: &RuntimeGuard<'_>) -> Site {
         match self.caller {
-            Some(caller) if self.is_plain => guard.thread.site(caller.pc()),
+            Some(caller) if self.is_plain => guard.thread.shadow.site(caller.pc()),
             _ => locations::site_of(self.location(guard)),
         }
     }

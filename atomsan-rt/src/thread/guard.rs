@@ -249,8 +249,8 @@ impl RuntimeGuard<'_> {
     pub fn publish_context(&self) {
         let call = self.thread.frames.library_call();
         self.thread
-            .context
-            .set(self.state.scope_context.bits() | call);
+            .shadow
+            .set_context(self.state.scope_context.bits() | call);
     }
 
     /// The location of a plain access.
@@ -258,7 +258,7 @@ impl RuntimeGuard<'_> {
         self.session()
             .process
             .locations
-            .locate(self.thread.site(pc))
+            .locate(self.thread.shadow.site(pc))
     }
 
     /// The location of an event that keeps its call stack.

@@ -22,7 +22,7 @@ use core::ffi::c_void;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use atomsan_shadow::{Failure, Hazard, Local, Site};
+use atomsan_shadow::{Failure, Hazard, Local};
 
 use self::context::ContextCache;
 pub use self::context::context_of;
@@ -50,8 +50,6 @@ unsafe impl Send for Spare {}
 
 #[repr(C, align(64))]
 pub struct Thread {
-    /// The context of a [`Site`], as `Locations::locate` reads it.
-    context: Cell<u64>,
     /// Signals that arrived inside the runtime, and are blocked until it is left.
     pub deferred: Cell<u64>,
     pub scheduler: Cell<Option<&'static Scheduler>>,
@@ -89,13 +87,6 @@ impl Thread {
     #[inline(always)]
     pub fn hazard(&self) -> &Hazard {
         self.shadow.route.hazard()
-    }
-
-    /// Where a plain access is, if its hook returns to `pc`.
-    #[inline(always)]
-    pub fn site(&self, pc: u64) -> Site {
-        let context = self.context.get();
-        Site { pc, context }
     }
 
     /// Runs `work` inside the runtime, unless the thread is there already or nothing is checked.
@@ -174,7 +165,6 @@ impl Thread {
 
     fn new(process: &'static Process) -> Option<&'static Self> {
         let thread = Box::leak(Box::new(Self {
-            context: Cell::default(),
             deferred: Cell::new(0),
             scheduler: Cell::new(None),
             tid: Cell::new(0),
@@ -240,7 +230,7 @@ impl Thread {
         self.shared.discard_events();
         self.shared.functions.clear();
         self.contexts.clear();
-        self.context.set(0);
+        self.shadow.set_context(0);
         self.frames.clear();
         state.stack.bounds = sys::usual_stack(is_main);
         self.scheduler.set(session.scheduler.as_ref());

@@ -67,14 +67,18 @@ pub trait System {
 }
 
 const CLOSED: u64 = 0;
-const OPEN: u64 = 1;
-const REQUESTED: u64 = 2;
+pub const OPEN: u64 = 1;
+pub const REQUESTED: u64 = 2;
+
+pub const IDLE: u64 = 0;
+const BUSY: u64 = 1;
+pub const INSIDE: u64 = 2;
 
 #[derive(Default)]
 #[repr(C)]
 pub struct BiasedLock<W: AtomicWord = AtomicU64> {
     pub hazard: Hazard<W>,
-    gate: W,
+    pub gate: W,
     /// The ordinary lock: 1 while it is held.
     lock: W,
 }
@@ -84,7 +88,7 @@ impl<W: AtomicWord> BiasedLock<W> {
     /// which it must do either way.
     #[inline(always)]
     pub fn try_enter(&self) -> bool {
-        self.hazard.set(Hazard::<W>::INSIDE);
+        self.hazard.set(INSIDE);
         self.gate.acquire() == OPEN
     }
 
@@ -146,7 +150,7 @@ impl<W: AtomicWord> BiasedLock<W> {
             return false;
         }
         (0..)
-            .take_while(|_| self.hazard.0.acquire() == Hazard::<W>::INSIDE)
+            .take_while(|_| self.hazard.0.acquire() == INSIDE)
             .for_each(|round| system.pause(round));
         self.close();
         true
@@ -173,23 +177,19 @@ impl<W: AtomicWord> BiasedLock<W> {
 pub struct Hazard<W: AtomicWord = AtomicU64>(W);
 
 impl<W: AtomicWord> Hazard<W> {
-    const IDLE: u64 = 0;
-    const BUSY: u64 = 1;
-    const INSIDE: u64 = 2;
-
     #[inline(always)]
     pub fn is_idle(&self) -> bool {
-        self.0.acquire() == Self::IDLE
+        self.0.acquire() == IDLE
     }
 
     #[inline(always)]
     pub fn set_busy(&self) {
-        self.set(Self::BUSY);
+        self.set(BUSY);
     }
 
     #[inline(always)]
     pub fn set_idle(&self) {
-        self.set(Self::IDLE);
+        self.set(IDLE);
     }
 
     #[inline(always)]
