@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use atomsan_shadow::fast::{self, Hook};
+use atomsan_shadow::short::{self, Hook};
 use atomsan_shadow::{
     Access, Bytes, Check, Client, Environment, Epochs, Failure, Local, LockedLines, Platform,
     Record, Routes, Shadow, Site, ThreadRecords,
@@ -58,7 +58,7 @@ unsafe impl Platform for Test {
 
 impl Environment for Test {
     fn locate(&self, site: Site) -> u32 {
-        site.pc as u32
+        site.context as u32
     }
 
     fn is_over(&self) -> bool {
@@ -71,16 +71,58 @@ impl Environment for Test {
 }
 
 #[derive(Clone, Copy)]
-struct At(&'static Local<Test>, u64);
+struct At(&'static Local<Test>);
 
 impl Hook for At {
-    fn site(self) -> Site {
-        let (pc, context) = (self.1, 0);
-        Site { pc, context }
+    fn pc(self) -> u64 {
+        0
     }
 
     fn leave(self) {
         self.0.route.hazard().set_idle();
+    }
+}
+
+/// Runs the hook for one size and direction, and tells whether it settled the access.
+macro_rules! hook {
+    ($size:literal, $write:literal, $local:expr, $start:expr) => {{
+        mod code {
+            atomsan_shadow::hook!(
+                platform crate::Test, local 0, size $size, write $write,
+                start [".pushsection .text", concat!(".globl hook_", $size, $write), concat!("hook_", $size, $write, ":")]
+                leave ["ret"]
+                miss ["xor r11d, r11d", "ret", ".popsection"]
+            );
+        }
+        let mut is_settled = 1u64;
+        // SAFETY: the hook is given a `Local`, and changes only registers that a C function may.
+        unsafe {
+            std::arch::asm!(
+                concat!("call hook_", $size, $write),
+                in("rdi") $start, in("rdx") $local, inout("r11") is_settled, clobber_abi("C"),
+            );
+        }
+        is_settled != 0
+    }};
+}
+
+fn try_hook(
+    local: &Local<Test>,
+    Access {
+        start,
+        len,
+        is_write,
+        ..
+    }: Access,
+) -> bool {
+    match (len, is_write) {
+        (1, false) => hook!(1, false, local, start),
+        (1, true) => hook!(1, true, local, start),
+        (4, false) => hook!(4, false, local, start),
+        (4, true) => hook!(4, true, local, start),
+        (8, false) => hook!(8, false, local, start),
+        (16, true) => hook!(16, true, local, start),
+        _ => false,
     }
 }
 
@@ -100,6 +142,8 @@ struct World {
     /// For each byte, the thread and the record of each live access.
     history: HashMap<u64, Vec<(usize, Record)>>,
     edges: usize,
+    /// Whether threads may summarise, which loses locations and keeps some accesses that are replaced.
+    summarises: bool,
 }
 
 struct Step<'a> {
@@ -134,7 +178,7 @@ impl Client<Test> for Step<'_> {
     }
 
     fn site(&mut self) -> Site {
-        self.at.site()
+        self.at.0.site(0)
     }
 
     fn conflict(&mut self, maker: &'static ThreadRecords<Test>, old: Record, bytes: Bytes) -> bool {
@@ -142,7 +186,14 @@ impl Client<Test> for Step<'_> {
         assert!(source != self.thread && (old.is_write() || access.is_write));
         for byte in bytes.addresses() {
             assert!((access.start..access.start + access.len).contains(&byte));
-            assert!(self.world.history[&byte].contains(&(source, old)));
+            let is_it = |(thread, record): &(usize, Record)| match self.world.summarises {
+                true => {
+                    (*thread, record.epoch(), record.is_write())
+                        == (source, old.epoch(), old.is_write())
+                }
+                false => (*thread, *record) == (source, old),
+            };
+            assert!(self.world.history[&byte].iter().any(is_it));
         }
         let (theirs, ours) = (
             self.world.clocks[&old.epoch()],
@@ -157,6 +208,10 @@ impl Client<Test> for Step<'_> {
     }
 
     fn maintain(&mut self) {}
+
+    fn simplify(&self, epoch: u64) -> u64 {
+        epoch
+    }
 
     fn before_locking(&mut self) {}
 }
@@ -180,6 +235,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
         clocks: HashMap::new(),
         history: HashMap::new(),
         edges: 0,
+        summarises: epochs > 1000,
     };
     let locals = [(); 4].map(|()| &*Box::leak(Box::new(Local::new(routes).unwrap())));
     locals.iter().for_each(|local| routes.add(&local.route));
@@ -216,8 +272,10 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
             start: BASE + random.u64(..lines) * 64 + random.u64(..64),
             len: random.choice([1, 2, 4, 8, 8, 16, 150]).unwrap(),
             is_write: random.u32(..writes) == 0,
+            is_plain: random.u32(..20) != 0,
         };
-        let at = At(local, random.u64(1..4));
+        let (at, location) = (At(local), random.u32(1..4));
+        local.set_context(location.into());
         let mut client = Step {
             world: &mut world,
             thread,
@@ -233,6 +291,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
             start,
             len,
             is_write,
+            ..
         } = access;
         let mut check = Check {
             shadow,
@@ -254,8 +313,9 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
                 local.drop_dead_entries();
                 check.run();
             }
-            _ if is_write && fast::range::<true>(local, start, len, at) => {}
-            _ if !is_write && fast::range::<false>(local, start, len, at) => {}
+            _ if try_hook(local, access) => {}
+            _ if is_write && short::access::<true>(local, start, len, at) => {}
+            _ if !is_write && short::access::<false>(local, start, len, at) => {}
             _ => check.run(),
         }
 
@@ -268,10 +328,12 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
                     "seed {seed}: a conflict was missed"
                 );
             }
-            let record =
-                epoch.map(|epoch| Record::first_at(epoch).at(at.1 as u32).writing(is_write));
-            // A repeat may be reported at the location of the access that it repeats.
-            history.retain(|(_, old)| !is_forget && (!is_write || Some(old.epoch()) == epoch));
+            let record = epoch.map(|epoch| Record::first_at(epoch).at(location).writing(is_write));
+            let may_stay = |(other, old): &(usize, Record)| match world.summarises {
+                true => *other == thread,
+                false => Some(old.epoch()) == epoch,
+            };
+            history.retain(|it| !is_forget && (!is_write || may_stay(it)));
             history.retain(|it| Some(it.1) != record);
             history.extend(record.filter(|_| !is_forget).map(|record| (thread, record)));
         }
@@ -292,9 +354,9 @@ fn nor_do_logs_that_overflow() {
 }
 
 #[test]
-fn nor_do_long_epochs_that_skip_repeats_and_bypass_the_log() {
-    let edges: usize = (0..5)
-        .map(|seed| run(seed, 60_000, 1000 << seed, 50_000, 100_000))
+fn nor_do_long_stretches_that_are_summarised() {
+    let edges: usize = (0..12)
+        .map(|seed| run(seed, 60_000, 1000 << (seed % 4), 10_000, 50_000))
         .sum();
     assert!(edges > 10, "{edges}");
 }
