@@ -40,6 +40,12 @@ impl Piece {
         self.start - self.start % LINE
     }
 
+    /// The bytes that an access to it changes.
+    #[inline(always)]
+    pub fn written(self, is_write: bool) -> u64 {
+        if is_write { self.mask() } else { 0 }
+    }
+
     /// Only the low six bits of the length count.
     #[inline(always)]
     pub fn mask(self) -> u64 {

@@ -264,7 +264,7 @@ impl<P: Platform> Shadow<P> {
             let mut line = LockedLine::lock(view, piece.start)?;
             let mut has_conflict = false;
             line.revoke(access.is_write);
-            line.retain(|slot, maker| {
+            line.retain(piece.written(access.is_write), |slot, maker| {
                 has_conflict |= conflict(slot, piece, access.is_write) != 0
                     && view.is_unordered(slot.record, maker);
                 slot.mask
@@ -365,7 +365,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
             Operation::Write => true,
             Operation::Forget => false,
         };
-        self.line.retain(|slot, maker| {
+        let has_skipped = self.line.retain(piece.written(is_write), |slot, maker| {
             let (old, mask) = (slot.record, conflict(slot, piece, is_write));
             let mut is_unordered = view.is_unordered(old, maker);
             let bytes = Bytes {
@@ -385,6 +385,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
             self.has_unordered |= is_unordered && left != 0 && (is_write || old.is_write());
             left
         });
+        self.has_unordered |= has_skipped && is_write;
     }
 
     /// Whether the thread has touched these bytes in this epoch. Another's write since would have
@@ -393,7 +394,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
     fn is_repeat(&self, epoch: Option<u64>) -> bool {
         let own = self
             .line
-            .slots()
+            .recent_slots()
             .filter(|slot| Some(slot.record.epoch()) == epoch);
         own.fold(self.piece.mask(), |left, slot| left & !slot.mask) == 0
     }
@@ -415,7 +416,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
         // Only a write gets here while the thread may have kept older accesses to the line.
         if line.permits(false) {
             line.drain_own();
-            line.retain(|slot, _| slot.mask & !self.piece.mask());
+            line.retain(self.piece.mask(), |slot, _| slot.mask & !self.piece.mask());
         }
         if operation != Operation::Forget {
             let location = view.shadow.environment.locate(entry.site);

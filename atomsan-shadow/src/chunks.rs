@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use bytemuck::Zeroable;
 use lock_api::Mutex;
 
-use crate::slots::{Node, prefetch};
+use crate::slots::{Allocator, Slots, prefetch};
 use crate::state::State;
 use crate::{LINE, Platform};
 
@@ -31,11 +31,8 @@ pub fn covers(address: u64) -> bool {
 #[repr(C)]
 struct Chunk {
     states: [AtomicU64; LINES],
-    slots: [Node; LINES],
+    slots: [Slots; LINES],
 }
-
-// SAFETY: a zeroed line has no permission and no slot in use.
-unsafe impl Zeroable for Chunk {}
 
 /// The shadow of one line.
 #[derive(Clone, Copy)]
@@ -70,7 +67,7 @@ impl Line {
     }
 
     #[inline(always)]
-    pub fn slots(self) -> &'static Node {
+    pub fn slots(self) -> &'static Slots {
         &self.chunk.slots[self.index % LINES]
     }
 
@@ -112,32 +109,31 @@ impl Directory {
     }
 }
 
-/// The memory that chunks and further nodes are cut from. None of it is reused.
+/// The memory that chunks and arrays of slots are cut from.
 #[derive(Default)]
 struct Arenas {
-    starts: Vec<usize>,
+    all: Vec<Range<usize>>,
     /// The part of the newest arena that was never handed out.
     untouched: Range<usize>,
+    /// Arrays that lines have outgrown, by class.
+    free: [Vec<usize>; 32],
 }
 
 impl Arenas {
-    /// Chunks come from the front, which keeps them aligned to pages, and nodes from the back.
-    fn take<P: Platform, T: Zeroable>(&mut self) -> Option<&'static T> {
-        let size = size_of::<T>();
+    /// Chunks come from the front, which keeps them aligned to pages, and arrays from the back.
+    fn take<P: Platform>(&mut self, size: usize) -> Option<usize> {
         if self.untouched.len() < size {
-            let start = P::reserve(ARENA_SIZE)?.as_ptr() as usize;
-            self.starts.push(start);
-            self.untouched = start..start + ARENA_SIZE;
+            let len = ARENA_SIZE.max(size);
+            let start = P::reserve(len)?.as_ptr() as usize;
+            self.untouched = start..start + len;
+            self.all.push(self.untouched.clone());
         }
-        let start = if size == size_of::<Chunk>() {
+        if size == size_of::<Chunk>() {
             self.untouched.start += size;
-            self.untouched.start - size
-        } else {
-            self.untouched.end -= size;
-            self.untouched.end
-        };
-        // SAFETY: the bytes are zeroed, never unmapped, handed out once, and aligned to a node.
-        Some(unsafe { &*(start as *const T) })
+            return Some(self.untouched.start - size);
+        }
+        self.untouched.end -= size;
+        Some(self.untouched.end)
     }
 }
 
@@ -160,7 +156,7 @@ impl<P: Platform> Chunks<P> {
     pub fn make_line(&self, address: u64) -> Option<Line> {
         let mut arenas = self.arenas.lock();
         if self.directory.line(address).is_none() {
-            let chunk = ptr::from_ref(arenas.take::<P, Chunk>()?).addr();
+            let chunk = arenas.take::<P>(size_of::<Chunk>())?;
             let distance = chunk.wrapping_sub(ptr::from_ref(self.directory).addr());
             self.directory
                 .entry(address)
@@ -169,19 +165,26 @@ impl<P: Platform> Chunks<P> {
         self.directory.line(address)
     }
 
-    #[cold]
-    pub fn make_node(&self) -> Option<&'static Node> {
-        self.arenas.lock().take::<P, Node>()
-    }
-
     pub fn discard(&self) {
         let arenas = self.arenas.lock();
         // SAFETY: threads that have yet to notice the end find no chunk, or empty lines.
         unsafe {
             P::discard(ptr::from_ref(self.directory).addr(), size_of::<Directory>());
-            for start in &arenas.starts {
-                P::discard(*start, ARENA_SIZE);
+            for arena in &arenas.all {
+                P::discard(arena.start, arena.len());
             }
         }
+    }
+}
+
+impl<P: Platform> Allocator for Chunks<P> {
+    fn allocate(&self, class: u32) -> Option<usize> {
+        let mut arenas = self.arenas.lock();
+        let reused = arenas.free.get_mut(class as usize)?.pop();
+        reused.or_else(|| arenas.take::<P>(1 << class))
+    }
+
+    fn free(&self, start: usize, class: u32) {
+        self.arenas.lock().free[class as usize].push(start);
     }
 }

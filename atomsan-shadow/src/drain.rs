@@ -4,15 +4,17 @@ use core::cell::Cell;
 use core::ptr;
 
 use crate::chunks::Line;
+use crate::handover::Closing;
 use crate::locked::LockedLine;
 use crate::log::{Entry, Log, Operation};
 use crate::shadow::View;
 use crate::slots::Slot;
-use crate::{Failure, LINE, Platform, Record, ThreadRecords};
+use crate::{Failure, LINE, Platform, ThreadRecords};
 
-/// Closing a running thread's gate costs as much as some accesses with no permission. So after it,
-/// a line goes this many without, which bounds the cost of one that changes hands all the time.
-const DELAY: u64 = 4;
+/// Closing a thread's gate costs as much as so many accesses with no permission. After it, a line
+/// goes that many without, which bounds the cost of one that changes hands all the time.
+const DELAY_AFTER_ANSWER: u64 = 6;
+const DELAY_AFTER_FENCE: u64 = 63;
 const NEIGHBOURHOOD: u64 = 64 * LINE;
 
 /// How many lines' shadow is fetched before it is needed, since locking a line waits for all loads.
@@ -84,11 +86,14 @@ impl<P: Platform> View<'_, P> {
     #[inline(never)]
     pub fn drain_own_log(self) {
         let log = &self.local.route.log;
-        let mut is_live = self.liveness();
+        let mut live_maker = self.live_makers();
 
         let mut ahead = log.pending().filter_map(|(address, _)| self.line(address));
         ahead.by_ref().take(LINES_AHEAD).for_each(Line::prefetch);
-        for (address, _) in log.pending().take_while(|(_, now)| is_live(*now)) {
+        for (address, _) in log
+            .pending()
+            .take_while(|(_, now)| live_maker(*now).is_some())
+        {
             ahead.by_ref().take(2).for_each(Line::prefetch);
             let Some(mut line) = LockedLine::lock(self, address) else {
                 break;
@@ -97,17 +102,6 @@ impl<P: Platform> View<'_, P> {
             line.unlock();
         }
         log.lock.with(&self, || log.clear());
-    }
-
-    /// Tells whether a record is live, and asks only once for a run of equal ones.
-    #[inline(always)]
-    fn liveness(self) -> impl FnMut(Record) -> bool {
-        let mut known = Record::EMPTY;
-        move |now| {
-            let is_live = (now == known && !now.is_empty()) || self.live_maker(now).is_some();
-            known = if is_live { now } else { Record::EMPTY };
-            is_live
-        }
     }
 
     /// Adds what `entry` touched, and no newer entry of its line did, to the thread's [`Survivors`].
@@ -140,7 +134,7 @@ impl<P: Platform> LockedLine<'_, P> {
         let Some(log) = maker.log() else {
             return self.drain_locked(maker, None);
         };
-        let drain = |was_open: bool| {
+        let drain = |closing: Closing| {
             // It may have left the log meanwhile, and emptied it.
             let is_in_use = view
                 .shadow
@@ -148,10 +142,13 @@ impl<P: Platform> LockedLine<'_, P> {
                 .user_of(log)
                 .is_some_and(|user| ptr::eq(user, maker));
             self.drain_locked(maker, is_in_use.then_some(log));
-            if was_open && is_in_use && view.local.count_handshake() {
-                self.revoke_neighbours(maker, log);
-            } else if was_open {
-                self.state.set_delay(DELAY);
+            match closing {
+                Closing::Needless => {}
+                _ if is_in_use && view.local.count_handshake() => {
+                    self.revoke_neighbours(maker, log)
+                }
+                Closing::Answered => self.state.set_delay(DELAY_AFTER_ANSWER),
+                Closing::Forced => self.state.set_delay(DELAY_AFTER_FENCE),
             }
         };
         if log.lock.take(&view, drain).is_none() {
@@ -170,15 +167,18 @@ impl<P: Platform> LockedLine<'_, P> {
     #[inline(never)]
     fn drain_locked(&mut self, maker: &ThreadRecords<P>, log: Option<&Log>) {
         let (view, mut touched) = (self.view, Touched::default());
+        let mut live_maker = view.live_makers();
         if let Some(log) = log {
-            log.drain(self.address, view.liveness(), |entry| {
-                view.sift(entry, &mut touched)
-            });
+            log.drain(
+                self.address,
+                |now| live_maker(now).is_some(),
+                |entry| view.sift(entry, &mut touched),
+            );
         }
         // A summary may be older or newer than an entry, so neither replaces the other.
         if let Some(summaries) = maker.summaries() {
             summaries.take(self.address, |slot| {
-                if slot.mask != 0 && view.live_maker(slot.record).is_some() {
+                if slot.mask != 0 && live_maker(slot.record).is_some() {
                     touched.add(slot.mask, slot.record.is_write());
                     view.local.survivors.add(slot);
                 }
@@ -226,7 +226,7 @@ impl<P: Platform> LockedLine<'_, P> {
     fn merge(&mut self, maker: &ThreadRecords<P>, touched: Touched) {
         let survivors = &self.view.local.survivors;
         // A write needs a permission, so every slot that it replaces was ordered before it.
-        self.retain(|Slot { mask, record }, its_maker| {
+        self.retain(touched.written, |Slot { mask, record }, its_maker| {
             let is_own = ptr::eq(its_maker, maker);
             let mask = mask
                 & !if is_own && !record.is_write() {
@@ -239,7 +239,7 @@ impl<P: Platform> LockedLine<'_, P> {
                 false => mask,
             }
         });
-        self.extend(survivors.used().map(Cell::get));
+        survivors.used().for_each(|slot| self.push(slot.get()));
         survivors.len.set(0);
     }
 }

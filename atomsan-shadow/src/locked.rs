@@ -1,5 +1,7 @@
 //! A line that one thread has locked: revoking permissions, and granting one.
 
+use core::ptr;
+
 use crate::chunks::Line;
 use crate::handover::System;
 use crate::shadow::View;
@@ -151,42 +153,52 @@ impl<'a, P: Platform> LockedLine<'a, P> {
         !self.state.has_writes() && self.state.turns() >= turns as u64
     }
 
+    /// All the slots, except for some reads if there are many.
     #[inline(always)]
-    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<P> {
-        let node = self.state.has_slots().then(|| self.line.slots());
-        node.into_iter().flat_map(|node| node.iter())
+    pub fn recent_slots(&self) -> impl Iterator<Item = Slot> + use<P> {
+        let slots = self.state.has_slots().then(|| self.line.slots());
+        slots.into_iter().flat_map(|slots| slots.recent())
     }
 
-    /// Drops the dead slots, and leaves each live one the bytes that `keep` returns for it.
+    /// Drops the dead slots, and leaves each live one the bytes that `keep` returns for it. True if
+    /// it passed over some reads, none of which has any of the bytes `written`.
     #[inline(always)]
-    pub fn retain(&mut self, mut keep: impl FnMut(Slot, &'static ThreadRecords<P>) -> u64) {
+    pub fn retain(
+        &mut self,
+        written: u64,
+        mut keep: impl FnMut(Slot, &'static ThreadRecords<P>) -> u64,
+    ) -> bool {
         if !self.state.has_slots() {
-            return;
+            return false;
         }
         let (view, mut state) = (self.view, self.state);
         state.clear_slots();
-        self.line.slots().retain(|slot| {
-            let mask = view
-                .live_maker(slot.record)
-                .map_or(0, |maker| keep(slot, maker));
+        let maker = |record| {
+            view.shadow
+                .threads
+                .maker_of(record)
+                .map_or(0, |it| ptr::from_ref(it).addr())
+        };
+        let mut live_maker = view.live_makers();
+        let has_skipped = self.line.slots().retain(written, maker, |slot| {
+            let mask = live_maker(slot.record).map_or(0, |maker| keep(slot, maker));
             if mask != 0 {
                 state.note_slot(slot.record.is_write());
             }
             mask
         });
+        if has_skipped {
+            state.note_slot(false);
+        }
         self.state = state;
+        has_skipped
     }
 
     #[inline(always)]
-    pub fn extend(&mut self, slots: impl Iterator<Item = Slot>) {
+    pub fn push(&mut self, slot: Slot) {
         let shadow = self.view.shadow;
-        let slots = slots.inspect(|slot| self.state.note_slot(slot.record.is_write()));
-        if self
-            .line
-            .slots()
-            .extend(slots, || shadow.chunks.make_node())
-            .is_none()
-        {
+        self.state.note_slot(slot.record.is_write());
+        if self.line.slots().push(slot, &shadow.chunks).is_none() {
             shadow.environment.fail(Failure::Exhausted);
         }
     }

@@ -135,9 +135,16 @@ impl<P: Platform> View<'_, P> {
         self.shadow.chunks.directory.line(address)
     }
 
+    /// [`Shadow::live_maker`], which is asked only once for a run of records with one epoch.
     #[inline(always)]
-    pub fn live_maker(self, record: Record) -> Option<&'static ThreadRecords<P>> {
-        self.shadow.live_maker(self.local, record)
+    pub fn live_makers(self) -> impl FnMut(Record) -> Option<&'static ThreadRecords<P>> {
+        let mut known = (Record::EMPTY, None);
+        move |record| {
+            if !record.has_epoch_of(known.0) {
+                known = (record, self.shadow.live_maker(self.local, record));
+            }
+            known.1
+        }
     }
 }
 

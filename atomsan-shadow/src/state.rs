@@ -6,8 +6,8 @@
 //! | 22 | the owner may write too, and then nobody else has any permission |
 //! | 23 | locked, and then all other bits are 0 |
 //! | 24-31 | how many readers have become the owner since the last write |
-//! | 32-35 | how many accesses must go by before a permission is granted again |
-//! | 36, 37 | some slot is in use; some slot holds a write |
+//! | 32-37 | how many accesses must go by before a permission is granted again |
+//! | 38, 39 | some slot is in use; some slot holds a write |
 //! | 40-62 | the threads with ids 1 to 23, each of which may read |
 //! | 63 | the *crowd*, which is all threads with higher ids, may read |
 
@@ -20,9 +20,9 @@ const OWNER: u64 = (1 << ID_BITS) - 1;
 const WRITABLE: u64 = 1 << ID_BITS;
 const LOCKED: u64 = 1 << 23;
 const DELAY_SHIFT: u32 = 32;
-const DELAY: u64 = 15 << DELAY_SHIFT;
-const HAS_SLOTS: u64 = 1 << 36;
-const HAS_WRITES: u64 = 1 << 37;
+const DELAY: u64 = 63 << DELAY_SHIFT;
+const HAS_SLOTS: u64 = 1 << 38;
+const HAS_WRITES: u64 = 1 << 39;
 const TURNS_SHIFT: u32 = 24;
 const TURNS: u64 = 255 << TURNS_SHIFT;
 const READERS_SHIFT: u32 = 40;
@@ -159,7 +159,7 @@ impl State {
         (self.0 & TURNS) >> TURNS_SHIFT
     }
 
-    /// `accesses` is at most 15.
+    /// `accesses` is at most 63.
     pub fn set_delay(&mut self, accesses: u64) {
         self.0 = self.0 & !DELAY | accesses << DELAY_SHIFT;
     }

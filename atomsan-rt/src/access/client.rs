@@ -1,5 +1,6 @@
 //! The runtime's side of an access in shadow memory: each conflict becomes an edge of the graph.
 
+use core::ptr;
 use core::sync::atomic::Ordering;
 
 use atomsan_engine::{Edge, Kind, Label, Location, Site, ThreadId, Transaction};
@@ -53,7 +54,13 @@ impl Client<Linux> for EventClient<'_, '_, '_> {
             return false;
         };
         let (maker, event) = (&maker.thread, self.event);
-        let is_ordered = add_edge(self.guard, maker, old, [byte; 2], event);
+        // Shadow memory is not told of the order while conflicts are wanted as evidence.
+        let (last_maker, last_epoch) = self.guard.state.last_source;
+        let is_known = last_maker == ptr::from_ref(maker).addr() && old.epoch() <= last_epoch;
+        let is_ordered = is_known || add_edge(self.guard, maker, old, [byte; 2], event);
+        if is_ordered && !is_known {
+            self.guard.state.last_source = (ptr::from_ref(maker).addr(), old.epoch());
+        }
         let guard = &*self.guard;
         let edge = || describe(guard, maker, old, [byte; 2], event, guard.state.epoch);
         // Once shadow memory knows of the order, the fast path overwrites a stale read unseen.

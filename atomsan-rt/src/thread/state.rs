@@ -50,6 +50,8 @@ pub struct PrivateState {
     pub(super) is_diverted: bool,
     /// With the epoch at which their transaction began.
     pub(super) duplicates: (u64, Duplicates),
+    /// The address of the thread that the latest edge came from, and its epoch there.
+    pub last_source: (usize, u64),
     /// The cycle that the current event has closed, until no line is locked and it can be reported.
     pub violation: Option<Violation>,
     /// The place of a held-back acquire is its location.
@@ -83,6 +85,7 @@ impl PrivateState {
             suspensions: Vec::new(),
             is_diverted: false,
             duplicates: Default::default(),
+            last_source: (0, 0),
             violation: None,
             sync: SyncState::default(),
             last_lock_operation: (0, 0),

@@ -74,6 +74,14 @@ pub const IDLE: u64 = 0;
 const BUSY: u64 = 1;
 pub const INSIDE: u64 = 2;
 
+/// What it took to have the gate closed.
+#[derive(Clone, Copy)]
+pub enum Closing {
+    Needless,
+    Answered,
+    Forced,
+}
+
 #[derive(Default)]
 #[repr(C)]
 pub struct BiasedLock<W: AtomicWord = AtomicU64> {
@@ -128,32 +136,33 @@ impl<W: AtomicWord> BiasedLock<W> {
         self.gate.acquire() == REQUESTED
     }
 
-    /// Runs `work` under the lock, for any thread but the holder. It is told whether the gate had
-    /// to be closed. `None` if the fence failed.
-    pub fn take<T>(&self, system: &impl System, work: impl FnOnce(bool) -> T) -> Option<T> {
+    /// Runs `work` under the lock, for any thread but the holder. `None` if the fence failed.
+    pub fn take<T>(&self, system: &impl System, work: impl FnOnce(Closing) -> T) -> Option<T> {
         self.lock(system);
-        let was_open = self.gate.acquire() != CLOSED;
-        let result = (!was_open || self.force_closed(system)).then(|| work(was_open));
+        let result = self.close_for_holder(system).map(work);
         self.lock.release(0);
         result
     }
 
-    fn force_closed(&self, system: &impl System) -> bool {
+    fn close_for_holder(&self, system: &impl System) -> Option<Closing> {
+        if self.gate.acquire() == CLOSED {
+            return Some(Closing::Needless);
+        }
         self.gate.replace(OPEN, REQUESTED);
         for _ in 0..W::PATIENCE {
             if self.gate.acquire() == CLOSED {
-                return true;
+                return Some(Closing::Answered);
             }
             system.pause(0);
         }
         if !system.heavy_fence() {
-            return false;
+            return None;
         }
         (0..)
             .take_while(|_| self.hazard.0.acquire() == INSIDE)
             .for_each(|round| system.pause(round));
         self.close();
-        true
+        Some(Closing::Forced)
     }
 
     #[inline(always)]
