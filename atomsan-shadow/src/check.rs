@@ -192,7 +192,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     fn maintain(&mut self) {
         self.client.maintain();
         self.local.drop_dead_entries();
-        self.local.trim_summaries();
+
         self.local.count_round();
         if self.local.route.log.end().is_full() {
             self.empty_log();
@@ -415,7 +415,7 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
         }
         // Only a write gets here while the thread may have kept older accesses to the line.
         if line.permits(false) {
-            line.drain_own();
+            line.drain(log);
             line.retain(self.piece.mask(), |slot, _| slot.mask & !self.piece.mask());
         }
         if operation != Operation::Forget {

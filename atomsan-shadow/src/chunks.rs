@@ -157,6 +157,7 @@ impl<P: Platform> Chunks<P> {
         let mut arenas = self.arenas.lock();
         if self.directory.line(address).is_none() {
             let chunk = arenas.take::<P>(size_of::<Chunk>())?;
+            P::populate(chunk, size_of::<[AtomicU64; LINES]>());
             let distance = chunk.wrapping_sub(ptr::from_ref(self.directory).addr());
             self.directory
                 .entry(address)

@@ -98,10 +98,24 @@ impl<P: Platform> View<'_, P> {
             let Some(mut line) = LockedLine::lock(self, address) else {
                 break;
             };
-            line.drain_own();
+            line.drain(log);
             line.unlock();
         }
         log.lock.with(&self, || log.clear());
+    }
+
+    /// Moves the thread's live summaries to the slots, and gives their memory back. No line may be locked.
+    pub fn drain_own_summaries(self) {
+        let log = &self.local.route.log;
+        let Some(summaries) = log.summaries() else {
+            return;
+        };
+        let lines = summaries.lines(self.local.low_watermark.get());
+        for mut line in lines.map_while(|address| LockedLine::lock(self, address)) {
+            line.drain(log);
+            line.unlock();
+        }
+        log.lock.with(&self, || summaries.clear::<P>());
     }
 
     /// Adds what `entry` touched, and no newer entry of its line did, to the thread's [`Survivors`].
@@ -124,29 +138,18 @@ impl<P: Platform> View<'_, P> {
 }
 
 impl<P: Platform> LockedLine<'_, P> {
-    /// Moves the live accesses that `maker` has kept for this line to its slots.
+    /// Moves the live entries and summaries that `log` has for this line to its slots.
     #[inline(never)]
-    pub fn drain(&mut self, maker: &ThreadRecords<P>) {
+    pub fn drain(&mut self, log: &Log) {
         let view = self.view;
-        if view.local.makes(maker) {
-            return self.drain_own();
+        if ptr::eq(log, &view.local.route.log) {
+            return log.lock.with(&view, || self.drain_locked(log));
         }
-        let Some(log) = maker.log() else {
-            return self.drain_locked(maker, None);
-        };
         let drain = |closing: Closing| {
-            // It may have left the log meanwhile, and emptied it.
-            let is_in_use = view
-                .shadow
-                .threads
-                .user_of(log)
-                .is_some_and(|user| ptr::eq(user, maker));
-            self.drain_locked(maker, is_in_use.then_some(log));
+            self.drain_locked(log);
             match closing {
                 Closing::Needless => {}
-                _ if is_in_use && view.local.count_handshake() => {
-                    self.revoke_neighbours(maker, log)
-                }
+                _ if view.local.count_handshake() => self.revoke_neighbours(log),
                 Closing::Answered => self.state.set_delay(DELAY_AFTER_ANSWER),
                 Closing::Forced => self.state.set_delay(DELAY_AFTER_FENCE),
             }
@@ -156,27 +159,21 @@ impl<P: Platform> LockedLine<'_, P> {
         }
     }
 
-    pub fn drain_own(&mut self) {
-        let (view, log) = (self.view, &self.view.local.route.log);
-        if let Some(own) = view.local.records.get() {
-            log.lock.with(&view, || self.drain_locked(own, Some(log)));
-        }
-    }
-
     /// The caller holds the lock of `log`.
     #[inline(never)]
-    fn drain_locked(&mut self, maker: &ThreadRecords<P>, log: Option<&Log>) {
+    fn drain_locked(&mut self, log: &Log) {
         let (view, mut touched) = (self.view, Touched::default());
+        let Some(maker) = view.shadow.threads.user_of(log) else {
+            return;
+        };
         let mut live_maker = view.live_makers();
-        if let Some(log) = log {
-            log.drain(
-                self.address,
-                |now| live_maker(now).is_some(),
-                |entry| view.sift(entry, &mut touched),
-            );
-        }
+        log.drain(
+            self.address,
+            |now| live_maker(now).is_some(),
+            |entry| view.sift(entry, &mut touched),
+        );
         // A summary may be older or newer than an entry, so neither replaces the other.
-        if let Some(summaries) = maker.summaries() {
+        if let Some(summaries) = log.summaries() {
             summaries.take(self.address, |slot| {
                 if slot.mask != 0 && live_maker(slot.record).is_some() {
                     touched.add(slot.mask, slot.record.is_write());
@@ -192,7 +189,10 @@ impl<P: Platform> LockedLine<'_, P> {
     /// A thread that takes many lines in one go is likely taking over a buffer. It saves stopping
     /// the last owner for each line by taking those nearby too, unless they are locked.
     #[cold]
-    fn revoke_neighbours(&self, holder: &ThreadRecords<P>, log: &Log) {
+    fn revoke_neighbours(&self, log: &Log) {
+        let Some(holder) = self.view.shadow.threads.user_of(log) else {
+            return;
+        };
         let first = self.address - self.address % NEIGHBOURHOOD;
         let lock = |address: u64| {
             let line = self.view.line(address)?;
@@ -203,7 +203,7 @@ impl<P: Platform> LockedLine<'_, P> {
             .step_by(LINE as usize)
             .filter_map(lock)
         {
-            line.drain_locked(holder, Some(log));
+            line.drain_locked(log);
             line.state.remove(holder.key);
             line.unlock();
         }

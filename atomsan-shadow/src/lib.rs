@@ -89,6 +89,10 @@ pub unsafe trait Platform: Sized + 'static {
     /// Zeroed, page-aligned memory that is never unmapped and costs nothing until it is touched.
     fn reserve(len: usize) -> Option<NonNull<u8>>;
 
+    /// A hint that reserved pages are about to be read and then written, which would take two faults
+    /// each, and the second would interrupt the other cores.
+    fn populate(start: usize, len: usize);
+
     /// Gives reserved pages back. They stay mapped, and read as zeroes.
     ///
     /// # Safety

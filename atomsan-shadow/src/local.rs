@@ -20,6 +20,8 @@ use crate::{List, Platform, Record, Shadow, Site, ThreadRecords};
 /// Maintenance is also due after this many accesses that lock their line or start a summary.
 const STEPS_BETWEEN_MAINTENANCE: u32 = 64;
 const MANY_HANDSHAKES: u32 = 32;
+/// Each thread's take 24 GiB of address space. Further threads make do with their logs.
+const MAX_SUMMARIES: usize = 512;
 /// After this many rounds of maintenance in one stretch, which is some 2,000 accesses, a thread summarises.
 const ROUNDS_BEFORE_SUMMARISING: u64 = 16;
 
@@ -97,6 +99,7 @@ impl Route {
 pub struct Routes {
     list: List<Route>,
     count: AtomicUsize,
+    summaries: AtomicUsize,
     /// Made with the first route, so that a process that is never checked reserves nothing.
     empty: AtomicPtr<Directory>,
 }
@@ -113,6 +116,14 @@ impl Routes {
 
     pub fn iter(&self) -> impl Iterator<Item = &'static Route> {
         self.list.iter()
+    }
+
+    fn make_summaries<P: Platform>(&self, log: &Log) {
+        if self.summaries.fetch_add(1, Relaxed) < MAX_SUMMARIES
+            && let Some(summaries) = P::table()
+        {
+            log.set_summaries(summaries);
+        }
     }
 
     fn empty_directory<P: Platform>(&self) -> Option<&'static Directory> {
@@ -135,7 +146,7 @@ pub struct Local<P: Platform> {
     pub(crate) summary_epoch: Cell<Record>,
     /// Rounds of maintenance since [`Self::stop_summarising`].
     rounds: Cell<u64>,
-    pub(crate) summaries: Cell<Option<&'static Summaries>>,
+
     latest_epoch: Cell<Record>,
     steps: Cell<u32>,
     /// An epoch, and how many times the thread has stopped another in it.
@@ -173,7 +184,7 @@ impl<P: Platform> Local<P> {
             summarising: Cell::new(None),
             summary_epoch: Cell::default(),
             rounds: Cell::new(0),
-            summaries: Cell::new(None),
+
             shadow: Cell::new(None),
             records: Cell::new(None),
             low_watermark: Cell::default(),
@@ -280,12 +291,13 @@ impl<P: Platform> Local<P> {
         {
             return;
         }
-        self.summaries
-            .set(self.records.get().and_then(ThreadRecords::make_summaries));
+        if let (None, Some(shadow)) = (self.route.log.summaries(), self.shadow.get()) {
+            shadow.routes.make_summaries::<P>(&self.route.log);
+        }
         // No edge can tell apart the epochs of a transaction since the last clock update.
         let first = self.opened.get().max(self.last_clock_update.get());
         self.summary_epoch.set(first.min(self.now()));
-        self.summarising.set(self.summaries.get());
+        self.summarising.set(self.route.log.summaries());
     }
 
     /// Summarises an access that has permission, if it can. The thread holds its log's lock.
@@ -297,14 +309,16 @@ impl<P: Platform> Local<P> {
         };
         let record = || now.at(shadow.environment.locate(site)).writing(is_write);
         summaries.join(now, piece, is_write)
-            || summaries.start(piece, is_write, self.low_watermark.get(), record)
+            || summaries.start::<P>(piece, is_write, self.low_watermark.get(), record)
     }
 
     /// Keeps an entry that has permission. The thread holds its log's lock, and the log is not full.
     #[inline(always)]
     pub(crate) fn keep(&self, entry: Entry, is_plain: bool) {
         if entry.operation == Operation::Forget {
-            self.forget_summarised(entry.piece);
+            if let Some(summaries) = self.route.log.summaries() {
+                summaries.forget(entry.piece);
+            }
         } else if is_plain
             && self.summarise(entry.piece, entry.operation.is_exclusive(), entry.site)
         {
@@ -313,18 +327,19 @@ impl<P: Platform> Local<P> {
         self.route.log.push(entry);
     }
 
+    /// Gives back the memory of summaries that have died. The hazard must be busy. A signal handler
+    /// must not, since the hook that it interrupted may have found a summary's place.
     #[inline(always)]
-    fn forget_summarised(&self, piece: Piece) {
-        if let Some(summaries) = self.summaries.get() {
-            summaries.forget(piece);
-        }
-    }
-
-    /// Gives back the memory of summaries that have died.
-    #[inline(always)]
-    pub fn trim_summaries(&self) {
-        if let Some(summaries) = self.summaries.get() {
-            summaries.trim::<P>(self.low_watermark.get());
+    pub fn trim_summaries(&self, is_in_handler: impl FnOnce() -> bool) {
+        let log = &self.route.log;
+        let wasteful = log
+            .summaries()
+            .filter(|it| it.are_wasteful(self.low_watermark.get()));
+        if let Some(summaries) = wasteful.filter(|_| !is_in_handler()) {
+            if log.lock.try_enter() {
+                summaries.clear::<P>();
+            }
+            log.lock.hazard.set_busy();
         }
     }
 

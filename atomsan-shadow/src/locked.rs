@@ -104,8 +104,14 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     fn revoke_from(&mut self, id: usize) {
         let key = Key::new(id);
         if key != self.key() {
-            if let Some(holder) = self.view.shadow.threads.with_id(id) {
-                self.drain(holder);
+            if let Some(log) = self
+                .view
+                .shadow
+                .threads
+                .with_id(id)
+                .and_then(ThreadRecords::log)
+            {
+                self.drain(log);
             }
             self.state.remove(key);
         }
@@ -114,13 +120,13 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     #[cold]
     fn revoke_from_crowd(&mut self) {
         let shadow = self.view.shadow;
-        let running = shadow
-            .routes
-            .iter()
-            .filter_map(|route| shadow.threads.user_of(&route.log));
-        for holder in running.chain(shadow.threads.summarisers.iter()) {
-            if holder.key.is_in_crowd() {
-                self.drain(holder);
+        for log in shadow.routes.iter().map(|route| &route.log) {
+            if shadow
+                .threads
+                .user_of(log)
+                .is_some_and(|it| it.key.is_in_crowd())
+            {
+                self.drain(log);
             }
         }
         self.state.remove_crowd();
@@ -197,6 +203,9 @@ impl<'a, P: Platform> LockedLine<'a, P> {
     #[inline(always)]
     pub fn push(&mut self, slot: Slot) {
         let shadow = self.view.shadow;
+        if !self.state.has_slots() {
+            self.line.slots().clear();
+        }
         self.state.note_slot(slot.record.is_write());
         if self.line.slots().push(slot, &shadow.chunks).is_none() {
             shadow.environment.fail(Failure::Exhausted);

@@ -15,6 +15,7 @@ use crate::bytes::Piece;
 
 use crate::chunks::LINES;
 use crate::handover::BiasedLock;
+use crate::summaries::Summaries;
 use crate::{LINE, Platform, Record};
 
 /// Enough for most transactions, and small enough for a core's second-level cache.
@@ -151,6 +152,8 @@ pub struct Log {
     /// The position of the next entry.
     pub end: AtomicU16,
     pub table: &'static Table,
+    /// Made when they are first needed.
+    summaries: AtomicPtr<Summaries>,
     /// The logical thread whose accesses these are, as a type that only `threads` knows.
     pub maker: AtomicPtr<()>,
 }
@@ -161,8 +164,20 @@ impl Log {
             lock: BiasedLock::default(),
             end: AtomicU16::new(STRIDE as u16),
             table: P::table()?,
+            summaries: AtomicPtr::default(),
             maker: AtomicPtr::default(),
         })
+    }
+
+    #[inline(always)]
+    pub fn summaries(&self) -> Option<&'static Summaries> {
+        // SAFETY: only ever set from a `&'static Summaries`.
+        unsafe { self.summaries.load(Relaxed).as_ref() }
+    }
+
+    pub fn set_summaries(&self, summaries: &'static Summaries) {
+        self.summaries
+            .store(ptr::from_ref(summaries).cast_mut(), Relaxed);
     }
 
     #[inline(always)]
@@ -281,6 +296,9 @@ impl Log {
     pub fn discard<P: Platform>(&self) {
         // SAFETY: the table is reserved memory, and made of atomics.
         unsafe { P::discard(ptr::from_ref(self.table).addr(), size_of::<Table>()) };
+        if let Some(summaries) = self.summaries() {
+            summaries.discard::<P>();
+        }
     }
 }
 

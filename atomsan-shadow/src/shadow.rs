@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 
 use crate::chunks::{Chunks, Line};
 use crate::handover::System;
-use crate::summaries::Summaries;
+
 use crate::threads::Threads;
 use crate::{Epochs, Failure, Local, Platform, Record, Routes, Site, ThreadRecords};
 
@@ -44,19 +44,21 @@ impl<P: Platform> Shadow<P> {
     }
 
     /// Makes the accesses of `local` those of the logical thread `records`, from now on.
-    /// The hazard must be busy, and [`Local::note_clock_update`] must follow with a new epoch: a thread
-    /// that found `records` with no log may be taking one of its summaries.
+    /// The hazard must be busy.
     pub fn attach(&'static self, local: &'static Local<P>, records: &'static ThreadRecords<P>) {
         self.detach(local);
         let log = &local.route.log;
         log.lock.with(&self.view(local), || {
             log.clear();
+            if let Some(summaries) = log.summaries() {
+                summaries.clear::<P>();
+            }
             records.attach(log);
         });
         local.key.set(records.key);
         local.shadow.set(Some(self));
         local.records.set(Some(records));
-        local.summaries.set(records.summaries());
+
         local.stop_summarising();
         local.cache.clear();
     }
@@ -65,6 +67,7 @@ impl<P: Platform> Shadow<P> {
     pub fn detach(&self, local: &Local<P>) {
         if let Some(records) = self.threads.user_of(&local.route.log) {
             self.view(local).drain_own_log();
+            self.view(local).drain_own_summaries();
             records.detach();
         }
     }
@@ -96,11 +99,6 @@ impl<P: Platform> Shadow<P> {
     /// Gives the memory back. Threads that go on using it find it empty.
     pub fn discard(&self) {
         self.chunks.discard();
-        self.threads
-            .summarisers
-            .iter()
-            .filter_map(ThreadRecords::summaries)
-            .for_each(Summaries::discard::<P>);
         self.routes
             .iter()
             .for_each(|route| route.log.discard::<P>());

@@ -163,6 +163,12 @@ impl Slots {
         prefetch(self);
     }
 
+    /// A page of slots that is written before it is read takes one fault instead of two.
+    #[inline(always)]
+    pub fn clear(&self) {
+        self.len.store(0, Relaxed);
+    }
+
     /// `None` if memory has run out.
     #[inline(always)]
     pub fn push(&self, slot: Slot, allocator: &impl Allocator) -> Option<()> {

@@ -10,7 +10,7 @@
 
 use core::mem::offset_of;
 use core::ptr;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 
@@ -23,8 +23,8 @@ use crate::{LINE, Platform, Record};
 const CHUNKS: usize = 1 << 18;
 /// A power of two by which an instruction can scale an index.
 const UNIT: usize = 8;
-/// Their memory is given back once they are dead, if more than this many were made.
-const KEPT: u32 = 1 << 16;
+/// With more chunks than this, their memory is given back once they are dead.
+const KEPT: usize = 128;
 
 /// Each line's reads, and then its writes.
 type Chunk = [[SlotCell; 2]; LINES];
@@ -34,13 +34,13 @@ type Chunk = [[SlotCell; 2]; LINES];
 pub struct Summaries {
     /// Never written. It stands in for the chunks that have not been needed.
     empty: Chunk,
-    /// Where each chunk is, in units of [`UNIT`] from `empty`. A chunk never moves, since a thread
-    /// may be looking at it.
+    /// Where each span's chunk is, in units of [`UNIT`] from `empty`.
     directory: [AtomicU32; 1 << 32],
     chunks: [Chunk; CHUNKS],
-    used_chunks: AtomicU32,
-    /// How many summaries have been made in empty places, and the highest record of any.
-    made: AtomicU32,
+    /// The start of the span of each chunk in use.
+    spans: [AtomicU64; CHUNKS],
+    used: AtomicUsize,
+    /// The highest record of any summary.
     newest: AtomicU64,
 }
 
@@ -77,14 +77,14 @@ impl Summaries {
 
     /// Starts a summary, unless the last one is not below `dead` or there is no room.
     #[inline(always)]
-    pub fn start(
+    pub fn start<P: Platform>(
         &self,
         piece: Piece,
         is_write: bool,
         dead: Record,
         record: impl FnOnce() -> Record,
     ) -> bool {
-        if self.place(piece.start).load(Relaxed) == 0 && !self.add_chunk(piece.start) {
+        if self.place(piece.start).load(Relaxed) == 0 && !self.add_chunk::<P>(piece.start) {
             return false;
         }
         let cell = self.cell(piece.start, is_write);
@@ -94,26 +94,42 @@ impl Summaries {
         }
         let (mask, record) = (piece.mask(), record());
         cell.set(Slot { mask, record });
-        let made = self
-            .made
-            .load(Relaxed)
-            .saturating_add(old.is_empty().into());
-        self.made.store(made, Relaxed);
         self.newest
             .store(self.newest.load(Relaxed).max(record.0), Relaxed);
         true
     }
 
     #[cold]
-    fn add_chunk(&self, address: u64) -> bool {
-        let number = self.used_chunks.load(Relaxed) as usize;
-        let has_room = number < CHUNKS;
-        if has_room {
-            let offset = offset_of!(Self, chunks) + number * size_of::<Chunk>();
-            self.used_chunks.store(number as u32 + 1, Relaxed);
-            self.place(address).store((offset / UNIT) as u32, Relaxed);
-        }
-        has_room
+    fn add_chunk<P: Platform>(&self, address: u64) -> bool {
+        let number = self.used.load(Relaxed);
+        let Some(chunk) = self.chunks.get(number) else {
+            return false;
+        };
+        let start = ptr::from_ref(chunk).addr();
+        P::populate(start, size_of::<Chunk>());
+        self.spans[number].store(address - address % SPAN, Relaxed);
+        self.used.store(number + 1, Relaxed);
+        let offset = start - ptr::from_ref(self).addr();
+        self.place(address).store((offset / UNIT) as u32, Relaxed);
+        true
+    }
+
+    fn spans(&self) -> impl Iterator<Item = u64> {
+        let spans = self.spans.iter().take(self.used.load(Relaxed));
+        spans.map(|span| span.load(Relaxed))
+    }
+
+    /// The lines that have a summary which is not below `dead`.
+    pub fn lines(&self, dead: Record) -> impl Iterator<Item = u64> {
+        let spans = self
+            .spans()
+            .take_while(move |_| self.newest.load(Relaxed) >= dead.0);
+        let lines = spans.flat_map(|span| (span..span + SPAN).step_by(LINE as usize));
+        lines.filter(move |line| {
+            [false, true]
+                .into_iter()
+                .any(|is_write| self.cell(*line, is_write).get().record >= dead)
+        })
     }
 
     /// Removes the summaries of a line that the caller has locked, and passes them to `visit`.
@@ -138,19 +154,27 @@ impl Summaries {
         }
     }
 
-    /// Gives the memory back if there is much of it, and all records are below `dead`.
+    /// Whether there are many, and all are below `dead`.
     #[inline(always)]
-    pub fn trim<P: Platform>(&self, dead: Record) {
-        if self.made.load(Relaxed) > KEPT && self.newest.load(Relaxed) < dead.0 {
-            self.discard::<P>();
-        }
+    pub fn are_wasteful(&self, dead: Record) -> bool {
+        self.used.load(Relaxed) > KEPT && self.newest.load(Relaxed) < dead.0
     }
 
     #[cold]
+    pub fn clear<P: Platform>(&self) {
+        self.spans()
+            .for_each(|span| self.place(span).store(0, Relaxed));
+        self.discard::<P>();
+        self.used.store(0, Relaxed);
+        self.newest.store(0, Relaxed);
+    }
+
+    /// Gives the memory back. It needs no lock, since zeroes are no summaries.
     pub fn discard<P: Platform>(&self) {
-        let used = &self.chunks[..self.used_chunks.load(Relaxed) as usize];
-        // SAFETY: the chunks are reserved memory, and zeroes are no summaries.
-        unsafe { P::discard(ptr::from_ref(used).addr(), size_of_val(used)) };
-        self.made.store(0, Relaxed);
+        let used = &self.chunks[..self.used.load(Relaxed)];
+        if !used.is_empty() {
+            // SAFETY: the chunks are reserved memory, and made of atomics.
+            unsafe { P::discard(ptr::from_ref(used).addr(), size_of_val(used)) };
+        }
     }
 }

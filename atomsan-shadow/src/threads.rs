@@ -8,12 +8,9 @@ use crate::epoch_cache::EpochCache;
 use crate::log::Log;
 use crate::record::EPOCHS_PER_BLOCK;
 use crate::state::{ID_BITS, Key};
-use crate::summaries::Summaries;
-use crate::{Failure, LAST_EPOCH, List, Platform, Record};
+use crate::{Failure, LAST_EPOCH, Platform, Record};
 
 const BLOCKS: usize = ((LAST_EPOCH + 1) / EPOCHS_PER_BLOCK) as usize;
-/// Each takes 24 GiB of address space. Further threads make do with their logs.
-const MAX_SUMMARISERS: usize = 512;
 
 /// What other threads need in order to find one thread's accesses. It outlives its thread, and can
 /// pass to a new one, with its permissions, once those accesses are dead.
@@ -23,7 +20,6 @@ pub struct ThreadRecords<P: Platform> {
     threads: &'static Threads<P>,
     /// The log of the system's thread that is running it, if any is.
     log: AtomicPtr<Log>,
-    summaries: AtomicPtr<Summaries>,
 }
 
 impl<P: Platform> ThreadRecords<P> {
@@ -33,26 +29,6 @@ impl<P: Platform> ThreadRecords<P> {
     pub(crate) fn log(&self) -> Option<&'static Log> {
         // SAFETY: only ever set from a `&'static Log`.
         unsafe { self.log.load(Ordering::SeqCst).as_ref() }
-    }
-
-    #[inline(always)]
-    pub(crate) fn summaries(&self) -> Option<&'static Summaries> {
-        // SAFETY: null, or a table that is never unmapped.
-        unsafe { self.summaries.load(Ordering::SeqCst).as_ref() }
-    }
-
-    /// For the thread itself. `None` if it cannot have any.
-    pub(crate) fn make_summaries(&'static self) -> Option<&'static Summaries> {
-        let threads = self.threads;
-        self.summaries().or_else(|| {
-            let has_room =
-                threads.summariser_count.fetch_add(1, Ordering::Relaxed) < MAX_SUMMARISERS;
-            let summaries: &Summaries = has_room.then(P::table)??;
-            self.summaries
-                .store(ptr::from_ref(summaries).cast_mut(), Ordering::SeqCst);
-            threads.summarisers.push(self);
-            Some(summaries)
-        })
     }
 
     /// The caller holds the lock of `log`, which is empty.
@@ -113,9 +89,6 @@ pub struct Threads<P: Platform> {
     blocks: AtomicU64,
     by_id: &'static [AtomicPtr<ThreadRecords<P>>; 1 << ID_BITS],
     next_id: AtomicUsize,
-    /// The threads that have summaries.
-    pub summarisers: List<ThreadRecords<P>>,
-    summariser_count: AtomicUsize,
 }
 
 impl<P: Platform> Threads<P> {
@@ -125,8 +98,6 @@ impl<P: Platform> Threads<P> {
             blocks: AtomicU64::new(1),
             by_id: P::table()?,
             next_id: AtomicUsize::new(1),
-            summarisers: List::default(),
-            summariser_count: AtomicUsize::new(0),
         })
     }
 
@@ -171,7 +142,6 @@ impl<P: Platform> Threads<P> {
             key: Key::new(id),
             threads: self,
             log: AtomicPtr::default(),
-            summaries: AtomicPtr::default(),
         }));
         if let Some(entry) = self.by_id.get(id) {
             entry.store(records, Ordering::Release);

@@ -41,7 +41,12 @@ unsafe impl Platform for Test {
         NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED)
     }
 
-    unsafe fn discard(_: usize, _: usize) {}
+    fn populate(_: usize, _: usize) {}
+
+    unsafe fn discard(start: usize, len: usize) {
+        // SAFETY: by the caller's promise.
+        unsafe { libc::madvise(start as *mut _, len, libc::MADV_DONTNEED) };
+    }
 
     fn register_barrier() -> bool {
         true
@@ -207,7 +212,9 @@ impl Client<Test> for Step<'_> {
         true
     }
 
-    fn maintain(&mut self) {}
+    fn maintain(&mut self) {
+        self.at.0.trim_summaries(|| false);
+    }
 
     fn simplify(&self, epoch: u64) -> u64 {
         epoch

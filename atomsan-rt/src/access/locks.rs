@@ -148,6 +148,11 @@ pub fn has_acted(guard: &RuntimeGuard<'_>) -> bool {
 #[inline(always)]
 pub fn confirm_locks(guard: &mut RuntimeGuard<'_>) {
     if guard.state.sync.has_held_back() {
-        SyncCall::new(guard, None).confirm();
+        confirm_slowly(guard);
     }
+}
+
+#[inline(never)]
+fn confirm_slowly(guard: &mut RuntimeGuard<'_>) {
+    SyncCall::new(guard, None).confirm();
 }

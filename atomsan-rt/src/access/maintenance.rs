@@ -13,6 +13,7 @@ pub fn run(guard: &mut RuntimeGuard<'_>) {
         guard.report_progress();
     }
     guard.refresh();
+    guard.trim_summaries();
     if guard.is_reached() {
         yield_to_preempted(guard);
     }

@@ -124,6 +124,11 @@ unsafe impl atomsan_shadow::Platform for Linux {
         memory::reserve(len)
     }
 
+    fn populate(start: usize, len: usize) {
+        // SAFETY: the advice changes no contents. Kernels before 5.14 refuse it.
+        let _ = unsafe { mm::madvise(start as *mut _, len, Advice::LinuxPopulateWrite) };
+    }
+
     unsafe fn discard(start: usize, len: usize) {
         // SAFETY: by the caller's promise.
         let _ = unsafe { mm::madvise(start as *mut _, len, Advice::LinuxDontNeed) };

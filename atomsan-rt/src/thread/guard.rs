@@ -66,13 +66,20 @@ impl RuntimeGuard<'_> {
     /// False on a fiber that was switched to in a way that no hook saw.
     #[inline(always)]
     pub fn is_on_known_stack(&self, sp: u64) -> bool {
-        let is_in_handler = || {
-            self.thread
-                .frames
-                .iter()
-                .any(|it| it.has(frame_flag::BOUNDARY))
-        };
-        self.state.stack.bounds.contains(&sp) || is_in_handler()
+        self.state.stack.bounds.contains(&sp) || self.is_in_handler()
+    }
+
+    #[cold]
+    fn is_in_handler(&self) -> bool {
+        self.thread
+            .frames
+            .iter()
+            .any(|it| it.has(frame_flag::BOUNDARY))
+    }
+
+    #[inline(always)]
+    pub fn trim_summaries(&self) {
+        self.thread.shadow.trim_summaries(|| self.is_in_handler());
     }
 
     /// Makes the thread's accesses those of the logical thread whose state it now has.
@@ -167,6 +174,9 @@ impl RuntimeGuard<'_> {
         if self.is_reached() {
             self.raise_low_watermark();
             self.publish();
+            if self.live_epoch().is_none() {
+                self.thread.shadow.stop_summarising();
+            }
         }
     }
 
@@ -205,7 +215,7 @@ impl RuntimeGuard<'_> {
         self.set_scope_context(Context::NONE);
         self.publish();
         self.thread.shadow.stop_summarising();
-        self.thread.shadow.trim_summaries();
+        self.trim_summaries();
     }
 
     /// The first half of a split. Ending the transaction before a wait rather than after it lets
