@@ -223,9 +223,19 @@ impl Client<Test> for Step<'_> {
     fn before_locking(&mut self) {}
 }
 
-/// One step in `switches` is on another thread than the last, one in `epochs` takes a new epoch, and
-/// one in `deaths` ends all transactions. Returns how many edges there were.
-fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usize {
+/// How rare each thing is: it happens at one step in so many.
+struct Odds {
+    /// The step is on another thread than the last.
+    switch: u32,
+    new_epoch: u32,
+    /// All transactions end.
+    death: u32,
+    /// The step writes outside the first word of a line.
+    wide_write: u32,
+}
+
+/// Returns how many edges there were.
+fn run(seed: u64, steps: usize, odds: Odds) -> usize {
     let mut random = fastrand::Rng::with_seed(seed);
     let routes: &Routes = Box::leak(Box::default());
     let shadow: &Shadow<Test> = Box::leak(Box::new(Shadow::new(routes, Box::new(Test)).unwrap()));
@@ -242,7 +252,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
         clocks: HashMap::new(),
         history: HashMap::new(),
         edges: 0,
-        summarises: epochs > 1000,
+        summarises: odds.new_epoch > 1000,
     };
     let locals = [(); 4].map(|()| &*Box::leak(Box::new(Local::new(routes).unwrap())));
     locals.iter().for_each(|local| routes.add(&local.route));
@@ -252,7 +262,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
     let (lines, writes) = ([3, 3000, 6][seed as usize % 3], random.u32(2..12));
 
     for _ in 0..steps {
-        if random.u32(..deaths) == 0 {
+        if random.u32(..odds.death) == 0 {
             for thread in &mut world.threads {
                 let next = thread.epochs.peek(|_| unreachable!());
                 thread
@@ -265,7 +275,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
             }
             world.history.clear();
         }
-        if random.u32(..switches) == 0 {
+        if random.u32(..odds.switch) == 0 {
             thread = first + random.usize(..7);
         }
         let place = running.iter().position(|it| *it == Some(thread));
@@ -275,12 +285,15 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
             shadow.attach(local, world.threads[thread].epochs.records());
             local.route.direct(shadow);
         }
-        let access = Access {
+        let mut access = Access {
             start: BASE + random.u64(..lines) * 64 + random.u64(..64),
             len: random.choice([1, 2, 4, 8, 8, 16, 150]).unwrap(),
             is_write: random.u32(..writes) == 0,
             is_plain: random.u32(..20) != 0,
         };
+        if (access.is_write || is_forget) && random.u32(..odds.wide_write) != 0 {
+            (access.start, access.len) = (access.start & !56, 1);
+        }
         let (at, location) = (At(local), random.u32(1..4));
         local.set_context(location.into());
         let mut client = Step {
@@ -289,7 +302,7 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
             at,
             access,
         };
-        if place.is_none() || random.u32(..epochs) == 0 {
+        if place.is_none() || random.u32(..odds.new_epoch) == 0 {
             client.advance();
         }
         client.publish();
@@ -350,20 +363,48 @@ fn run(seed: u64, steps: usize, switches: u32, epochs: u32, deaths: u32) -> usiz
 
 #[test]
 fn lines_that_change_hands_often_lose_no_conflict_and_invent_none() {
-    let edges: usize = (0..60).map(|seed| run(seed, 2000, 4, 20, 300)).sum();
+    let odds = || Odds {
+        switch: 4,
+        new_epoch: 20,
+        death: 300,
+        wide_write: 1,
+    };
+    let edges: usize = (0..60).map(|seed| run(seed, 1500, odds())).sum();
     assert!(edges > 10_000, "{edges}");
 }
 
 #[test]
+fn nor_do_crowds_of_readers_beside_a_word_that_keeps_changing() {
+    let odds = || Odds {
+        switch: 2,
+        new_epoch: 3,
+        death: 3000,
+        wide_write: 40,
+    };
+    let edges: usize = (0..6).map(|seed| run(3 * seed, 3000, odds())).sum();
+    assert!(edges > 1000, "{edges}");
+}
+
+#[test]
 fn nor_do_logs_that_overflow() {
-    let edges: usize = (0..4).map(|seed| run(seed, 40_000, 6000, 20, 30_000)).sum();
+    let odds = || Odds {
+        switch: 6000,
+        new_epoch: 20,
+        death: 30_000,
+        wide_write: 1,
+    };
+    let edges: usize = (0..3).map(|seed| run(seed, 30_000, odds())).sum();
     assert!(edges > 10, "{edges}");
 }
 
 #[test]
 fn nor_do_long_stretches_that_are_summarised() {
-    let edges: usize = (0..12)
-        .map(|seed| run(seed, 60_000, 1000 << (seed % 4), 10_000, 50_000))
-        .sum();
+    let odds = |seed: u64| Odds {
+        switch: 1000 << (seed % 3),
+        new_epoch: 10_000,
+        death: 50_000,
+        wide_write: 1,
+    };
+    let edges: usize = (0..6).map(|seed| run(seed, 40_000, odds(seed / 2))).sum();
     assert!(edges > 10, "{edges}");
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use atomsan_tests::{Atomsan, Build, Compiler, Outcome, Process, Program, available};
 
 const WAYS: &str = "memcpy memcpy_word memcpy_from memmove mempcpy memset memset_word bzero strcpy \
-    stpcpy strncpy stpncpy strcat strncat memcmp memcmp_word strcmp loop";
+    explicit_bzero wmemcpy wmemset stpcpy strncpy stpncpy strcat strncat memcmp memcmp_word strcmp loop";
 
 fn check(program: &Program, atomic: &str, arguments: &[&str]) -> Outcome {
     let command = Atomsan::new("run").args(["--atomic", atomic]);

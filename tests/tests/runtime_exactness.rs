@@ -149,3 +149,23 @@ fn a_write_finds_the_readers_of_a_word_that_many_threads_read() {
     assert_eq!(outcome.blamed(), ["read_twice"]);
     assert_eq!(total(&outcome).to_string(), outcome.stdout);
 }
+
+#[test]
+fn a_long_stretch_with_no_synchronisation_is_exact_to_the_byte() {
+    let build = Build::new("runtime/stretches.c").flag("-O1");
+    let program = build.instrumented().compile();
+    let run = |arguments: &[&str]| {
+        let command = Atomsan::new("run").args(["--atomic", "victim_*"]);
+        command.program(&program).program_args(arguments).run()
+    };
+    for case in ["reads", "writes", "locks", "outlives", "races"] {
+        run(&[case, "next byte"]).assert_clean();
+        let outcome = run(&[case]);
+        outcome.assert_violation(&format!("victim_{case}"));
+        match case {
+            "locks" => _ = outcome.assert_says("/* tested */"),
+            "races" => assert_eq!(total(&outcome).to_string(), outcome.stdout),
+            _ => {}
+        }
+    }
+}

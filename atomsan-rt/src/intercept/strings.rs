@@ -31,6 +31,11 @@ fn copy<T, U>(to: *const T, from: *const U, len: usize, caller: Caller<'_>) {
     write(to, len, caller);
 }
 
+/// The size of so many wide characters.
+fn wide(len: usize) -> usize {
+    len.saturating_mul(size_of::<libc::wchar_t>())
+}
+
 /// The length of `text` up to `limit`, without its terminator.
 fn length(text: Text, limit: usize) -> usize {
     let next = real!(strnlen, fn(Text, usize) -> usize);
@@ -107,6 +112,12 @@ before! {
     fn [memset](to: Pointer, byte: c_int, len: usize) -> Pointer = |caller| write(to, len, caller);
     fn [__memset_chk](to: Pointer, byte: c_int, len: usize, room: usize) -> Pointer = |caller| write(to, len, caller);
     fn [bzero, explicit_bzero](to: Pointer, len: usize) -> () = |caller| write(to, len, caller);
+    fn [__explicit_bzero_chk](to: Pointer, len: usize, room: usize) -> () = |caller| write(to, len, caller);
+    fn [wmemcpy, wmemmove](to: Pointer, from: Pointer, len: usize) -> Pointer = |caller| copy(to, from, wide(len), caller);
+    fn [__wmemcpy_chk, __wmemmove_chk](to: Pointer, from: Pointer, len: usize, room: usize) -> Pointer
+        = |caller| copy(to, from, wide(len), caller);
+    fn [wmemset](to: Pointer, value: c_int, len: usize) -> Pointer = |caller| write(to, wide(len), caller);
+    fn [__wmemset_chk](to: Pointer, value: c_int, len: usize, room: usize) -> Pointer = |caller| write(to, wide(len), caller);
     fn [memcmp, bcmp](a: Pointer, b: Pointer, len: usize) -> c_int = |caller| {
         read(a, len, caller);
         read(b, len, caller);
@@ -121,10 +132,11 @@ before! {
     fn [__strcpy_chk, __stpcpy_chk](to: Text, from: Text, room: usize) -> Pointer
         = |caller| copy(to, from, extent(from, NO_LIMIT), caller);
     fn [strncpy, stpncpy](to: Text, from: Text, len: usize) -> Pointer = |caller| copy_padded(to, from, len, caller);
-    fn [__strncpy_chk](to: Text, from: Text, len: usize, room: usize) -> Pointer = |caller| copy_padded(to, from, len, caller);
+    fn [__strncpy_chk, __stpncpy_chk](to: Text, from: Text, len: usize, room: usize) -> Pointer = |caller| copy_padded(to, from, len, caller);
     fn [strcat](to: Text, from: Text) -> Pointer = |caller| append(to, from, NO_LIMIT, caller);
     fn [__strcat_chk](to: Text, from: Text, room: usize) -> Pointer = |caller| append(to, from, NO_LIMIT, caller);
     fn [strncat](to: Text, from: Text, limit: usize) -> Pointer = |caller| append(to, from, limit, caller);
+    fn [__strncat_chk](to: Text, from: Text, limit: usize, room: usize) -> Pointer = |caller| append(to, from, limit, caller);
 }
 
 intercept! {

@@ -6,6 +6,7 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <string.h>
+#include <wchar.h>
 
 #include "steps.h"
 
@@ -15,7 +16,9 @@
 #define CALL(name) name
 #endif
 
-struct record {
+#define WIDE(text) ((wchar_t *)(void *)(text))
+
+struct __attribute__((aligned(sizeof(wchar_t)))) record {
     char text[48];
 } shared, unrelated, spare, other = {"a text of some length"}, *volatile chosen = &shared;
 volatile int result;
@@ -29,6 +32,9 @@ volatile int result;
     WAY(memset, CALL(memset)(text, 1, 40))                         \
     WAY(memset_word, CALL(memset)(text, 0x81, 16))                 \
     WAY(bzero, CALL(bzero)(text, 40))                              \
+    WAY(explicit_bzero, explicit_bzero(text, 40))                  \
+    WAY(wmemcpy, wmemcpy(WIDE(text), WIDE(other.text), 8))         \
+    WAY(wmemset, wmemset(WIDE(text), 1, 8))                        \
     WAY(strcpy, CALL(strcpy)(text, "closed"))                      \
     WAY(stpcpy, CALL(stpcpy)(text, "closed"))                      \
     WAY(strncpy, CALL(strncpy)(text, "closed", 12))                \
