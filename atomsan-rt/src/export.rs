@@ -1,5 +1,21 @@
 //! The symbols that the runtime exports, which are all written in assembly.
 
+/// The instructions that put `arch::thread_word` in a register.
+macro_rules! load_thread_word {
+    ($register:literal) => {
+        concat!(
+            "mov ",
+            $register,
+            ", qword ptr [rip + atomsan_thread_word@GOTTPOFF]\n",
+            "mov ",
+            $register,
+            ", qword ptr fs:[",
+            $register,
+            "]",
+        )
+    };
+}
+
 /// Defines weak symbols that jump to a Rust function. Weak, so the program's own definition wins.
 ///
 /// `caller after N` passes a [`Caller`] after the first N argument registers. `if checking` and
@@ -18,9 +34,11 @@ macro_rules! export {
     };
     ($($name:expr),+ => $target:path, caller after $count:tt, if wanted) => {
         export!(@define [$($name),+]
-            [export!(@caller $count), "mov rax, [rip + {wanted}]", "mov eax, [rax]",
-             "or eax, [rip + {checking}]", "jne {target}", "ret"]
+            [export!(@caller $count), export!(@if wanted)]
             target = sym $target, checking = sym $crate::enabled::CHECKING, wanted = sym $crate::enabled::WANTED);
+    };
+    (@if wanted) => {
+        "mov rax, [rip + {wanted}]\nmov eax, [rax]\nor eax, [rip + {checking}]\njne {target}\nret"
     };
     (@caller 0) => { "mov rdi, rsp" };
     (@caller 1) => { "mov rsi, rsp" };

@@ -15,7 +15,7 @@
 //! | `access` | takes accesses and lock operations through shadow memory into the graph |
 //! | `scope` | what entering and leaving a function does to the thread's transaction |
 //! | `delay` | for `--provoke`: where a thread pauses |
-//! | `plain` | takes a plain load or store down the fast path or the slow one |
+//! | `plain` | takes the plain loads and stores that a hook leaves to the slow path |
 //! | `lifecycle` | threads and processes starting and ending |
 //! | `intercept` | the functions of libc that the runtime stands in front of |
 //! | `abi` | the functions that compilers call |
@@ -27,7 +27,7 @@
 
 #![no_std]
 // Tests export no symbols, or they would intercept the test harness.
-#![cfg_attr(test, allow(dead_code, unused_imports))]
+#![cfg_attr(test, allow(dead_code, unused_imports, unused_macros))]
 
 extern crate alloc;
 

@@ -32,7 +32,7 @@ extern "C" fn slow<const WRITE: bool>(address: u64, caller: Caller<'_>, len: u64
         thread.enter(|guard| {
             thread.shadow.route.answer();
             if !(guard.state.needs_contexts() && is_hidden(guard, &event)) {
-                access::range(guard, event);
+                access::range(guard, &event);
             }
         });
     }

@@ -83,18 +83,6 @@ impl EpochCache {
         self.dead.raise(record, low_watermark);
     }
 
-    /// Unlike other threads' low watermarks, it may lie above epochs that are yet to be used, so it
-    /// must be set again with each new one.
-    #[inline(always)]
-    pub fn set_own_low_watermark(&self, block: Record, low_watermark: Record) {
-        // A bound outside the block would be taken for that of another block in the same slot.
-        self.dead.slot(block).set(
-            low_watermark
-                .0
-                .clamp(block.0, block.0.saturating_add(BLOCK)),
-        );
-    }
-
     pub fn learn_ordered(&self, record: Record) {
         self.ordered.raise(record, record.epoch() + 1);
     }
@@ -108,25 +96,14 @@ mod tests {
     fn a_bound_applies_to_its_own_block_only() {
         let at =
             |block: u64, offset: u64| Record::first_at(block * EPOCHS_PER_BLOCK + offset).at(1);
-        for (block, low_watermark) in [
-            (300, at(45, 9)),
-            (300, at(44, 9)),
-            (300, at(300, 9)),
-            (300, at(900, 0)),
-        ] {
+        for low_watermark in [at(300, 9), at(301, 0), at(900, 5)] {
             let known = EpochCache::new();
             known.clear();
-            known.set_own_low_watermark(
-                Record::first_at(block * EPOCHS_PER_BLOCK),
-                Record::first_at(low_watermark.epoch()),
-            );
-            for record in (1..1000)
-                .flat_map(|other| [0, 8, 9, EPOCHS_PER_BLOCK - 1].map(|offset| at(other, offset)))
-            {
-                assert_eq!(
-                    known.is_dead(record),
-                    record.block() == block && record.epoch() < low_watermark.epoch()
-                );
+            known.learn_dead(at(300, 1), low_watermark.epoch());
+            let offsets = [0, 8, 9, EPOCHS_PER_BLOCK - 1];
+            for record in (1..1000).flat_map(|block| offsets.map(|offset| at(block, offset))) {
+                let is_below = record.epoch() < low_watermark.epoch();
+                assert_eq!(known.is_dead(record), record.block() == 300 && is_below);
             }
             assert!(known.is_dead(Record::EMPTY));
         }

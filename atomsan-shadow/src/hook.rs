@@ -41,7 +41,7 @@ impl Operands {
             now: local + offset_of!(Local<P>, route.now),
             directory: local + offset_of!(Local<P>, route.directory),
             key: local + offset_of!(Local<P>, key) + if is_write { 0 } else { size_of::<u64>() },
-            summarising: local + offset_of!(Local<P>, summarising),
+            summarising: local + offset_of!(Local<P>, route.summarising),
             summary_epoch: local + offset_of!(Local<P>, summary_epoch),
             end: local + offset_of!(Local<P>, route.log.end),
             table: local + offset_of!(Local<P>, route.log.table),

@@ -28,21 +28,39 @@ pub fn access<const WRITE: bool>(
     len: u64,
     hook: impl Hook,
 ) -> bool {
+    if len <= LINE - start % LINE {
+        return each::<WRITE>(local, core::iter::once(Piece { start, len }), hook);
+    }
+    len <= LONGEST && across_lines::<WRITE>(local, start, len, hook)
+}
+
+#[inline(never)]
+fn across_lines<const WRITE: bool>(
+    local: &Local<impl Platform>,
+    start: u64,
+    len: u64,
+    hook: impl Hook,
+) -> bool {
+    each::<WRITE>(local, pieces(start, len), hook)
+}
+
+#[inline(always)]
+fn each<const WRITE: bool>(
+    local: &Local<impl Platform>,
+    mut pieces: impl Iterator<Item = Piece>,
+    hook: impl Hook,
+) -> bool {
     let lock = &local.route.log.lock;
-    if len > LONGEST {
-        return false;
-    }
     if local.now().is_empty() {
-        return !lock.is_requested()
-            && pieces(start, len).all(|piece| passes(local, piece.start, WRITE));
+        return !lock.is_requested() && pieces.all(|piece| passes(local, piece.start, WRITE));
     }
-    let log =
-        |piece: Piece| is_permitted(local, piece.start, WRITE) && append(local, piece, WRITE, hook);
     let is_kept = lock.try_enter()
         && match local.is_summarising() {
-            true => pieces(start, len)
+            true => pieces
                 .all(|piece| join(local, piece, WRITE) || start_summary(local, piece, WRITE, hook)),
-            false => pieces(start, len).all(log),
+            false => pieces.all(|piece| {
+                is_permitted(local, piece.start, WRITE) && append(local, piece, WRITE, hook)
+            }),
         };
     hook.leave();
     is_kept
@@ -50,13 +68,13 @@ pub fn access<const WRITE: bool>(
 
 #[inline(always)]
 fn passes(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
-    let line = local.directory().line(address);
+    let line = local.route.directory().line(address);
     line.is_none_or(|line| line.state().passes(local.key.get(), is_write))
 }
 
 #[inline(always)]
 fn is_permitted(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
-    let line = local.directory().line(address);
+    let line = local.route.directory().line(address);
     line.is_some_and(|line| line.state().permits(local.key.get(), is_write))
 }
 
@@ -81,7 +99,7 @@ fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl
 
 #[inline(always)]
 fn join(local: &Local<impl Platform>, piece: Piece, is_write: bool) -> bool {
-    let summarising = local.summarising.get();
+    let summarising = local.route.summarising();
     summarising.is_some_and(|it| it.join(local.summary_epoch.get(), piece, is_write))
 }
 

@@ -164,7 +164,7 @@ impl Step<'_> {
         let epoch = thread.epochs.take(|_| unreachable!());
         (thread.epoch, thread.clock[self.thread]) = (Some(epoch), epoch);
         self.world.clocks.insert(epoch, thread.clock);
-        self.at.0.start_epoch(epoch);
+
         self.at.0.note_clock_update(epoch);
         self.publish();
     }

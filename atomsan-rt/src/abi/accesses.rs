@@ -11,8 +11,7 @@ macro_rules! export_access {
             platform crate::sys::Linux, local core::mem::offset_of!(crate::thread::Thread, shadow), size $size, write $write,
             start [
                 export!(@start $($name),+),
-                "mov rdx, qword ptr [rip + atomsan_thread_word@GOTTPOFF]",
-                "mov rdx, qword ptr fs:[rdx]",
+                load_thread_word!("rdx"),
                 "test rdx, rdx",
                 "jle 21f",
                 "inc qword ptr [rdx + {events}]"

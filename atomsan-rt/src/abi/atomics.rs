@@ -49,7 +49,7 @@ fn check<T: Copy>(
     thread.shared.count_event();
     prepare_to_pause(thread, caller);
     delay::before(thread, Point::Atomic, &event);
-    let checked = thread.enter(|guard| atomics::perform(guard, event, op, &operation));
+    let checked = thread.enter(|guard| atomics::perform(guard, &event, op, &operation));
     checked.flatten().unwrap_or_else(|| operation().0)
 }
 

@@ -14,7 +14,13 @@ use crate::scope::{self, enter_function, exit_function};
 use crate::thread;
 
 export!("__tsan_init" => startup::initialise);
-export!("__tsan_func_entry" => enter_function, caller after 1, if wanted);
+export!(@define ["__tsan_func_entry"] [
+    load_thread_word!("rdx"),
+    "mov rsi, rsp",
+    "test rdx, rdx",
+    "jg {known}",
+    export!(@if wanted)
+] known = sym scope::enter_on, target = sym enter_function, checking = sym crate::enabled::CHECKING, wanted = sym crate::enabled::WANTED);
 export!("__tsan_func_exit" => exit_function, caller after 0, if checking);
 
 extern "C" fn begin_mark(caller: Caller<'_>) {

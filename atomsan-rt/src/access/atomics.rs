@@ -46,7 +46,7 @@ const SPIN_EVENTS: u64 = 4;
 #[inline(always)]
 pub fn perform<T: Copy>(
     guard: &mut RuntimeGuard<'_>,
-    event: Event<'_>,
+    event: &Event<'_>,
     op: AtomicOp,
     operation: impl Fn() -> (T, Effect),
 ) -> Option<T> {
@@ -56,23 +56,23 @@ pub fn perform<T: Copy>(
     guard.thread.shadow.stop_summarising();
     let context = library::move_to(guard, event.caller?, 0, true);
     if guard.state.sync.library.hides() {
-        return Some(perform_hidden(guard, &event, context, op, &operation));
+        return Some(perform_hidden(guard, event, context, op, &operation));
     } else if op == AtomicOp::Add && context.has(code_flag::COPIES) {
         return None;
     }
     let mut result = None;
     if op == AtomicOp::Load && !guard.session().has(flag::RECORD) {
-        result = check(guard, &event).load_unlocked(|| operation().0);
+        result = check(guard, event).load_unlocked(|| operation().0);
     }
     if result.is_none() {
-        perform_locked(guard, &event, op, &mut || {
+        perform_locked(guard, event, op, &mut || {
             let (value, effect) = operation();
             result = Some(value);
             effect
         });
     }
     if op == AtomicOp::Load {
-        guard.state.loads.latest = position(guard, &event);
+        guard.state.loads.latest = position(guard, event);
         guard.state.loads.note(event.target, guard.state.epoch);
     }
     result

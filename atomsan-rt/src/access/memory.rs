@@ -1,7 +1,6 @@
 //! The life of memory. Freeing a block writes all of it, so a use after another thread's free is a
 //! conflict. Allocating it again forgets its past, so reuse is none.
 
-use atomsan_common::channel::flag;
 use atomsan_engine::Kind;
 use atomsan_shadow::SPAN;
 
@@ -49,7 +48,7 @@ pub fn freeing(
     if guard.state.needs_contexts() {
         super::library::move_to(guard, caller, 0, false);
     }
-    if guard.session().has(flag::SYNC_ONLY) || !event.counts(guard) {
+    if !event.counts_as_data(guard) {
         return len;
     }
     // Past its first span, a large block gets records only where shadow memory exists already.

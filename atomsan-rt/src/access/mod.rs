@@ -94,6 +94,12 @@ impl<'a> Event<'a> {
         }
     }
 
+    /// [`Self::counts`] for an access that is no synchronisation.
+    #[inline(always)]
+    fn counts_as_data(&self, guard: &mut RuntimeGuard<'_>) -> bool {
+        !guard.session().has(flag::SYNC_ONLY) && self.counts(guard)
+    }
+
     /// Whether an access is checked at all.
     #[inline(always)]
     fn counts(&self, guard: &mut RuntimeGuard<'_>) -> bool {
@@ -116,10 +122,10 @@ pub fn settle(guard: &mut RuntimeGuard<'_>) {
 }
 
 /// A load or store of any length.
-pub fn range(guard: &mut RuntimeGuard<'_>, event: Event<'_>) {
-    if !guard.session().has(flag::SYNC_ONLY) && event.counts(guard) {
-        check(guard, &event).run();
-        conclude(guard, &event);
+pub fn range(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
+    if event.counts_as_data(guard) {
+        check(guard, event).run();
+        conclude(guard, event);
     }
 }
 

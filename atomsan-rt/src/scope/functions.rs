@@ -11,22 +11,30 @@ use crate::thread::{RuntimeGuard, ShadowFrame, Thread, frame_flag, refine};
 /// Under these, each atomic function needs more than opening a scope.
 const UNUSUAL: u32 = flag::RECORD | flag::REFINE | flag::PROVOKE;
 
+/// For a thread that may have no state.
 pub extern "C" fn enter_function(returns_to: u64, caller: Caller<'_>) {
-    let Some(thread) = Thread::existing().filter(|thread| thread.shared.is_up_to_date()) else {
-        return enter_slowly(returns_to, caller);
-    };
+    match Thread::existing() {
+        Some(thread) => enter_on(returns_to, caller, thread),
+        None => enter_slowly(returns_to, caller),
+    }
+}
+
+/// Every call from here is a tail call, so that the hook needs no stack frame.
+#[inline(never)]
+pub extern "C" fn enter_on(returns_to: u64, caller: Caller<'_>, thread: &'static Thread) {
     let frames = &thread.frames;
-    if frames.top().sp.get() < caller.sp() || frames.is_full() {
+    if !thread.shared.is_up_to_date() || frames.top().sp.get() < caller.sp() || frames.is_full() {
         return enter_slowly(returns_to, caller);
     }
     let Some(function) = thread.shared.functions.cached(caller.pc()) else {
         return enter_slowly(returns_to, caller);
     };
+    let roles = function.roles();
     let frame = frames.push(returns_to, caller, thread.shared.events());
-    if frames.changes_nothing(function.roles()) {
+    if frames.changes_nothing(roles) {
         return;
     }
-    if !frames.only_nests(function.roles()) {
+    if !frames.only_nests(roles) {
         return enter_with_roles(thread, function, frame);
     }
     if function.count_run() {
@@ -97,11 +105,11 @@ pub extern "C" fn exit_function() {
     let Some(thread) = Thread::existing() else {
         return;
     };
-    if thread.frames.top().flags.get() == 0 {
-        thread.frames.pop();
-    } else {
-        exit_with_flags(thread);
+    if thread.frames.top().flags.get() != 0 {
+        core::hint::cold_path();
+        return exit_with_flags(thread);
     }
+    thread.frames.pop();
 }
 
 /// A boundary on top means that the function was entered before the session began.

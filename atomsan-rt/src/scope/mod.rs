@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering;
 use atomsan_common::channel::{MAX_LABELS, note};
 use atomsan_engine::Kind;
 
-pub use self::functions::{enter_function, enter_ignored, exit_function};
+pub use self::functions::{enter_function, enter_ignored, enter_on, exit_function};
 pub use self::suspended::forget_tasks;
 pub use self::unwind::{leave_stack, unwind_all, unwind_to};
 use crate::access;

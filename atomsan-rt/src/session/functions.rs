@@ -109,7 +109,12 @@ impl Functions {
 
     #[inline(always)]
     pub fn cached(&self, pc: u64) -> Option<&'static Function> {
-        self.ways(pc).into_iter().find(|function| function.is(pc))
+        let [first, second] = self.ways(pc);
+        if first.is(pc) {
+            return Some(first);
+        }
+        core::hint::cold_path();
+        second.is(pc).then_some(second)
     }
 
     /// The parity of `coin` picks the slot to evict when both are taken.

@@ -151,7 +151,6 @@ impl RuntimeGuard<'_> {
             .member
             .epochs
             .take(|failure| session.give_up(failure));
-        self.thread.shadow.start_epoch(self.state.epoch);
     }
 
     /// Moves to a new epoch because the thread's clock has changed.
@@ -211,7 +210,9 @@ impl RuntimeGuard<'_> {
         evidence::end(self);
         self.handle().end();
         self.raise_low_watermark();
-        self.state.epoch = self.thread.shadow.resting_epoch();
+        // No edge can tell apart the epochs since the last clock update. Going back to the first of
+        // them lets the accesses between transactions share slots.
+        self.state.epoch = self.thread.shadow.last_clock_update();
         self.set_scope_context(Context::NONE);
         self.publish();
         self.thread.shadow.stop_summarising();

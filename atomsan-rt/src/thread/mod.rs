@@ -188,7 +188,6 @@ impl Thread {
             *state = None;
             self.scheduler.set(None);
             self.shadow.route.mute();
-            self.shadow.stop_summarising();
             return self.shared.mark_stale();
         };
         // Before the roles are read: if they change after that, the thread is marked stale again.
