@@ -6,16 +6,16 @@
 //!
 //! Each *line* of 64 bytes has a state, which says who has *permission* to read or write it. A
 //! thread with permission only appends the access to its own log ([`hook!`]), where most accesses
-//! die unread. In a long stretch with no synchronisation, it keeps *summaries* by line instead.
-//! Any other access locks the line and revokes the permissions that stand in its way.
-//! That *drains* the holders' live log entries into the line's *slots*, which are exact to the byte.
-//! Each conflict with a slot then goes to the client ([`Check`]).
+//! die unread. In a long stretch with no synchronisation, it keeps *summaries* by line instead. Any
+//! other access locks the line and revokes the permissions that stand in its way. That *drains* the
+//! holders' live entries and summaries into the line's *slots*, which are exact to the byte. Each
+//! conflict with a slot then goes to the client ([`Check`]).
 //!
 //! # Invariants
 //! - A thread has a permission only if no access that it allows could add an edge: each live access
 //!   of another thread that could conflict is in a slot, and is already ordered before the thread.
-//! - A live access is in a slot, or in the log of a thread that has a permission for its line. A
-//!   thread's log entries for a line are newer than its slots there.
+//! - A live access is in a slot, or in the log or the summaries of a thread that has a permission
+//!   for its line. Those are newer than the thread's slots there.
 //! - A live access is dropped only for one that is ordered after it and conflicts with at least as
 //!   much. So no conflict is missed, however many threads touch a byte.
 //! - A line stays locked until the client has added the access's edges. So whoever sees the new

@@ -160,12 +160,11 @@ fn a_long_stretch_with_no_synchronisation_is_exact_to_the_byte() {
     };
     for case in ["reads", "writes", "locks", "outlives", "races"] {
         run(&[case, "next byte"]).assert_clean();
-        let outcome = run(&[case]);
-        outcome.assert_violation(&format!("victim_{case}"));
-        match case {
-            "locks" => _ = outcome.assert_says("/* tested */"),
-            "races" => assert_eq!(total(&outcome).to_string(), outcome.stdout),
-            _ => {}
-        }
     }
+    for case in ["reads", "writes", "outlives"] {
+        run(&[case]).assert_violation(&format!("victim_{case}"));
+    }
+    run(&["locks"]).assert_says("/* tested */").assert_code(66);
+    let rounds = run(&["races"]);
+    assert_eq!(total(&rounds).to_string(), rounds.stdout);
 }
