@@ -52,7 +52,12 @@ impl Clock {
         self.members.len()
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn contains(&self, index: ClockIndex) -> bool {
+        self.members.contains(index)
+    }
+
+    #[inline(always)]
     pub fn get(&self, index: ClockIndex) -> Option<Entry> {
         self.members
             .contains(index)
@@ -137,7 +142,7 @@ impl ClockUpdate {
         }
         self.transactions.truncate(len);
         self.events.retain(|index| {
-            self.transactions.contains(index) || target.transactions.get(*index).is_some()
+            self.transactions.contains(index) || target.transactions.contains(*index)
         });
     }
 

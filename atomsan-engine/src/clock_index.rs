@@ -45,23 +45,39 @@ impl IndexPool {
     }
 }
 
-/// Where `number` is in a list that is sorted by number, or else where it belongs. The list usually has
-/// every number from 1 on, and is sparse only with many thousands of transactions open.
-#[inline]
+/// Up to this number, a list has no gaps. That covers a thousand open transactions.
+const DENSE: usize = 64;
+
+/// Where `number` is in a list that is sorted by number from 1 on, or else where it belongs.
+#[inline(always)]
 fn position<T>(list: &[(u32, T)], number: usize) -> Result<usize, usize> {
     match list.get(number.wrapping_sub(1)) {
         Some((found, _)) if *found as usize == number => Ok(number - 1),
-        _ => list.binary_search_by_key(&number, |(found, _)| *found as usize),
+        _ => search(list, number),
     }
 }
 
+#[inline(never)]
+fn search<T>(list: &[(u32, T)], number: usize) -> Result<usize, usize> {
+    list.binary_search_by_key(&number, |(found, _)| *found as usize)
+}
+
+#[inline(always)]
 fn find_or_add<T: Default>(list: &mut Vec<(u32, T)>, number: usize) -> &mut T {
-    let at = position(list, number).unwrap_or_else(|at| {
-        list.reserve_exact(list.len() / 4 + 1);
-        list.insert(at, (number as u32, T::default()));
-        at
-    });
+    let at = position(list, number).unwrap_or_else(|at| add(list, number, at));
     &mut list[at].1
+}
+
+/// Inserts `number` at `at`, after the numbers that must not be left out. Returns where it went.
+#[cold]
+fn add<T: Default>(list: &mut Vec<(u32, T)>, number: usize, at: usize) -> usize {
+    let numbers = if number <= DENSE { at + 1 } else { number }..number + 1;
+    let count = numbers.len();
+    if list.capacity() - list.len() < count {
+        list.reserve_exact(list.len() / 4 + count);
+    }
+    list.splice(at..at, numbers.map(|number| (number as u32, T::default())));
+    at + count - 1
 }
 
 const PAGE: usize = 16;
@@ -70,7 +86,9 @@ const PAGE: usize = 16;
 #[derive(Debug, Default)]
 pub(crate) struct IndexMap<T> {
     first: [T; PAGE],
-    rest: Vec<(u32, [T; PAGE])>,
+    /// The number of each further page, and its place in `pages`, counting from 1. 0 is none.
+    places: Vec<(u32, u32)>,
+    pages: Vec<[T; PAGE]>,
 }
 
 impl<T: Default> IndexMap<T> {
@@ -79,8 +97,8 @@ impl<T: Default> IndexMap<T> {
     pub fn get(&self, index: ClockIndex) -> &T {
         let at = index.as_usize();
         self.first.get(at).unwrap_or_else(|| {
-            let (Ok(page) | Err(page)) = position(&self.rest, at / PAGE);
-            &self.rest[page].1[at % PAGE]
+            let (Ok(found) | Err(found)) = position(&self.places, at / PAGE);
+            &self.pages[self.places[found].1 as usize - 1][at % PAGE]
         })
     }
 
@@ -88,9 +106,25 @@ impl<T: Default> IndexMap<T> {
     pub fn get_mut(&mut self, index: ClockIndex) -> &mut T {
         match index.as_usize() {
             at @ ..PAGE => &mut self.first[at],
-            at => &mut find_or_add(&mut self.rest, at / PAGE)[at % PAGE],
+            at => {
+                let place = find_or_add(&mut self.places, at / PAGE);
+                if *place == 0 {
+                    *place = add_page(&mut self.pages);
+                }
+                &mut self.pages[*place as usize - 1][at % PAGE]
+            }
         }
     }
+}
+
+/// Returns how many there now are.
+#[cold]
+fn add_page<T: Default>(pages: &mut Vec<[T; PAGE]>) -> u32 {
+    if pages.len() == pages.capacity() {
+        pages.reserve_exact(pages.len() / 4 + 1);
+    }
+    pages.push(Default::default());
+    pages.len() as u32
 }
 
 #[derive(Clone, Debug, Default)]

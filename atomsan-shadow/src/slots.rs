@@ -13,6 +13,8 @@ use crate::Record;
 const INLINE: usize = 3;
 /// With more slots than this to look at, the reads among them are set aside.
 const MANY: usize = 24;
+/// The same, once some have been.
+const FEW: usize = 4;
 
 /// The accesses that have one record.
 #[derive(Clone, Copy, Default)]
@@ -152,7 +154,8 @@ impl Slots {
             }
         }
         self.len.store(len, Relaxed);
-        if let Some(array) = array.filter(|_| len - first > MANY) {
+        let most = if first == 0 { MANY } else { FEW };
+        if let Some(array) = array.filter(|_| len - first > most) {
             set_reads_aside(array, &cells[..len], first);
         }
         first != 0

@@ -69,7 +69,7 @@ impl State {
     /// The clock index of the thread's own transaction, if one was open at the last refresh.
     pub fn open_index(&self) -> Option<ClockIndex> {
         self.clock_index
-            .filter(|index| self.clocks.events.get(*index).is_some())
+            .filter(|index| self.clocks.events.contains(*index))
     }
 
     /// `index` must be in the clocks.
@@ -162,7 +162,7 @@ impl State {
             return;
         };
         for (index, tag) in &propagation.transactions {
-            if self.clocks.transactions.get(*index).is_some() && self.tag(*index) != tag {
+            if self.clocks.transactions.contains(*index) && self.tag(*index) != tag {
                 // Of two transactions with one clock index, only the later can still matter. If
                 // they are of different slots, that is the log's: it was open when the record was
                 // made, and an index changes hands only under the lock that appending holds.

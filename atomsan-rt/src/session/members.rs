@@ -34,6 +34,7 @@ impl Member {
                 epochs: session.shadow.add_thread(Maker {
                     slot,
                     number,
+                    runner: Default::default(),
                     transaction: Default::default(),
                 }),
             }

@@ -6,6 +6,7 @@ use atomsan_common::channel::Channel;
 
 use super::Functions;
 use crate::enabled;
+use crate::sys::Maker;
 
 /// Differs from every session, and from none.
 const STALE: u32 = u32::MAX;
@@ -51,6 +52,18 @@ impl SharedState {
     /// Makes the thread catch up the next time that it enters the runtime.
     pub fn mark_stale(&self) {
         self.session.store(STALE, Ordering::SeqCst);
+    }
+
+    /// Notes that this thread runs the logical thread `maker` from now on.
+    pub fn run(&'static self, maker: &Maker) {
+        let this = core::ptr::from_ref(self).cast_mut();
+        maker.runner.store(this.cast(), Ordering::SeqCst);
+    }
+
+    /// The thread that ran `maker` last.
+    pub fn running(maker: &Maker) -> Option<&'static Self> {
+        // SAFETY: only `run` sets it, from a `&'static Self`.
+        unsafe { maker.runner.load(Ordering::SeqCst).cast::<Self>().as_ref() }
     }
 
     pub fn flush_events(&self, channel: &Channel) {

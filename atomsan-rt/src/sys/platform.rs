@@ -3,7 +3,7 @@
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 
 use atomsan_engine::Edge;
 use atomsan_engine::concurrent::{self, Lock, ThreadSlot};
@@ -20,6 +20,8 @@ pub struct Maker {
     pub slot: ThreadSlot<Linux>,
     /// How reports name it. It changes when a new thread takes the slot over.
     pub number: AtomicU32,
+    /// The system's thread that ran it last, as a type that only `session` knows.
+    pub runner: AtomicPtr<()>,
     pub transaction: OpenTransaction,
 }
 

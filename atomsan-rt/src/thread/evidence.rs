@@ -133,14 +133,11 @@ pub fn note_outgoing(
     let edge = describe();
     if closes_cycle && matches!(edge.to.action, Action::Write(_)) {
         maker.transaction.on_cycle_since.fetch_max(since, Relaxed);
-        if maker.transaction.watching_since.fetch_max(since, Relaxed) < since {
+        if maker.transaction.watching_since.fetch_max(since, Relaxed) < since
+            && let Some(thread) = SharedState::running(maker)
+        {
             // A thread that catches up chooses afresh which path its accesses take.
-            guard
-                .session()
-                .process
-                .threads
-                .iter()
-                .for_each(SharedState::mark_stale);
+            thread.mark_stale();
         }
     }
     let Some(mut log) = maker

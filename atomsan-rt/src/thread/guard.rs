@@ -86,6 +86,7 @@ impl RuntimeGuard<'_> {
     pub(super) fn attach(&self) {
         let records = self.state.member.epochs.records();
         self.session().shadow.attach(&self.thread.shadow, records);
+        self.thread.shared.run(&records.thread);
     }
 
     pub fn start_ignoring(&mut self) {

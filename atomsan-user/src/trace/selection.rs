@@ -8,6 +8,7 @@ use hashbrown::{HashMap, HashSet};
 use super::labels::OTHER_NAMES;
 use crate::config::{self, Config, Pattern};
 use crate::names::Names;
+use crate::symbols::Name;
 
 /// Names may never repeat, so the cache of verdicts on objects starts over at this size.
 const MAX_CACHED_OBJECTS: usize = 1 << 16;
@@ -216,7 +217,8 @@ impl Selection {
 
 /// Whether any of `patterns` matches. Adds all that do to `matched`.
 fn note_matches(matched: &mut HashSet<Pattern>, patterns: &[Pattern], spellings: &[&str]) -> bool {
-    let matches = |pattern: &&Pattern| spellings.iter().any(|name| pattern.matches_text(name));
+    let names: Vec<Name> = spellings.iter().map(|it| Name::from_source(it)).collect();
+    let matches = |pattern: &&Pattern| names.iter().any(|name| pattern.matches(name));
     let found: Vec<Pattern> = patterns.iter().filter(matches).cloned().collect();
     let any = !found.is_empty();
     matched.extend(found);
