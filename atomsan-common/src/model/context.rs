@@ -114,8 +114,10 @@ pub struct Context {
     pub is_out_of_line: bool,
 }
 
-fn mix(hash: u64, value: u64) -> u64 {
-    (hash.rotate_left(29) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+/// Adds `value` to a hash.
+#[inline(always)]
+pub fn mix(hash: u64, value: u64) -> u64 {
+    (hash.rotate_left(32) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 impl Context {

@@ -12,6 +12,6 @@ mod rules;
 pub use self::calls::{
     CALLS, Call, LockKind, Meaning, is_allocator, is_operator_delete, is_operator_new, meaning_of,
 };
-pub use self::context::{Code, Context, Convention, code_flag};
+pub use self::context::{Code, Context, Convention, code_flag, mix};
 pub use self::library::{LibraryRules, LibraryState, Touch};
 pub use self::rules::{HeldBack, Policy, Rules, SyncState, has_acquired};

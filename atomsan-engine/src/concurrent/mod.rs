@@ -44,7 +44,7 @@ const LOG_SIZE_PER_SLOT: usize = 4;
 /// Open transactions that are ordered one after another take memory by the square of their number.
 /// So [`Graph::bound_clocks`] lets a clock have only this many entries once there are this many slots.
 const NARROW_CLOCK: usize = 32;
-const MANY_SLOTS: usize = 4500;
+const MANY_SLOTS: u64 = 4500;
 
 /// The result of [`Graph::add_edge`].
 #[derive(Debug, Default)]
@@ -90,7 +90,7 @@ impl<P: Platform> Graph<P> {
     /// Keeps memory linear from here on if there are very many threads, at the price of
     /// [`Self::is_truncated`].
     pub fn bound_clocks(&self) {
-        if self.registry.lock().slots.len() > MANY_SLOTS {
+        if self.thread_count() > MANY_SLOTS {
             self.width.store(NARROW_CLOCK as u64, Ordering::Relaxed);
         }
     }

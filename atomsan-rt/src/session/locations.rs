@@ -4,6 +4,7 @@ use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use atomsan_common::channel::{Channel, LocationTable, Stack, note};
+use atomsan_common::model::mix;
 use atomsan_engine::Kind;
 use atomsan_shadow::{Platform, Site};
 
@@ -54,11 +55,6 @@ pub fn site_of(location: u32) -> Site {
         pc: location.into(),
         context: LOCATED,
     }
-}
-
-#[inline(always)]
-pub fn mix(hash: u64, value: u64) -> u64 {
-    (hash.rotate_left(32) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 /// One thread's locations of whole stacks, by fingerprint. A slot holds the high bits of one

@@ -23,6 +23,7 @@ use core::sync::atomic::Ordering;
 
 use atomsan_common::channel::{Channel, Message, flag, note};
 use atomsan_common::model::Policy;
+pub use atomsan_common::model::mix;
 use atomsan_engine::Mode;
 use atomsan_engine::concurrent::Graph;
 use atomsan_shadow::{Environment, Failure, Record, Shadow, Site};
@@ -30,7 +31,7 @@ use atomsan_shadow::{Environment, Failure, Record, Shadow, Site};
 use self::code::KnownCode;
 pub use self::functions::{Function, Functions};
 use self::heap_blocks::HeapBlocks;
-pub use self::locations::{Context, StackCache, mix};
+pub use self::locations::{Context, StackCache};
 pub use self::members::Member;
 use self::members::Members;
 pub use self::process::{Process, Program};
