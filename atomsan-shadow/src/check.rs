@@ -195,12 +195,12 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
 
         self.local.count_round();
         if self.local.route.log.end().is_full() {
-            self.empty_log();
+            self.make_room();
         }
     }
 
     #[inline(never)]
-    fn empty_log(&self) {
+    fn make_room(&self) {
         let (view, log) = (self.view(), &self.local.route.log);
         let first = self.local.last_clock_update();
         let mut known = [Record::EMPTY; 2];
@@ -212,8 +212,12 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
             }
             known[1]
         };
-        log.lock.with(&view, || log.simplify_epochs(simplify));
-        view.drain_own_log();
+        log.lock.with(&view, || {
+            log.compact(view.local.low_watermark.get(), simplify)
+        });
+        if log.end().is_past_half() {
+            view.drain_own_log();
+        }
     }
 
     /// Makes room in the log, which cannot be done once a line is locked.

@@ -4,6 +4,8 @@
 //! search. Emptying the log only resets its length. A link that is left over from before then is
 //! told by where it leads: not to an earlier entry, or to an entry of another chain.
 
+mod compact;
+
 use core::arch::asm;
 use core::arch::x86_64::_mm_set_epi64x;
 use core::ptr;
@@ -11,6 +13,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 
+use self::compact::Scratch;
 use crate::bytes::Piece;
 
 use crate::chunks::LINES;
@@ -108,15 +111,19 @@ impl EntryCell {
         self.pc.store(pc | u64::from(link) << 48, Relaxed);
     }
 
+    /// Its bytes, and whether it is anything but a read.
+    #[inline(always)]
+    fn access(&self) -> (Piece, bool) {
+        let what = self.what.load(Relaxed);
+        let (start, len) = (what & ADDRESS, (what >> 56) % LINE + 1);
+        (Piece { start, len }, what >> 62 != 0)
+    }
+
     #[inline(always)]
     fn get(&self) -> Entry {
-        let kind = self.what.load(Relaxed) >> 56;
         Entry {
-            piece: Piece {
-                start: self.address(),
-                len: kind % LINE + 1,
-            },
-            operation: match kind >> 6 {
+            piece: self.access().0,
+            operation: match self.what.load(Relaxed) >> 62 {
                 0 => Operation::Read,
                 1 => Operation::Write,
                 _ => Operation::Forget,
@@ -135,6 +142,7 @@ pub struct Table {
     heads: [AtomicU16; LINES],
     /// With room for any position that fits in a link.
     entries: [EntryCell; (1 << u16::BITS) / STRIDE],
+    scratch: Scratch,
 }
 
 // SAFETY: made of integers.
@@ -233,14 +241,6 @@ impl Log {
         self.cell(self.end().0.wrapping_sub(STRIDE as u16)).now()
     }
 
-    /// Replaces each entry's epoch by one that is as good, so that more of them share slots.
-    #[inline(always)]
-    pub fn simplify_epochs(&self, mut simplify: impl FnMut(Record) -> Record) {
-        for cell in self.used() {
-            cell.now.store(simplify(cell.now()).0, Relaxed);
-        }
-    }
-
     /// The address and the epoch of each entry that is not drained by the time that its turn comes,
     /// newest first. It needs no lock.
     pub fn pending(&self) -> impl Iterator<Item = (u64, Record)> {
@@ -310,6 +310,11 @@ impl Position {
     #[inline(always)]
     pub fn ends_batch(self) -> bool {
         usize::from(self.0) & BATCH_MASK == 0
+    }
+
+    #[inline(always)]
+    pub fn is_past_half(self) -> bool {
+        usize::from(self.0) > CAPACITY / 2 * STRIDE
     }
 
     /// Whether the two lines of an atomic operation might take it past the last batch.
