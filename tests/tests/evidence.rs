@@ -73,6 +73,7 @@ fn idioms_are_told_from_bugs_in_cpp_and_library_calls_are_named() {
         let program = build.compile();
         let outcome = Atomsan::new("run")
             .args(DATA_AND_BENIGN)
+            .args(["--atomic", "locks_*"])
             .program(&program)
             .run();
         assert_evidence_as_named(&outcome, "idioms.cpp");

@@ -287,9 +287,11 @@ impl RuntimeGuard<'_> {
     fn capture_stack(&self, kind: Kind, caller: Caller<'_>) -> u32 {
         let mut frames = [0; 4 * Stack::DEPTH];
         let depth = self.thread.frames.capture(caller, &mut frames);
-        // A library's innermost frames give way to the user's.
+        // A library's inner frames give way to the user's. The first stays, since the host reads
+        // from the code there what kind of operation this is.
         let skipped = usize::from(self.state.library_depth).saturating_sub(Stack::DEPTH - 3);
         let skipped = skipped.min(depth.saturating_sub(Stack::DEPTH));
+        frames[skipped] = frames[0];
         let frames = &frames[skipped..depth.min(skipped + Stack::DEPTH)];
         self.session()
             .process

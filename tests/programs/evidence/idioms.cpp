@@ -9,10 +9,12 @@
 
 #include "intruder.h"
 
+#include "deep.h"
+
 std::shared_mutex lock;
 std::unordered_map<int, int> users;
 std::vector<int> jobs;
-std::atomic<long> calls, ticket;
+std::atomic<long> calls, ticket, inside_library;
 int next_user;
 
 NOINLINE void add_user() {
@@ -72,6 +74,20 @@ NOINLINE void data_load_then_store() {
     ticket = seen + 1;
 }
 
+NOINLINE void resize() { deep::resize(inside_library, 1); }
+
+NOINLINE void locks_deep_in_a_library() {
+    deep::resize(inside_library, 2);
+    step_aside(resize);
+    deep::resize(inside_library, 0);
+}
+
+NOINLINE void data_tested_deep_in_a_library() {
+    if (deep::size(inside_library) != 0) return;
+    step_aside(resize);
+    deep::resize(inside_library, 2);
+}
+
 int main() {
     users.reserve(16);
     jobs.reserve(16);
@@ -81,4 +97,6 @@ int main() {
     data_empty_then_push();
     benign_tally();
     data_load_then_store();
+    locks_deep_in_a_library();
+    data_tested_deep_in_a_library();
 }
