@@ -14,8 +14,19 @@ pub struct Access {
     pub start: u64,
     pub len: u64,
     pub is_write: bool,
-    /// Whether it may be summarised, and so be reported at the location of an access nearby.
-    pub is_plain: bool,
+    pub class: Class,
+}
+
+/// What an access is for, which decides only how it is best kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    /// It may be summarised, and so be reported at the location of an access nearby.
+    Plain,
+    /// Allocating or freeing.
+    Heap,
+    /// A lock or an atomic operation. A write of this class is likely to be followed by another
+    /// thread's, so it asks for no permission.
+    Synchronising,
 }
 
 impl Access {
@@ -168,7 +179,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         let entry = self.entry(piece, operation)?;
         log.lock.with(&view, || {
             is_permitted().then(|| {
-                view.local.keep(entry, self.access.is_plain);
+                view.local.keep(entry, self.access.class == Class::Plain);
                 work()
             })
         })
@@ -411,11 +422,12 @@ impl<'a, P: Platform> LockedPiece<'a, P> {
         let Some(entry) = check.entry(self.piece, operation) else {
             return;
         };
-        let is_permitted = line.permits(is_write) || (!self.has_unordered && line.grant(is_write));
+        let asks = !(self.has_unordered || is_write && check.access.class == Class::Synchronising);
+        let is_permitted = line.permits(is_write) || (asks && line.grant(is_write));
         if is_permitted {
-            return log
-                .lock
-                .with(&view, || view.local.keep(entry, check.access.is_plain));
+            return log.lock.with(&view, || {
+                view.local.keep(entry, check.access.class == Class::Plain)
+            });
         }
         // Only a write gets here while the thread may have kept older accesses to the line.
         if line.permits(false) {

@@ -17,6 +17,7 @@ pub use crate::summaries::DIRECTORY as SUMMARY_DIRECTORY;
 
 /// The numbers that one hook needs. Offsets are from the start of the structure that has the [`Local`].
 pub struct Operands {
+    pub is_muted: usize,
     pub hazard: usize,
     pub gate: usize,
     pub now: usize,
@@ -36,6 +37,7 @@ pub struct Operands {
 impl Operands {
     pub const fn new<P: Platform>(local: usize, size: u64, is_write: bool) -> Self {
         Self {
+            is_muted: local + offset_of!(Local<P>, route.is_muted),
             hazard: local + offset_of!(Local<P>, route.log.lock.hazard),
             gate: local + offset_of!(Local<P>, route.log.lock.gate),
             now: local + offset_of!(Local<P>, route.now),
@@ -95,6 +97,8 @@ macro_rules! hook {
     (@with $it:expr, $size:expr, $write:expr, [$($start:expr),+] [$($leave:expr),+] [$($miss:expr),+] $($operands:tt)*) => {
         core::arch::global_asm!(
             $($start,)+
+            "cmp byte ptr [rdx + {is_muted}], 0",
+            "jne 6f",
             ".if {size} > 1",
             "test dil, {size} - 1",
             "jnz 7f",
@@ -160,7 +164,7 @@ macro_rules! hook {
             ".endif",
             "test rcx, rcx",
             "jnz 9f",
-            "ret",
+            "6: ret",
 
             // Summarising: r10 becomes the place of the summary. A repeat needs no lock, since
             // whatever happens between the two loads, the bytes were in a summary at one of them.
@@ -206,6 +210,7 @@ macro_rules! hook {
             $($miss,)+
             size = const $size,
             write = const $write as u8,
+            is_muted = const $it.is_muted,
             hazard = const $it.hazard,
             gate = const $it.gate,
             now = const $it.now,

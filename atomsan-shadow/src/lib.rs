@@ -56,7 +56,7 @@ use bytemuck::Zeroable;
 use lock_api::RawMutex;
 
 pub use self::bytes::{Bytes, LINE};
-pub use self::check::{Access, Check, Client, LockedLines};
+pub use self::check::{Access, Check, Class, Client, LockedLines};
 pub use self::chunks::{ADDRESS_BITS, SPAN, covers};
 pub use self::handover::Hazard;
 pub use self::list::List;

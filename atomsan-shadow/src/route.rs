@@ -1,7 +1,7 @@
 //! The part of each thread's state that other threads may touch, and the list of them all.
 
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::chunks::Directory;
 use crate::handover::Hazard;
@@ -14,8 +14,8 @@ const MAX_SUMMARIES: usize = 512;
 
 /// Which way a thread's accesses go.
 ///
-/// The fast path has no flag to test. It is switched off by giving it a directory with no chunks:
-/// an access that is not live then returns, and a live one goes to the slow path.
+/// The fast path is switched off by giving it a directory with no chunks: an access that is not live
+/// then returns, and a live one goes to the slow path. `is_muted` only makes the first quicker.
 #[repr(C)]
 pub struct Route {
     /// The lowest record of the current epoch; 0 while accesses are not live.
@@ -25,6 +25,7 @@ pub struct Route {
     pub(crate) directory: AtomicPtr<Directory>,
     /// The thread's summaries while accesses go to them, and otherwise null.
     pub(crate) summarising: AtomicPtr<Summaries>,
+    pub(crate) is_muted: AtomicBool,
     pub(crate) log: Log,
     empty: &'static Directory,
 }
@@ -37,6 +38,7 @@ impl Route {
             context: AtomicU64::new(0),
             directory: AtomicPtr::new(ptr::from_ref(empty).cast_mut()),
             summarising: AtomicPtr::default(),
+            is_muted: AtomicBool::new(true),
             log: Log::new::<P>()?,
             empty,
         })
@@ -80,6 +82,7 @@ impl Route {
         self.set_directory(self.empty);
         self.set_epoch(None);
         self.set_summarising(None);
+        self.is_muted.store(true, Relaxed);
     }
 
     /// `None` while accesses are not live.
@@ -114,6 +117,7 @@ impl Route {
 
     #[inline]
     fn set_directory(&self, directory: &'static Directory) {
+        self.is_muted.store(false, Relaxed);
         self.directory
             .store(ptr::from_ref(directory).cast_mut(), Relaxed);
     }

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use atomsan_shadow::short::{self, Hook};
 use atomsan_shadow::{
-    Access, Bytes, Check, Client, Environment, Epochs, Failure, Local, LockedLines, Platform,
-    Record, Routes, Shadow, Site, ThreadRecords,
+    Access, Bytes, Check, Class, Client, Environment, Epochs, Failure, Local, LockedLines,
+    Platform, Record, Routes, Shadow, Site, ThreadRecords,
 };
 
 const BASE: u64 = 0x10_0000 - 192;
@@ -289,7 +289,11 @@ fn run(seed: u64, steps: usize, odds: Odds) -> usize {
             start: BASE + random.u64(..lines) * 64 + random.u64(..64),
             len: random.choice([1, 2, 4, 8, 8, 16, 150]).unwrap(),
             is_write: random.u32(..writes) == 0,
-            is_plain: random.u32(..20) != 0,
+            class: match random.u32(..20) {
+                0 => Class::Heap,
+                1 => Class::Synchronising,
+                _ => Class::Plain,
+            },
         };
         if (access.is_write || is_forget) && random.u32(..odds.wide_write) != 0 {
             (access.start, access.len) = (access.start & !56, 1);

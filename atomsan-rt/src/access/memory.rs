@@ -15,7 +15,7 @@ pub fn forget(guard: &mut RuntimeGuard<'_>, start: u64, len: u64) {
 
 #[inline(always)]
 fn clear(guard: &mut RuntimeGuard<'_>, start: u64, len: u64, allocated_at: u32) {
-    check(guard, &Event::new(Kind::Forget, start, len, None)).clear();
+    check(guard, &Event::on_heap(Kind::Forget, start, len, None)).clear();
     guard.log(Kind::Forget, start, len, allocated_at);
 }
 
@@ -44,7 +44,7 @@ pub fn freeing(
     let known = guard.session().heap.remove(start);
     let len = len.or(known).unwrap_or(0);
     guard.thread.shared.count_event();
-    let event = Event::new(Kind::Write, start, len, Some(caller));
+    let event = Event::on_heap(Kind::Write, start, len, Some(caller));
     if guard.state.needs_contexts() {
         super::library::move_to(guard, caller, 0, false);
     }

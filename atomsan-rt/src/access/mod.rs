@@ -15,7 +15,7 @@ use core::cell::Cell;
 
 use atomsan_common::channel::flag;
 use atomsan_engine::{Kind, ObjectId};
-use atomsan_shadow::{Access, Record, Site, covers};
+use atomsan_shadow::{Access, Class, Record, Site, covers};
 
 use self::client::{add_edge, check};
 pub use self::locks::{SyncCall, confirm_locks};
@@ -33,7 +33,7 @@ pub struct Event<'a> {
     /// `None` for an event that is at no line of the program, or that has its location already.
     pub caller: Option<Caller<'a>>,
     /// Plain accesses are too many to keep a call stack each.
-    is_plain: bool,
+    class: Class,
     /// Worked out when first needed.
     location: Cell<Option<u32>>,
 }
@@ -46,7 +46,7 @@ impl<'a> Event<'a> {
             target,
             len,
             caller,
-            is_plain: false,
+            class: Class::Synchronising,
             location: Cell::new(None),
         }
     }
@@ -55,8 +55,16 @@ impl<'a> Event<'a> {
     pub fn plain(address: u64, len: u64, is_write: bool, caller: Caller<'a>) -> Self {
         let kind = if is_write { Kind::Write } else { Kind::Read };
         Self {
-            is_plain: true,
+            class: Class::Plain,
             ..Self::new(kind, address, len, Some(caller))
+        }
+    }
+
+    #[inline(always)]
+    fn on_heap(kind: Kind, start: u64, len: u64, caller: Option<Caller<'a>>) -> Self {
+        Self {
+            class: Class::Heap,
+            ..Self::new(kind, start, len, caller)
         }
     }
 
@@ -66,14 +74,14 @@ impl<'a> Event<'a> {
             start: self.target,
             len: self.len,
             is_write: self.kind.is_exclusive(),
-            is_plain: self.is_plain,
+            class: self.class,
         }
     }
 
     #[inline(always)]
     fn location(&self, guard: &RuntimeGuard<'_>) -> u32 {
         let location = self.location.get().unwrap_or_else(|| match self.caller {
-            Some(caller) if self.is_plain => guard.locate(caller.pc()),
+            Some(caller) if self.class == Class::Plain => guard.locate(caller.pc()),
             Some(caller) => guard.locate_stack(self.kind, caller),
             None => guard
                 .session()
@@ -89,7 +97,7 @@ impl<'a> Event<'a> {
     #[inline(always)]
     fn site(&self, guard: &RuntimeGuard<'_>) -> Site {
         match self.caller {
-            Some(caller) if self.is_plain => guard.thread.shadow.site(caller.pc()),
+            Some(caller) if self.class == Class::Plain => guard.thread.shadow.site(caller.pc()),
             _ => locations::site_of(self.location(guard)),
         }
     }
@@ -171,7 +179,7 @@ fn conclude(guard: &mut RuntimeGuard<'_>, event: &Event<'_>) {
 
 #[inline(never)]
 fn log(guard: &RuntimeGuard<'_>, event: &Event<'_>) {
-    let is_omitted = event.is_plain && guard.session().has(flag::OMIT_PLAIN_ACCESSES);
+    let is_omitted = event.class == Class::Plain && guard.session().has(flag::OMIT_PLAIN_ACCESSES);
     if !is_omitted && !guard.roles().ignores(event.target) {
         guard.log(event.kind, event.target, event.len, event.location(guard));
     }
