@@ -157,6 +157,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     }
 
     /// If the access is live and has permission, keeps it and runs `work` at the same instant.
+    /// `work` may have run even if this gives `None`.
     #[inline(always)]
     fn try_keeping<T>(
         &mut self,
@@ -178,9 +179,11 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
         }
         let entry = self.entry(piece, operation)?;
         log.lock.with(&view, || {
+            let result = is_permitted().then(work)?;
+            // An atomic write takes effect once it has locked the line, before it waits for this log.
             is_permitted().then(|| {
                 view.local.keep(entry, self.access.class == Class::Plain);
-                work()
+                result
             })
         })
     }
