@@ -163,6 +163,18 @@ fn the_config_says_which_paths_are_libraries() {
 }
 
 #[test]
+fn an_uninstrumented_library_may_be_loaded_late() {
+    let build = Build::new("libraries/loaded.c");
+    let shared = ["-DLIBRARY", "-shared", "-fPIC"];
+    let library = build.clone().flags(shared).named("libcounter.so").compile();
+    let (program, path) = (
+        build.instrumented().compile(),
+        library.path().to_str().unwrap(),
+    );
+    assert_twins(1, |which| checker(&program, "", &[which, path]).run());
+}
+
+#[test]
 fn a_library_whose_function_is_named_is_judged() {
     let program = Build::new("libraries/vendored.c")
         .flag("-O0")

@@ -343,10 +343,8 @@ impl<'a> Connection<'a> {
                 self.provoking.take(words, &mut names);
             }
             Message::Classify(address) => {
-                self.memory
-                    .ring
-                    .value
-                    .store(self.classify(address).to_bits(), Relaxed);
+                let code = self.classify(address);
+                self.memory.ring.value.store(code.to_bits(), Relaxed);
                 self.answer(None);
             }
             Message::Thread {
@@ -384,7 +382,12 @@ impl<'a> Connection<'a> {
         (&mut self.violations, process)
     }
 
-    fn classify(&self, address: u64) -> Code {
+    fn classify(&mut self, address: u64) -> Code {
+        // A library with no instrumentation does not announce that it has been loaded.
+        if self.space.mapped_at(address).is_none() {
+            // This fails only if the process is gone, and then nobody waits for the answer.
+            _ = self.space.refresh(self.pid);
+        }
         // Code that belongs to no module comes from a JIT compiler.
         self.space.module_at(address).map_or(Code::USER, |loaded| {
             let (module, plan) = (&loaded.module, self.context.plan(&loaded.module));
