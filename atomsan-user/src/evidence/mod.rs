@@ -26,8 +26,10 @@ pub struct Behaviour {
     /// Whether it serves for nothing but the step and tests.
     pub is_unused: bool,
     pub is_atomic: bool,
-    /// Whether it fills memory that the same call has just allocated.
+    /// Whether it fills memory that the same call has allocated, and has yet to share.
     pub is_initialisation: bool,
+    /// Whether it writes to memory that the same call has allocated, and may have shared since.
+    pub is_in_new_block: bool,
     /// Whether it is a compare-and-swap, which looks at the value as it writes.
     pub is_swap: bool,
     /// Whether it is an atomic operation that both reads and writes.

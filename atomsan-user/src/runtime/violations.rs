@@ -222,19 +222,28 @@ impl Violations {
             self.code
                 .behaviour(process.space, site.action.parts().0, stack)
         };
-        let (mut from, to) = (
+        let (mut from, mut to) = (
             behaviour(&edge.from, &[]),
             behaviour(&edge.to, &received.stack),
         );
-        if received.edge.from.operation == Kind::Write && from.step.is_none() && !from.is_update {
-            let locations = &process.channel.locations;
-            let allocation: Vec<_> = locations.frames(received.edge.from.allocated_at).collect();
-            let stack = process.stack(&edge.from);
-            from.is_initialisation =
-                self.code
-                    .is_initialisation(process.space, &stack, &allocation);
-        }
         let is_incoming = received.violation.is_some();
+        let mut place_write = |behaviour: &mut Behaviour, site: &Site, allocated_at: u32| {
+            if site.action.parts().0 == Kind::Write
+                && behaviour.step.is_none()
+                && !behaviour.is_update
+            {
+                let allocation: Vec<_> = process.channel.locations.frames(allocated_at).collect();
+                let block = self
+                    .code
+                    .new_block(process.space, &process.stack(site), &allocation);
+                (behaviour.is_in_new_block, behaviour.is_initialisation) =
+                    (block.is_own, block.is_private);
+            }
+        };
+        place_write(&mut from, &edge.from, received.edge.from.allocated_at);
+        if !is_incoming {
+            place_write(&mut to, &edge.to, received.edge.to.allocated_at);
+        }
         let (ours, theirs) = if is_incoming { (to, from) } else { (from, to) };
         Conflict {
             edge,

@@ -7,7 +7,9 @@
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 #define LOCKED(statement) do { pthread_mutex_lock(&lock); statement; pthread_mutex_unlock(&lock); } while (0)
 
-struct item { int references, value; } *item;
+enum { BEGUN = INTRUDED + 1, MISSED };
+
+struct item { int references, value; } *item, *result, *spare;
 int balance = 1000, total, hits, misses, checking, savings, unrelated, sum, table[4];
 int *slot;
 double seconds;
@@ -44,6 +46,20 @@ NOINLINE void visit(void) {
     if (seen && !atomic_load(&busy)) sum = seen->value;
 }
 NOINLINE void take_stock(void) { sum = atomic_load(&stock) + atomic_load(&sold); }
+
+NOINLINE void compute(void) {
+    struct item *made = malloc(sizeof *made);
+    LOCKED(result = made);
+    step_post(BEGUN);
+    step_wait(MISSED);
+    LOCKED(cached = 4; made->value = 4);
+}
+
+NOINLINE void recompute(void) {
+    struct item *made = malloc(sizeof *made), *old;
+    LOCKED(old = spare; spare = made);
+    if (old) LOCKED(cached = 5; old->value = 5);
+}
 
 NOINLINE void data_check_then_act(int amount) {
     int covered;
@@ -269,6 +285,44 @@ NOINLINE int data_read_with_no_new_test(void) {
     return value;
 }
 
+STEP_UNSEEN static void let_it_finish(void) {
+    step_post(MISSED);
+    step_wait(INTRUDED);
+}
+
+NOINLINE int locks_given_the_result_of_another(void) {
+    int value;
+    LOCKED(value = cached);
+    if (value > 5) return value;
+    let_it_finish();
+    LOCKED(value = result->value);
+    return value;
+}
+
+NOINLINE int data_read_from_an_older_block(struct item *old) {
+    int value;
+    LOCKED(value = cached);
+    if (value > 5) return value;
+    step_aside(recompute);
+    LOCKED(value = old->value);
+    return value;
+}
+
+NOINLINE void note(int value) { LOCKED(table[3] += value; table[1]++; table[0]++); }
+
+NOINLINE void locks_sampled_in_a_loop(int turns) {
+    for (int turn = 0; turn < turns; turn++) {
+        note(atomic_load(&requests));
+        step_aside(request);
+    }
+}
+
+NOINLINE void data_sampled_twice(void) {
+    note(atomic_load(&requests));
+    step_aside(request);
+    note(atomic_load(&requests));
+}
+
 int main(int argc, char **argv) {
     item = calloc(1, sizeof *item);
     step_start();
@@ -309,5 +363,13 @@ int main(int argc, char **argv) {
     data_given_the_answer_of_another();
     locks_read_after_a_new_test();
     data_read_with_no_new_test();
+    intrusion = compute;
+    step_post(INTRUDE);
+    step_wait(BEGUN);
+    locks_given_the_result_of_another();
+    step_aside(recompute);
+    data_read_from_an_older_block(spare);
+    locks_sampled_in_a_loop(argc + 1);
+    data_sampled_twice();
     return argv == NULL;
 }

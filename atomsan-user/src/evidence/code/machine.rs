@@ -9,9 +9,9 @@ use std::ops::Range;
 
 use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
 
-use super::Usage;
 use super::callee::Callee;
 use super::routine::Routine;
+use super::usage::Usage;
 
 const CONSTANT: u64 = 0;
 const STACK_POINTER: u64 = 1;
@@ -184,6 +184,12 @@ impl<'a> Machine<'a> {
         let is_atomic = self.routine.callee(at).is_some_and(Callee::is_atomic);
         self.follows_pointers = !is_atomic;
         self.taint_result(Some(first_argument).filter(|_| !is_atomic));
+    }
+
+    /// Like [`Self::follow_result`], but what is loaded from where the result points is not followed.
+    pub fn follow_address(&mut self, at: usize) {
+        self.follow_result(at);
+        self.follows_pointers = false;
     }
 
     /// Follows the arguments that a call had, and what they point to.
@@ -431,7 +437,7 @@ impl<'a> Machine<'a> {
         self.passed().contains(&true)
     }
 
-    fn passed(&self) -> Arguments {
+    pub fn passed(&self) -> Arguments {
         ARGUMENTS.map(|it| self.register(it)).map(|it| {
             it.is_unread && (it.is_tainted() || it.is_on_stack() && self.slot(it).is_tainted())
         })

@@ -7,59 +7,23 @@
 mod callee;
 mod machine;
 mod routine;
+mod usage;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
 use atomsan_engine::Kind;
-use hashbrown::{HashMap, HashSet};
-use iced_x86::{FlowControl, OpKind};
+use hashbrown::HashMap;
 
 use self::callee::{Callee, Slots, last_part};
-use self::machine::{Arguments, Machine};
 use self::routine::Routine;
+use self::usage::{Usage, is_passed_to, update_ending_at, usage_after, usage_of_arguments};
 use super::{Behaviour, Place};
 use crate::names::Frame;
 use crate::symbols::{AddressSpace, is_library_frame};
 
-/// How many instructions are run before a call, to learn what its registers hold.
-const STEPS_BEFORE: usize = 48;
-const STEPS_AFTER: usize = 600;
-/// How far before a store its load is looked for.
-const UPDATE_LENGTH: usize = 64;
-const LOADS_TRIED: usize = 12;
 /// How many callers tell one call of a function from another.
 const CALLERS: usize = 3;
-
-/// What a function does with a value.
-#[derive(Clone, Copy, Debug, Default)]
-struct Usage {
-    /// A branch depends on it, other than one to an abort.
-    is_tested: bool,
-    /// It is stored outside the stack, other than by `update`.
-    is_stored: bool,
-    /// It is stored, passed to a function or used as an address.
-    is_used: bool,
-    is_returned: bool,
-    /// It is added to and stored back: the hook of that store, and the sign of the step.
-    update: Option<(usize, i8)>,
-    /// The first call of a library that gets it.
-    receiver: Option<(usize, Arguments)>,
-    /// It is an `Option`, or leads to one, that is taken to have a value.
-    is_unwrapped: bool,
-}
-
-impl Usage {
-    const UNKNOWN: Self = Self {
-        is_tested: false,
-        is_stored: false,
-        is_used: true,
-        is_returned: false,
-        update: None,
-        receiver: None,
-        is_unwrapped: false,
-    };
-}
 
 /// One call instruction. For a plain access, the call is to its hook.
 #[derive(Clone)]
@@ -73,6 +37,15 @@ struct Call {
     is_tested_by_receiver: bool,
 }
 
+/// How a write stands to an allocation that its function makes.
+#[derive(Clone, Copy, Default)]
+pub struct NewBlock {
+    /// Its address comes from that allocation, and not from an earlier call's.
+    pub is_own: bool,
+    /// Nothing between the two could hand memory to another thread.
+    pub is_private: bool,
+}
+
 /// Reads the code of one process, and remembers what it has read.
 #[derive(Default)]
 pub struct Code {
@@ -83,7 +56,7 @@ pub struct Code {
     calls: HashMap<u64, Option<Call>>,
     frames: HashMap<u64, Vec<Frame>>,
     /// By the return addresses of an allocation's call and of a write's.
-    initialisations: HashMap<[u64; 2], bool>,
+    new_blocks: HashMap<[u64; 2], NewBlock>,
     updates: HashMap<u64, Option<Usage>>,
     /// By whether the access writes, and by its stack.
     behaviours: [HashMap<Vec<u64>, Behaviour>; 2],
@@ -112,7 +85,7 @@ impl Code {
                 match *self
                     .updates
                     .entry(stack[0])
-                    .or_insert_with(|| update_ending_at(&call))
+                    .or_insert_with(|| update_ending_at(&call.routine, call.at))
                 {
                     Some(usage) => (usage.update.map(|(_, sign)| sign), usage),
                     None => (None, Usage::UNKNOWN),
@@ -145,6 +118,7 @@ impl Code {
             is_unused: !usage.is_used,
             is_atomic: call.callee.is_atomic(),
             is_initialisation: false,
+            is_in_new_block: false,
             is_swap: call.callee == Callee::CompareAndSwap,
             is_update: call.callee.is_atomic_update(),
             is_retried: own.is_some_and(|it| it.routine.is_in_retry_loop(it.at)),
@@ -157,32 +131,35 @@ impl Code {
         }
     }
 
-    /// Whether a write with this stack fills memory that was allocated with that one.
-    pub fn is_initialisation(
+    /// What a write with this stack has to do with the allocation of its memory, which had that one.
+    pub fn new_block(
         &mut self,
         space: &AddressSpace,
         stack: &[u64],
         allocation: &[u64],
-    ) -> bool {
+    ) -> NewBlock {
         // A plain access in a library has its own frame, and that of the user's call.
         if matches!(stack, [_, call] if allocation.contains(call)) {
-            return true;
+            return NewBlock {
+                is_own: true,
+                is_private: true,
+            };
         }
         let [Some(&earlier), Some(&later)] = [allocation, stack]
             .map(|stack| stack.iter().find(|it| !self.is_in_library(space, **it)))
         else {
-            return false;
+            return NewBlock::default();
         };
-        let [Some(from), Some(to)] = [earlier, later].map(|it| self.call(space, it)) else {
-            return false;
-        };
-        *self
-            .initialisations
-            .entry([earlier, later])
-            .or_insert_with(|| {
-                Rc::ptr_eq(&from.routine, &to.routine)
-                    && from.routine.leads_privately(from.at, to.at)
-            })
+        match [earlier, later].map(|it| self.call(space, it)) {
+            [Some(from), Some(to)] if Rc::ptr_eq(&from.routine, &to.routine) => *self
+                .new_blocks
+                .entry([earlier, later])
+                .or_insert_with(|| NewBlock {
+                    is_own: is_passed_to(&from.routine, from.at, to.at),
+                    is_private: from.routine.leads_privately(from.at, to.at),
+                }),
+            _ => NewBlock::default(),
+        }
     }
 
     /// For each of the user's frames, what it does with its load or with the result of its call.
@@ -309,16 +286,7 @@ impl Code {
         let tests = |(call, arguments)| {
             let start = routine.callee_start(call)?;
             let receiver = self.routine(space, loaded.address(start))?;
-            let mut machine = Machine::new(&receiver);
-            machine.follow_arguments(arguments);
-            let usage = follow(
-                &receiver,
-                machine,
-                receiver.index(start),
-                None,
-                Usage::default(),
-            );
-            Some(usage.is_tested)
+            Some(usage_of_arguments(&receiver, receiver.index(start), arguments).is_tested)
         };
         let receiver = usage
             .receiver
@@ -359,86 +327,4 @@ fn is_library(frame: &Frame) -> bool {
         frame.file.as_deref(),
         frame.address.as_deref(),
     )
-}
-
-/// If the store after this hook puts back what was loaded plus something, the usage of that load.
-fn update_ending_at(store: &Call) -> Option<Usage> {
-    let routine = &store.routine;
-    let near = (store.at.saturating_sub(UPDATE_LENGTH)..=store.at).rev();
-    let is_load = |at: &usize| match routine.callee(*at) {
-        Some(callee) => *at == store.at || callee == Callee::ReadHook,
-        None => {
-            store.callee == Callee::UpdateHook
-                && routine.instructions[*at]
-                    .op_kinds()
-                    .any(|it| it == OpKind::Memory)
-        }
-    };
-    let mut usages = near
-        .filter(is_load)
-        .take(LOADS_TRIED)
-        .map(|at| usage_after(routine, at));
-    usages.find(|usage| usage.update.is_some_and(|(hook, _)| hook == store.at))
-}
-
-/// Follows the load at `start` or after the hook there, or the result of any other call.
-fn usage_after(routine: &Routine, start: usize) -> Usage {
-    let (mut machine, mut usage) = (Machine::new(routine), Usage::default());
-    for at in routine.start_of_run(start, STEPS_BEFORE)..start {
-        machine.step(at, &mut usage);
-    }
-    match routine.callee(start) {
-        Some(callee) if !callee.is_hook() => machine.follow_result(start),
-        _ => machine.follow_load(start, &mut usage),
-    }
-    follow(
-        routine,
-        machine,
-        routine.successors(start).next(),
-        Some(start),
-        usage,
-    )
-}
-
-/// Runs each instruction from `first` on once, on the first path that reaches it, and not `source`,
-/// which made the value.
-fn follow(
-    routine: &Routine,
-    machine: Machine,
-    first: Option<usize>,
-    source: Option<usize>,
-    mut usage: Usage,
-) -> Usage {
-    let mut pending = Vec::from_iter(first.map(|at| (at, machine)));
-    let mut seen = HashSet::<usize>::from_iter(source);
-    while let Some((at, mut machine)) = pending.pop().filter(|_| seen.len() < STEPS_AFTER) {
-        if !seen.insert(at) {
-            continue;
-        }
-        let instruction = &routine.instructions[at];
-        let mut successors: Vec<_> = routine.successors(at).collect();
-        match instruction.flow_control() {
-            FlowControl::ConditionalBranch => {
-                successors.retain(|next| !routine.is_doomed(*next));
-                match successors.len() {
-                    2 => usage.is_tested |= machine.decides(instruction),
-                    _ => machine.pass_assertion(at),
-                }
-            }
-            FlowControl::IndirectBranch if machine.decides(instruction) => usage.is_tested = true,
-            FlowControl::IndirectBranch | FlowControl::UnconditionalBranch
-                if successors.is_empty() =>
-            {
-                usage.is_used |= machine.is_passed();
-            }
-            _ => machine.step(at, &mut usage),
-        }
-        usage.is_used |= successors.is_empty() && machine.awaits_load();
-        // The path that falls through is run first.
-        if let Some((&first, others)) = successors.split_first() {
-            pending.extend(others.iter().map(|next| (*next, machine.clone())));
-            pending.push((first, machine));
-        }
-    }
-    usage
 }

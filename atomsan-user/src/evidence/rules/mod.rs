@@ -65,10 +65,10 @@ impl Conflict {
             || is_plain_library(self) && is_plain_library(other) && distance < Some(CONTAINER_BYTES)
     }
 
-    /// Whether `later` is the same atomic step on the same variable, in another turn of a loop.
+    /// Whether `later` is the same atomic operation on the same variable, in another turn of a loop.
     fn is_repeated_by(&self, later: &Self) -> bool {
         let [first, second] = [self, later].map(|it| (it.sites().0.location, it.object()));
-        self.ours.is_atomic && self.ours.step.is_some() && first == second
+        self.ours.is_atomic && first == second
     }
 
     /// Whether it is on an atomic variable, and one of the two threads tests what it found there.
@@ -218,11 +218,17 @@ impl Interruption<'_> {
             return false;
         }
         match (opening.we_write(), closing.we_write()) {
-            (true, true) => !self.is_protocol(opening, closing) && !opening.is_repeated_by(closing),
+            (true, true) if opening.ours.step.is_some() && opening.is_repeated_by(closing) => false,
+            (true, true) => !self.is_protocol(opening, closing),
             (false, _) if self.may_have_looked_unseen(out) => false,
+            (false, false) if opening.is_repeated_by(closing) => false,
             _ if opening.object() == closing.object() => true,
             // Whoever reads what the transaction wrote is meant to, and may answer.
             (true, false) => kind(opening.sites().1) == Kind::Write && !opening.ours.is_update,
+            // Memory that the other call has made had no earlier state to go with the stale value.
+            (false, false) if closing.theirs.is_in_new_block && !opening.theirs.is_in_new_block => {
+                false
+            }
             // What a new test of an atomic leads to does not rest on the stale value.
             (false, false) => {
                 let mut since = self.conflicts[out..=back]
