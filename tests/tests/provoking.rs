@@ -3,7 +3,9 @@
 use std::fs;
 use std::process::Command;
 
-use atomsan_tests::{Atomsan, Build, Outcome, Process, Program, require_root, require_tool};
+use atomsan_tests::{
+    Atomsan, Build, Outcome, Package, Process, Program, require_root, require_tool,
+};
 use serde_json::Value;
 
 /// A pause lasts for a time and a failure is confirmed by chance, so a loaded machine can spoil a try.
@@ -105,6 +107,22 @@ fn a_failure_comes_with_its_stack_and_a_command_that_repeats_it() {
         .nth(1)
         .unwrap();
     assert!((0..TRIES).any(|_| !fails(&repeat.replace(site, "none"))));
+}
+
+#[test]
+fn the_stack_of_a_failure_in_rust_is_that_of_the_panic() {
+    let Some(package) = Package::copy("provoking") else {
+        return;
+    };
+    let outcome = until_failure(|seed| {
+        let run = ["run", "--atomic", "seats::book", "--provoke", "--seed"];
+        package.cargo().args(run).arg(seed.to_string())
+    });
+    let violation = &outcome.assert_violation("seats::book").violations()[0];
+    let stack = violation["failure"]["stack"].as_array().unwrap();
+    let mut functions = stack.iter().filter_map(|it| it["function"].as_str());
+    let own = functions.find(|it| it.starts_with("seats::"));
+    assert_eq!(own, Some("seats::audit"), "{outcome}");
 }
 
 #[test]

@@ -16,6 +16,8 @@ pub enum Hook {
     SwitchStack,
     /// The call of `__tsan_func_entry` by a coroutine, which has the address of its frame here.
     Frame(Operand),
+    /// A Rust panic starts to unwind.
+    Panic,
 }
 
 /// Where a value is at a call. Registers have their numbers in machine code.
@@ -37,6 +39,7 @@ impl Hook {
             Self::SwitchStack => (4, 0, 0),
             Self::Frame(Operand::Register(register)) => (5, register, 0),
             Self::Frame(Operand::Memory { base, offset }) => (6, base, offset),
+            Self::Panic => (7, 0, 0),
         };
         Range {
             start: displacement.start,
@@ -59,6 +62,7 @@ impl Hook {
                 base: number,
                 offset,
             }),
+            7 => Self::Panic,
             _ => return None,
         };
         Some((hook, range.roles & INDIRECT != 0))

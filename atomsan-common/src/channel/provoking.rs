@@ -118,12 +118,15 @@ pub enum Notice<'a> {
     },
     /// The process crashes or exits, with this stack.
     Ending(&'a [u64]),
+    /// A Rust panic starts, with this stack.
+    Panicking(&'a [u64]),
 }
 
 impl<'a> Notice<'a> {
     pub fn encode(&self, out: &mut impl Extend<u64>) {
         match *self {
             Self::Ending(stack) => out.extend([0].into_iter().chain(stack.iter().copied())),
+            Self::Panicking(stack) => out.extend([4].into_iter().chain(stack.iter().copied())),
             Self::Returned {
                 thread,
                 transaction,
@@ -158,6 +161,7 @@ impl<'a> Notice<'a> {
     pub fn decode(words: &'a [u64]) -> Option<Self> {
         match *words {
             [0, ref stack @ ..] => Some(Self::Ending(stack)),
+            [4, ref stack @ ..] => Some(Self::Panicking(stack)),
             [3, thread, transaction, count, site] => Some(Self::Returned {
                 thread: thread as u32,
                 transaction,

@@ -14,7 +14,7 @@ use crate::access::{SyncCall, library};
 use crate::arch::Caller;
 use crate::intercept::{calls, jumps, memory};
 use crate::session::Thunk;
-use crate::thread;
+use crate::{delay, thread};
 
 /// The integer registers by their numbers in machine code.
 type Registers = [u64; 16];
@@ -82,6 +82,10 @@ extern "C" fn choose_target(registers: &mut Registers, thunk: &Thunk, caller: Ca
         Some(Hook::Frame(operand)) => {
             let frame = value(registers, operand);
             thread::enter(|guard| guard.state.stack.resuming = frame);
+            return callee;
+        }
+        Some(Hook::Panic) => {
+            thread::enter(delay::note_panic);
             return callee;
         }
         Some(Hook::New) => new as *const (),

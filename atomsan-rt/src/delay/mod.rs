@@ -4,6 +4,8 @@
 mod notices;
 mod points;
 
+use atomsan_common::channel::provoking::Notice;
+
 use crate::access::Event;
 pub use crate::scheduler::Point;
 use crate::scheduler::{Taker, Wait};
@@ -81,10 +83,15 @@ pub fn let_victims_finish() {
     let Some(scheduler) = thread.scheduler.get() else {
         return;
     };
-    thread.enter(notices::ending);
+    thread.enter(|guard| notices::failing(guard, |stack| Notice::Ending(stack)));
     if scheduler.stop() {
         sys::sleep_micros(LAST_MOMENT_MICROS);
     }
+}
+
+/// A panic ends the process later and elsewhere, if at all, so the host is told where it starts.
+pub fn note_panic(guard: &mut RuntimeGuard<'_>) {
+    notices::failing(guard, |stack| Notice::Panicking(stack));
 }
 
 /// Makes a call that may wait for another thread. No pause lasts for a thread that is waiting.

@@ -84,9 +84,9 @@ pub fn paused(
     Some(())
 }
 
-/// The stack starts at the innermost instrumented function's latest call. That is the call that
-/// ends the process, or the hook of the access that faulted.
-pub fn ending(guard: &mut RuntimeGuard<'_>) {
+/// Sends the `notice` of a failure. Its stack starts at the innermost instrumented function's latest
+/// call. That is the call that panics or ends the process, or the hook of the access that faulted.
+pub fn failing(guard: &RuntimeGuard<'_>, notice: fn(&[u64]) -> Notice<'_>) {
     let frames = &guard.thread.frames;
     let top = frames.top();
     if top.has(frame_flag::BOUNDARY) {
@@ -102,7 +102,7 @@ pub fn ending(guard: &mut RuntimeGuard<'_>) {
         |address: &u64| *address >= top.pc.get() && module(*address) == module(top.pc.get());
     let pc = latest_call.filter(is_code).unwrap_or(top.pc.get());
     let depth = frames.capture(Caller::at(&pc), &mut stack);
-    tell(guard, Notice::Ending(&stack[..depth]));
+    tell(guard, notice(&stack[..depth]));
 }
 
 fn tell(guard: &RuntimeGuard<'_>, notice: Notice<'_>) {

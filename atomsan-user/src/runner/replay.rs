@@ -116,9 +116,10 @@ impl Failed<'_> {
             true => vec![name.to_owned()],
             false => options.atomic.clone(),
         };
+        let status = replay.ended.failure()?;
         let failure = Failure {
-            status: replay.ended.failure()?.to_string(),
-            stack: pause.last_stack(),
+            status: status.to_string(),
+            stack: pause.failure_stack(status),
             repeat: self
                 .series
                 .subject()

@@ -11,6 +11,8 @@ use crate::config::{Resolution, Resolver, Role};
 use crate::library::{STACK_SWITCHES, synchronises};
 use crate::symbols::{Function, Loaded, Module, Name, decode};
 
+const PANIC: &str = "rust_panic";
+
 /// Each symbol with the hook for its calls.
 type Wanted<'a> = HashMap<&'a str, Hook>;
 
@@ -69,9 +71,15 @@ pub(super) fn within(module: &Module, resolution: &Resolution, plan: &Plan) -> V
                     && plan.is_prebuilt(module, function.entry()))
                 .then_some(Hook::Synchronise(0))
             };
+            // The standard library keeps this function whole, for debuggers to stop at.
+            let panic = || {
+                let is_panic = name.symbol().contains(PANIC) && name.display().ends_with(PANIC);
+                is_panic.then_some(Hook::Panic)
+            };
             wanted.extend(
                 by_symbol(name.symbol())
                     .or_else(lock)
+                    .or_else(panic)
                     .map(|hook| (name.symbol(), hook)),
             );
         }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, anyhow};
-use atomsan_common::channel::{Channel, Range, role};
+use atomsan_common::channel::{Channel, Hook, Range, role};
 
 use super::context::Context;
 use super::hooks;
@@ -86,11 +86,12 @@ impl<'a> Layout<'a> {
         }
         self.ignored_objects
             .extend(plan.ignored_objects.iter().map(|it| place(loaded, it)));
-        for hook in plan.hooks.iter().copied().chain(hooks::imported(
-            &loaded.module,
-            all,
-            &self.context.resolver,
-        )) {
+        // Only a run that looks for the cause of a failure needs to know where the program panics.
+        let is_replay = state.only_site.is_some();
+        let is_needed =
+            |hook: &Range| is_replay || !matches!(Hook::of(hook), Some((Hook::Panic, _)));
+        let own = plan.hooks.iter().copied().filter(is_needed);
+        for hook in own.chain(hooks::imported(&loaded.module, all, &self.context.resolver)) {
             let Range { start, end, .. } = place(loaded, &(hook.start..hook.end));
             if start / CACHE_LINE == (end - 1) / CACHE_LINE || !self.is_running {
                 self.ignored_objects.push(Range { start, end, ..hook });

@@ -1,6 +1,7 @@
 //! The host's side of `--provoke` in one process.
 
 use std::collections::BTreeMap;
+use std::process::ExitStatus;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -44,6 +45,8 @@ struct Aftermath {
     /// See `Notice::Returned`.
     returns: Vec<((u32, u64), usize, SiteId)>,
     last_stack: Vec<StackFrame>,
+    /// That of the first panic after a pause. Later ones mostly just pass it on to other threads.
+    panic_stack: Option<Vec<StackFrame>>,
 }
 
 impl Pause {
@@ -66,9 +69,15 @@ impl Pause {
         self.entries.iter().enumerate().map(scope).collect()
     }
 
-    /// Where the process crashed or called `exit`. Empty if it did neither.
-    pub fn last_stack(&self) -> Vec<StackFrame> {
-        lock(&self.process).last_stack.clone()
+    /// Where the process panicked, crashed or called `exit`. Empty if it did none of these.
+    pub fn failure_stack(&self, status: ExitStatus) -> Vec<StackFrame> {
+        let process = lock(&self.process);
+        // A process that a signal kills has got over its panics, unless they abort.
+        let panic = process
+            .panic_stack
+            .as_ref()
+            .filter(|_| status.code().is_some());
+        panic.unwrap_or(&process.last_stack).clone()
     }
 }
 
@@ -108,14 +117,10 @@ impl Provoking {
                     .returns
                     .push(((thread, transaction), count as usize, site));
             }
-            Some(Notice::Ending(closing_stack)) => {
-                let stack = ProcessNames {
-                    closing_stack,
-                    ..*names
-                }
-                .stack(CLOSING);
-                lock(&self.aftermath).last_stack =
-                    stack.into_iter().map(StackFrame::from).collect();
+            Some(Notice::Ending(stack)) => lock(&self.aftermath).last_stack = named(stack, names),
+            Some(Notice::Panicking(stack)) if !self.sites.is_empty() => {
+                let first = &mut lock(&self.aftermath).panic_stack;
+                first.get_or_insert_with(|| named(stack, names));
             }
             _ => {}
         }
@@ -158,6 +163,15 @@ impl Provoking {
                 .push((closing.thread.0, transaction.begin));
         }
     }
+}
+
+fn named(closing_stack: &[u64], names: &ProcessNames) -> Vec<StackFrame> {
+    let stack = ProcessNames {
+        closing_stack,
+        ..*names
+    }
+    .stack(CLOSING);
+    stack.into_iter().map(StackFrame::from).collect()
 }
 
 fn interleaving(pause: &provoking::Pause) -> Violation {
