@@ -73,11 +73,16 @@ fn find_or_add<T: Default>(list: &mut Vec<(u32, T)>, number: usize) -> &mut T {
 fn add<T: Default>(list: &mut Vec<(u32, T)>, number: usize, at: usize) -> usize {
     let numbers = if number <= DENSE { at + 1 } else { number }..number + 1;
     let count = numbers.len();
+    reserve(list, count);
+    list.splice(at..at, numbers.map(|number| (number as u32, T::default())));
+    at + count - 1
+}
+
+/// Grows by a quarter and not by double, since each thread may have a list for every other.
+fn reserve<T>(list: &mut Vec<T>, count: usize) {
     if list.capacity() - list.len() < count {
         list.reserve_exact(list.len() / 4 + count);
     }
-    list.splice(at..at, numbers.map(|number| (number as u32, T::default())));
-    at + count - 1
 }
 
 const PAGE: usize = 16;
@@ -120,9 +125,7 @@ impl<T: Default> IndexMap<T> {
 /// Returns how many there now are.
 #[cold]
 fn add_page<T: Default>(pages: &mut Vec<[T; PAGE]>) -> u32 {
-    if pages.len() == pages.capacity() {
-        pages.reserve_exact(pages.len() / 4 + 1);
-    }
+    reserve(pages, 1);
     pages.push(Default::default());
     pages.len() as u32
 }

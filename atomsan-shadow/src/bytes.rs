@@ -1,5 +1,9 @@
 //! Cutting ranges of memory into lines.
 
+use core::hint::select_unpredictable;
+
+use crate::SPAN;
+
 /// How many bytes share one state. It is the size of a cache line, and of a mask.
 pub const LINE: u64 = 64;
 
@@ -53,18 +57,57 @@ impl Piece {
     }
 }
 
+#[inline(always)]
+pub fn is_within_line(start: u64, len: u64) -> bool {
+    len <= LINE - start % LINE
+}
+
 /// Splits `start..start + len` by line.
 #[inline(always)]
-pub fn pieces(mut start: u64, len: u64) -> impl Iterator<Item = Piece> {
+pub fn pieces(start: u64, len: u64) -> impl Iterator<Item = Piece> {
+    split::<LINE>(start, len).map(|(start, len)| Piece { start, len })
+}
+
+/// Splits `start..start + len` by span, into starts and lengths.
+#[inline(always)]
+pub fn spans(start: u64, len: u64) -> impl Iterator<Item = (u64, u64)> {
+    split::<SPAN>(start, len)
+}
+
+#[inline(always)]
+fn split<const UNIT: u64>(mut start: u64, len: u64) -> impl Iterator<Item = (u64, u64)> {
     let end = start.saturating_add(len);
     core::iter::from_fn(move || {
         (start < end).then(|| {
-            let len = (LINE - start % LINE).min(end - start);
-            let piece = Piece { start, len };
+            let len = (UNIT - start % UNIT).min(end - start);
             start += len;
-            piece
+            (start - len, len)
         })
     })
+}
+
+/// The bytes of a line that some of one thread's accesses have touched. Which of them write is hard
+/// to predict, so nothing here branches on that.
+#[derive(Clone, Copy, Default)]
+pub struct Touched {
+    /// Or forgotten.
+    pub written: u64,
+    pub any: u64,
+}
+
+impl Touched {
+    #[inline(always)]
+    pub fn add(&mut self, mask: u64, is_write: bool) {
+        self.any |= mask;
+        self.written |= select_unpredictable(is_write, mask, 0);
+    }
+
+    /// The bytes of an older access for which these do not stand in. Any access replaces a read, and
+    /// only a write replaces a write.
+    #[inline(always)]
+    pub fn leaves(self, mask: u64, is_write: bool) -> u64 {
+        mask & !select_unpredictable(is_write, self.written, self.any)
+    }
 }
 
 #[cfg(test)]

@@ -1,12 +1,12 @@
 //! The slow path: a whole access, line by line, with each conflict handed to the client.
 
-use crate::bytes::{Piece, pieces};
+use crate::bytes::{Piece, is_within_line, pieces, spans};
 use crate::chunks::Line;
 use crate::locked::LockedLine;
 use crate::log::{Entry, Operation};
 use crate::shadow::View;
 use crate::slots::Slot;
-use crate::{Bytes, LINE, Local, Platform, Record, SPAN, Shadow, Site, ThreadRecords, covers};
+use crate::{Bytes, Local, Platform, Record, Shadow, Site, ThreadRecords, covers};
 
 /// A read or a write of `start..start + len`.
 #[derive(Clone, Copy)]
@@ -27,13 +27,6 @@ pub enum Class {
     /// A lock or an atomic operation. A write of this class is likely to be followed by another
     /// thread's, so it asks for no permission.
     Synchronising,
-}
-
-impl Access {
-    #[inline(always)]
-    fn is_within_line(self) -> bool {
-        self.len <= LINE - self.start % LINE
-    }
 }
 
 /// The caller's side of one access.
@@ -71,7 +64,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     #[inline(always)]
     pub fn run(&mut self) {
         let (Access { start, len, .. }, operation) = (self.access, self.operation());
-        if len != 0 && self.access.is_within_line() {
+        if len != 0 && is_within_line(start, len) {
             return self.piece(Piece { start, len }, operation);
         }
         let before = self.local.last_clock_update();
@@ -102,7 +95,7 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
     #[inline(always)]
     pub fn load_unlocked<T>(&mut self, load: impl Fn() -> T) -> Option<T> {
         let Access { start, len, .. } = self.access;
-        if !self.access.is_within_line() {
+        if !is_within_line(start, len) {
             return None;
         }
         if self.client.epoch().is_some() {
@@ -125,17 +118,12 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
 
     #[inline(never)]
     fn each_piece(&mut self, operation: Operation) {
-        let (mut next, end) = (
-            self.access.start,
-            self.access.start.saturating_add(self.access.len),
-        );
-        while next < end && covers(next) {
-            let stop = end.min((next + 1).next_multiple_of(SPAN));
+        let parts = spans(self.access.start, self.access.len);
+        for (start, len) in parts.take_while(|(start, _)| covers(*start)) {
             let is_kept = operation != Operation::Forget && self.client.epoch().is_some();
-            if is_kept || self.shadow.has_chunk(next) {
-                pieces(next, stop - next).for_each(|piece| self.piece(piece, operation));
+            if is_kept || self.shadow.has_chunk(start) {
+                pieces(start, len).for_each(|piece| self.piece(piece, operation));
             }
-            next = stop;
         }
     }
 
@@ -258,12 +246,10 @@ impl<'a, P: Platform, C: Client<P>> Check<'a, P, C> {
 }
 
 impl<P: Platform> View<'_, P> {
-    /// Whether an access to the line of `address` surely adds no edge.
     #[inline(always)]
     fn passes(self, address: u64, is_write: bool) -> bool {
-        let key = self.local.key.get();
-        self.line(address)
-            .is_none_or(|line| line.state().passes(key, is_write))
+        let directory = self.shadow.chunks.directory;
+        directory.passes(self.local.key.get(), address, is_write)
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use bytemuck::Zeroable;
 use lock_api::Mutex;
 
 use crate::slots::{Allocator, Slots, prefetch};
-use crate::state::State;
+use crate::state::{Key, State};
 use crate::{LINE, Platform};
 
 /// User addresses fit in this many bits, unless a program asks for more.
@@ -106,6 +106,13 @@ impl Directory {
             unsafe { &*(ptr::from_ref(self).addr().wrapping_add(distance) as *const Chunk) };
         let index = (address / LINE) as usize;
         Some(Line { chunk, index })
+    }
+
+    /// Whether an access to the line of `address`, by the thread with `key`, surely adds no edge.
+    #[inline(always)]
+    pub fn passes(&self, key: Key, address: u64, is_write: bool) -> bool {
+        let line = self.line(address);
+        line.is_none_or(|line| line.state().passes(key, is_write))
     }
 }
 

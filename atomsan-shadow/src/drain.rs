@@ -3,6 +3,7 @@
 use core::cell::Cell;
 use core::ptr;
 
+use crate::bytes::Touched;
 use crate::chunks::Line;
 use crate::handover::Closing;
 use crate::locked::LockedLine;
@@ -65,22 +66,6 @@ impl Survivors {
     }
 }
 
-/// The bytes of a line that one thread has touched since its slots there were made.
-#[derive(Clone, Copy, Default)]
-struct Touched {
-    /// Or forgotten.
-    written: u64,
-    any: u64,
-}
-
-impl Touched {
-    #[inline(always)]
-    fn add(&mut self, mask: u64, is_write: bool) {
-        self.any |= mask;
-        self.written |= if is_write { mask } else { 0 };
-    }
-}
-
 impl<P: Platform> View<'_, P> {
     /// Empties the thread's own log. No line may be locked.
     #[inline(never)]
@@ -121,17 +106,12 @@ impl<P: Platform> View<'_, P> {
     /// Adds what `entry` touched, and no newer entry of its line did, to the thread's [`Survivors`].
     #[inline(always)]
     fn sift(self, entry: Entry, touched: &mut Touched) {
-        let (mask, is_read) = (entry.piece.mask(), entry.operation == Operation::Read);
-        let new = mask
-            & !if is_read {
-                touched.any
-            } else {
-                touched.written
-            };
-        touched.add(mask, !is_read);
+        let (mask, is_write) = (entry.piece.mask(), entry.operation.is_exclusive());
+        let new = touched.leaves(mask, is_write);
+        touched.add(mask, is_write);
         if new != 0 && entry.operation != Operation::Forget {
             let location = self.shadow.environment.locate(entry.site);
-            let record = entry.now.at(location).writing(!is_read);
+            let record = entry.now.at(location).writing(is_write);
             self.local.survivors.add(Slot { mask: new, record });
         }
     }
@@ -228,12 +208,8 @@ impl<P: Platform> LockedLine<'_, P> {
         // A write needs a permission, so every slot that it replaces was ordered before it.
         self.retain(touched.written, |Slot { mask, record }, its_maker| {
             let is_own = ptr::eq(its_maker, maker);
-            let mask = mask
-                & !if is_own && !record.is_write() {
-                    touched.any
-                } else {
-                    touched.written
-                };
+            // Another thread's read gives way only to a write, as if it were one itself.
+            let mask = touched.leaves(mask, record.is_write() || !is_own);
             match is_own && mask != 0 && survivors.absorb(Slot { mask, record }) {
                 true => 0,
                 false => mask,

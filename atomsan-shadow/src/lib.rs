@@ -55,7 +55,7 @@ use core::ptr::NonNull;
 use bytemuck::Zeroable;
 use lock_api::RawMutex;
 
-pub use self::bytes::{Bytes, LINE};
+pub use self::bytes::{Bytes, LINE, spans};
 pub use self::check::{Access, Check, Class, Client, LockedLines};
 pub use self::chunks::{ADDRESS_BITS, SPAN, covers};
 pub use self::handover::Hazard;

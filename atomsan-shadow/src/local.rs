@@ -146,27 +146,35 @@ impl<P: Platform> Local<P> {
         self.route.set_summarising(self.route.log.summaries());
     }
 
-    /// Summarises an access that has permission, if it can. The thread holds its log's lock.
+    /// Adds an access to its line's summary, if that is of this stretch. The thread holds its log's lock.
     #[inline(always)]
-    pub(crate) fn summarise(&self, piece: Piece, is_write: bool, site: Site) -> bool {
+    pub(crate) fn join_summary(&self, piece: Piece, is_write: bool) -> bool {
+        let summarising = self.route.summarising();
+        summarising.is_some_and(|it| it.join(self.summary_epoch.get(), piece, is_write))
+    }
+
+    /// Starts a summary with an access that has permission, if it can. The thread holds its log's lock.
+    #[inline(always)]
+    pub(crate) fn start_summary(&self, piece: Piece, is_write: bool, site: Site) -> bool {
         let now = self.summary_epoch.get();
         let (Some(summaries), Some(shadow)) = (self.route.summarising(), self.shadow.get()) else {
             return false;
         };
         let record = || now.at(shadow.environment.locate(site)).writing(is_write);
-        summaries.join(now, piece, is_write)
-            || summaries.start::<P>(piece, is_write, self.low_watermark.get(), record)
+        summaries.start::<P>(piece, is_write, self.low_watermark.get(), record)
     }
 
     /// Keeps an entry that has permission. The thread holds its log's lock, and the log is not full.
     #[inline(always)]
     pub(crate) fn keep(&self, entry: Entry, is_plain: bool) {
+        let (piece, is_write) = (entry.piece, entry.operation.is_exclusive());
         if entry.operation == Operation::Forget {
             if let Some(summaries) = self.route.log.summaries() {
-                summaries.forget(entry.piece);
+                summaries.forget(piece);
             }
         } else if is_plain
-            && self.summarise(entry.piece, entry.operation.is_exclusive(), entry.site)
+            && (self.join_summary(piece, is_write)
+                || self.start_summary(piece, is_write, entry.site))
         {
             return;
         }

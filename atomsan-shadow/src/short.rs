@@ -3,7 +3,7 @@
 
 use core::hint::cold_path;
 
-use crate::bytes::{Piece, pieces};
+use crate::bytes::{Piece, is_within_line, pieces};
 use crate::log::{Entry, Operation};
 use crate::{LINE, Local, Platform};
 
@@ -28,7 +28,7 @@ pub fn access<const WRITE: bool>(
     len: u64,
     hook: impl Hook,
 ) -> bool {
-    if len <= LINE - start % LINE {
+    if is_within_line(start, len) {
         return each::<WRITE>(local, core::iter::once(Piece { start, len }), hook);
     }
     len <= LONGEST && across_lines::<WRITE>(local, start, len, hook)
@@ -52,24 +52,25 @@ fn each<const WRITE: bool>(
 ) -> bool {
     let lock = &local.route.log.lock;
     if local.now().is_empty() {
-        return !lock.is_requested() && pieces.all(|piece| passes(local, piece.start, WRITE));
+        let passes = |piece: Piece| {
+            local
+                .route
+                .directory()
+                .passes(local.key.get(), piece.start, WRITE)
+        };
+        return !lock.is_requested() && pieces.all(passes);
     }
     let is_kept = lock.try_enter()
         && match local.is_summarising() {
-            true => pieces
-                .all(|piece| join(local, piece, WRITE) || start_summary(local, piece, WRITE, hook)),
+            true => pieces.all(|piece| {
+                local.join_summary(piece, WRITE) || start_summary(local, piece, WRITE, hook)
+            }),
             false => pieces.all(|piece| {
                 is_permitted(local, piece.start, WRITE) && append(local, piece, WRITE, hook)
             }),
         };
     hook.leave();
     is_kept
-}
-
-#[inline(always)]
-fn passes(local: &Local<impl Platform>, address: u64, is_write: bool) -> bool {
-    let line = local.route.directory().line(address);
-    line.is_none_or(|line| line.state().passes(local.key.get(), is_write))
 }
 
 #[inline(always)]
@@ -97,12 +98,6 @@ fn append(local: &Local<impl Platform>, piece: Piece, is_write: bool, hook: impl
     true
 }
 
-#[inline(always)]
-fn join(local: &Local<impl Platform>, piece: Piece, is_write: bool) -> bool {
-    let summarising = local.route.summarising();
-    summarising.is_some_and(|it| it.join(local.summary_epoch.get(), piece, is_write))
-}
-
 /// If the line has a live summary of another epoch, the access is logged. Both go to the slots when
 /// the log is full.
 #[inline(never)]
@@ -114,6 +109,6 @@ fn start_summary(
 ) -> bool {
     is_permitted(local, piece.start, is_write)
         && !local.count_step()
-        && (local.summarise(piece, is_write, local.site(hook.pc()))
+        && (local.start_summary(piece, is_write, local.site(hook.pc()))
             || append(local, piece, is_write, hook))
 }

@@ -2,7 +2,7 @@
 //! conflict. Allocating it again forgets its past, so reuse is none.
 
 use atomsan_engine::Kind;
-use atomsan_shadow::SPAN;
+use atomsan_shadow::{SPAN, spans};
 
 use super::{Event, check, conclude};
 use crate::arch::Caller;
@@ -53,15 +53,12 @@ pub fn freeing(
     }
     // Past its first span, a large block gets records only where shadow memory exists already.
     // Otherwise freeing a gigabyte inside a transaction would take more than another.
-    let (mut next, end) = (start, start.saturating_add(len));
-    while next < end {
-        let stop = end.min((next + 1).next_multiple_of(SPAN));
-        if next - start < SPAN || guard.session().shadow.has_chunk(next) {
+    for span in spans(start, len) {
+        if span.0 - start < SPAN || guard.session().shadow.has_chunk(span.0) {
             let mut part = check(guard, &event);
-            (part.access.start, part.access.len) = (next, stop - next);
+            (part.access.start, part.access.len) = span;
             part.run();
         }
-        next = stop;
     }
     // The last owner of a `shared_ptr` frees what the others have used, which is no fault of its own.
     if guard.state.violation.is_some() && is_called_by_library(guard) {

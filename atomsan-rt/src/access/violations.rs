@@ -8,7 +8,7 @@ use atomsan_engine::{Edge, Label, Location, ObjectId, Site, ThreadId, Transactio
 use atomsan_shadow::Record;
 
 use super::Event;
-use crate::session::mix;
+use crate::session::{Fingerprint, mix};
 use crate::sys;
 use crate::thread::evidence::{self, record, reported};
 use crate::thread::{RuntimeGuard, refine, task};
@@ -142,19 +142,25 @@ fn identify(
         )
     };
     let rest = hash(hash(violation.blamed.into(), &last.from), &last.to);
-    let rest = stack.iter().copied().fold(rest, mix) >> 33;
-    // Those that open at one place sort together, and of them first those that close at a lock.
-    let group = hash(dropped.iter().copied().fold(0, mix), violation.opening()) >> 32 << 32;
     let [opens_at_access, closes_at_access] =
         [violation.opening(), &last.to].map(|site| site.action.parts().0.is_access());
-    let fingerprint = group | u64::from(closes_at_access) << 31 | rest;
+    let fingerprint = Fingerprint {
+        opening: hash(dropped.iter().copied().fold(0, mix), violation.opening()),
+        closes_at_access,
+        rest: stack.iter().copied().fold(rest, mix),
+    };
 
     let mut reported = session.reported.lock();
     // It would have closed as the lock was taken, had the graph not left out an earlier cycle's edge.
     let is_late = !opens_at_access && closes_at_access && guard.state.sync.holds_lock();
     let at_lock = || {
+        let first = |closes_at_access: bool| Fingerprint {
+            closes_at_access,
+            rest: 0,
+            ..fingerprint
+        };
         reported
-            .range(group..group | 1 << 31)
+            .range(first(false)..first(true))
             .next()
             .filter(|_| is_late)
     };

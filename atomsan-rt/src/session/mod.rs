@@ -43,6 +43,15 @@ use crate::scheduler::Scheduler;
 use crate::sys::Linux;
 use crate::sys::lock::{Mutex, MutexGuard};
 
+/// Tells violations apart. Those that open at one place sort together, and of them first those that
+/// close at a lock.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fingerprint {
+    pub opening: u64,
+    pub closes_at_access: bool,
+    pub rest: u64,
+}
+
 pub struct Session {
     pub id: u32,
     flags: u32,
@@ -59,8 +68,8 @@ pub struct Session {
     recording: Mutex<()>,
     /// The number and last event of each finished thread, by its `pthread_t`, until it is joined.
     pub exits: Mutex<BTreeMap<libc::pthread_t, (u32, Record)>>,
-    /// The ids of the violations that were sent, by fingerprint.
-    pub reported: Mutex<BTreeMap<u64, u32>>,
+    /// The ids of the violations that were sent.
+    pub reported: Mutex<BTreeMap<Fingerprint, u32>>,
 }
 
 impl Session {

@@ -1,10 +1,10 @@
 //! Making room in a full log. Most of its entries are repeats, and dropping them in one pass costs
 //! far less than draining them.
 
-use core::hint::select_unpredictable;
 use core::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use super::{CAPACITY, Entry, Log};
+use crate::bytes::Touched;
 use crate::{LINE, Record};
 
 /// Where two lines share a place, some repeats are kept.
@@ -13,7 +13,7 @@ const LINES: usize = 2048;
 /// What the newer entries have done to one line.
 struct Later {
     line: AtomicU64,
-    /// The bytes that were touched at all, and those that were written or forgotten.
+    /// The fields of [`Touched`].
     bytes: [AtomicU64; 2],
 }
 
@@ -58,12 +58,14 @@ impl Log {
             let (line, mask) = (piece.start / LINE, piece.mask());
             let later = &later[line as usize % LINES];
             let known = u64::from(later.line.load(Relaxed) == line).wrapping_neg();
-            let [any, written] = later.bytes.each_ref().map(|it| it.load(Relaxed) & known);
-            later.line.store(line, Relaxed);
-            later.bytes[0].store(any | mask, Relaxed);
-            later.bytes[1].store(written | select_unpredictable(is_write, mask, 0), Relaxed);
+            let [written, any] = later.bytes.each_ref().map(|it| it.load(Relaxed) & known);
+            let mut touched = Touched { written, any };
             kept[count % CAPACITY].store(index as u16, Relaxed);
-            count += usize::from(mask & !select_unpredictable(is_write, written, any) != 0);
+            count += usize::from(touched.leaves(mask, is_write) != 0);
+            touched.add(mask, is_write);
+            later.line.store(line, Relaxed);
+            later.bytes[0].store(touched.written, Relaxed);
+            later.bytes[1].store(touched.any, Relaxed);
         }
         count
     }
