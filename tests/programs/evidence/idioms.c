@@ -308,6 +308,34 @@ NOINLINE int data_read_from_an_older_block(struct item *old) {
     return value;
 }
 
+NOINLINE int read_if_current(int seen) {
+    int value = 0;
+    if (seen == 1) LOCKED(value = cached);
+    return value;
+}
+
+NOINLINE int read_and_add(int seen) {
+    int value;
+    LOCKED(value = cached);
+    return value + seen;
+}
+
+NOINLINE void locks_read_after_a_helper_tests(void) {
+    int value;
+    LOCKED(value = limit);
+    if (value > 5) return;
+    step_aside(refresh);
+    sum = read_if_current(atomic_load(&version));
+}
+
+NOINLINE void data_read_by_a_helper_that_tests_nothing(void) {
+    int value;
+    LOCKED(value = limit);
+    if (value > 5) return;
+    step_aside(refresh);
+    sum = read_and_add(atomic_load(&version));
+}
+
 NOINLINE void note(int value) { LOCKED(table[3] += value; table[1]++; table[0]++); }
 
 NOINLINE void locks_sampled_in_a_loop(int turns) {
@@ -363,6 +391,9 @@ int main(int argc, char **argv) {
     data_given_the_answer_of_another();
     locks_read_after_a_new_test();
     data_read_with_no_new_test();
+    version = 0;
+    locks_read_after_a_helper_tests();
+    data_read_by_a_helper_that_tests_nothing();
     intrusion = compute;
     step_post(INTRUDE);
     step_wait(BEGUN);

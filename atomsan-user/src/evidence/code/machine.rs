@@ -447,8 +447,12 @@ impl<'a> Machine<'a> {
         let callee = self.routine.callee(at).unwrap_or(Callee::Other);
         let (is_passed, first_argument) = (self.is_passed(), self.register(Register::RDI));
         // A destructor branches on what it drops, and decides nothing by that.
-        if is_passed && callee == Callee::Library && !self.routine.calls(at, "drop") {
-            usage.receiver.get_or_insert((at, self.passed()));
+        if is_passed && !self.routine.calls(at, "drop") {
+            match callee {
+                Callee::Library => _ = usage.receiver.get_or_insert((at, self.passed())),
+                Callee::Other => _ = usage.helper.get_or_insert((at, self.passed())),
+                _ => {}
+            }
         }
         self.registers
             .retain(|register, _| PRESERVED.contains(register));

@@ -112,7 +112,8 @@ impl Code {
                     .own_usages(space, stack)
                     .first()
                     .is_some_and(|it| it.is_tested),
-                false => usage.is_tested,
+                // Lock-free code often has one loop that loads, and callbacks that decide.
+                false => usage.is_tested || usage.is_tested_by_helper && call.callee.is_atomic(),
             },
             is_stored: usage.is_stored,
             is_unused: !usage.is_used,
@@ -178,6 +179,7 @@ impl Code {
             let outer = callers.next().and_then(|it| self.call(space, *it));
             let outer = outer.map_or(Usage::UNKNOWN, |call| call.usage);
             usage.is_tested |= outer.is_tested;
+            usage.is_tested_by_helper |= outer.is_tested_by_helper;
             usage.is_stored |= outer.is_stored;
             usage.is_used |= outer.is_used;
             usage.is_returned = outer.is_returned;
@@ -282,18 +284,19 @@ impl Code {
         let loaded = space.module_at(address.wrapping_sub(1))?;
         let routine = self.routine(space, address.wrapping_sub(1))?;
         let at = routine.call_before(loaded.vaddr(address))?;
-        let usage = usage_after(&routine, at);
-        let tests = |(call, arguments)| {
+        let mut usage = usage_after(&routine, at);
+        let mut tests = |(call, arguments)| {
             let start = routine.callee_start(call)?;
             let receiver = self.routine(space, loaded.address(start))?;
             Some(usage_of_arguments(&receiver, receiver.index(start), arguments).is_tested)
         };
-        let receiver = usage
-            .receiver
-            .filter(|_| !usage.is_unwrapped && !usage.is_tested);
+        let is_undecided = !usage.is_unwrapped && !usage.is_tested;
+        let [is_tested_by_receiver, is_tested_by_helper] = [usage.receiver, usage.helper]
+            .map(|call| is_undecided && call.and_then(&mut tests) == Some(true));
+        usage.is_tested_by_helper = is_tested_by_helper;
         Some(Call {
             callee: routine.callee(at)?,
-            is_tested_by_receiver: receiver.and_then(tests) == Some(true),
+            is_tested_by_receiver,
             usage,
             routine,
             at,

@@ -28,6 +28,10 @@ pub struct Usage {
     pub update: Option<(usize, i8)>,
     /// The first call of a library that gets it.
     pub receiver: Option<(usize, Arguments)>,
+    /// The first call of one of the user's functions that gets it.
+    pub helper: Option<(usize, Arguments)>,
+    /// That function branches on it. Only [`super::Code`] can find out.
+    pub is_tested_by_helper: bool,
     /// It is an `Option`, or leads to one, that is taken to have a value.
     pub is_unwrapped: bool,
 }
@@ -40,6 +44,8 @@ impl Usage {
         is_returned: false,
         update: None,
         receiver: None,
+        helper: None,
+        is_tested_by_helper: false,
         is_unwrapped: false,
     };
 }
