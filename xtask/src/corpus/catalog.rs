@@ -82,3 +82,39 @@ pub const HELD_OUT: [Bug; 4] = [
         functions: &["check_new_key"],
     },
 ];
+
+/// Outside the two halves. They were chosen, and their drivers written, without running atomsan.
+pub const ADDED_LATER: [Bug; 4] = [
+    // Two threads find no work under way for a key, and both start it.
+    Bug {
+        package: "async_singleflight",
+        buggy: "0.6.0",
+        fixed: "0.6.1",
+        features: &[],
+        functions: &["work_inner"],
+    },
+    // A channel that was empty is reported as closed, although a last message has come since.
+    Bug {
+        package: "crossfire",
+        buggy: "3.1.19",
+        fixed: "3.1.20",
+        features: &[],
+        functions: &["try_recv"],
+    },
+    // A limit is loaded, raised and stored, over another thread's.
+    Bug {
+        package: "tower-resilience-core",
+        buggy: "0.12.0",
+        fixed: "0.13.0",
+        features: &[],
+        functions: &["AimdController::record_success"],
+    },
+    // Two threads miss one path, and give it an id each.
+    Bug {
+        package: "typst-syntax",
+        buggy: "0.11.1",
+        fixed: "0.12.0-rc1",
+        features: &[],
+        functions: &["FileId::new"],
+    },
+];
