@@ -38,6 +38,8 @@ enum Table {
     Tuning,
     /// Bugs in published crates, on which it must not be tuned
     HeldOut,
+    /// Bugs in published crates that were chosen after all tuning
+    Later,
     /// The programs in tests/programs/corpus
     Own,
 }
@@ -62,6 +64,10 @@ pub fn run(args: Args) -> Result<()> {
     if wanted(Table::HeldOut) {
         println!("\nPublished crates, held-out half:\n");
         published::print(&bench, &catalog::HELD_OUT)?;
+    }
+    if wanted(Table::Later) {
+        println!("\nPublished crates, added later:\n");
+        published::print(&bench, &catalog::ADDED_LATER)?;
     }
     if wanted(Table::Own) {
         println!("\nThis project's programs:\n");
