@@ -5,6 +5,14 @@ use serde::{Deserialize, Serialize};
 
 /// The name of every transaction that its source gives none.
 pub const UNNAMED: &str = "(unnamed)";
+/// What the name of a task has before its number.
+pub const TASK_PREFIX: &str = "task ";
+
+/// The `async fn` of which a function with this name would be the body. Its transactions have the
+/// former name, and its frames the latter.
+pub fn async_fn_of(body: &str) -> Option<&str> {
+    body.strip_suffix("::{closure#0}")
+}
 
 /// One frame of a call stack. An inlined call is a frame of its own.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use atomsan_tests::{Atomsan, Build, Compiler, Outcome, Program, require_root};
+use atomsan_tests::{Atomsan, Build, Compiler, Outcome, Package, Program, require_root};
 
 fn shop() -> Build {
     Build::new("infer/shop.c")
@@ -159,5 +159,25 @@ fn the_config_names_templates_operators_and_lambdas_so_that_they_match() {
             .program(&program)
             .run()
             .assert_clean();
+    }
+}
+
+#[test]
+fn an_async_function_is_not_blamed_for_the_one_that_it_awaits() {
+    let Some(package) = Package::copy("infer") else {
+        return;
+    };
+    let outcome = package.cargo().arg("infer").run();
+    assert_eq!(outcome.blamed(), ["shop::sell"], "{outcome}");
+}
+
+#[test]
+fn a_function_that_runs_coroutines_does_not_hide_them() {
+    let tasks = Build::new("infer/tasks.cpp").flags(["-std=c++20", "-O0"]);
+    for compiler in Compiler::all() {
+        let build = tasks.clone().compiler(compiler).instrumented();
+        let (outcome, _) = infer(&build.compile());
+        assert_eq!(outcome.blamed(), ["sell"], "{outcome}");
+        infer(&build.flag("-DFIXED").compile()).0.assert_code(0);
     }
 }

@@ -18,7 +18,7 @@ use crate::arch::PAGE;
 use crate::session::Function;
 use crate::sys;
 use crate::thread::task::{self, Step};
-use crate::thread::{PrivateState, RuntimeGuard, ShadowFrame, frame_flag};
+use crate::thread::{PrivateState, RuntimeGuard, ShadowFrame, frame_flag, refine};
 
 /// The states of a Rust future: not polled yet, and the two ways of being finished.
 const UNRESUMED: u8 = 0;
@@ -64,7 +64,7 @@ pub fn enter_step(guard: &mut RuntimeGuard<'_>, function: &Function, frame: &Sha
     });
     if roles & role::RAMP != 0 {
         count_run(guard);
-        if roles & role::ATOMIC_TASK != 0 && guard.state.scopes == 0 {
+        if roles & role::ATOMIC_TASK != 0 && may_start(guard) {
             start(guard);
         }
     } else if roles & role::RESUME != 0 {
@@ -81,6 +81,15 @@ fn count_run(guard: &mut RuntimeGuard<'_>) {
             .runs
             .fetch_add(1, Ordering::Relaxed);
     }
+}
+
+/// Whether a first step makes a task of its own, and is no part of an open transaction. Refining
+/// drops the functions that run tasks, as `main` does, or each would hide all of its tasks' violations.
+fn may_start(guard: &mut RuntimeGuard<'_>) -> bool {
+    if !task::is_task(guard.state) {
+        refine::drop_waiting_functions(guard);
+    }
+    guard.state.scopes == 0
 }
 
 /// Refining ends the scopes of frames on the shadow stack, which must then be the current task's.
@@ -195,7 +204,7 @@ fn identify_future(guard: &mut RuntimeGuard<'_>, address: u64) {
     let is_new = unsafe { (address as *const u8).read_volatile() } == UNRESUMED;
     if step(guard).roles & role::DROP == 0 && is_new {
         count_run(guard);
-        let frame = (guard.state.scopes == 0).then(|| {
+        let frame = may_start(guard).then(|| {
             start(guard);
             Frame {
                 len: 1,

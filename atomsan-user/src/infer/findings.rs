@@ -86,18 +86,12 @@ impl Findings {
     /// A function that has been dropped is no transaction, so its caller is blamed for data that
     /// goes stale inside it. That says more about the function than about its caller.
     fn callee_at_fault(&self, finding: &Finding) -> Option<String> {
-        let first = finding.opening().headline()?;
-        let callee = first
-            .function
-            .clone()
-            .filter(|it| self.dropped.contains(it))?;
-        let mut frames = finding
-            .closing()
-            .own_stack()
-            .iter()
-            .take_while(|it| it.function.as_deref() != Some(finding.name()));
-        let goes_on = frames.any(|it| it.function == first.function && it.line > first.line);
-        (goes_on && finding.evidence == Evidence::Data).then_some(callee)
+        let (callee, first) = finding.opening().own_functions().next()?;
+        let later = finding.closing().own_functions();
+        let mut frames = later.take_while(|(name, _)| *name != finding.name());
+        let goes_on = frames.any(|(name, frame)| name == callee && frame.line > first.line);
+        (goes_on && self.dropped.contains(callee) && finding.evidence == Evidence::Data)
+            .then(|| callee.into())
     }
 
     pub fn anything_ran(&self) -> bool {

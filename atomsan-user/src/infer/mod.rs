@@ -355,8 +355,11 @@ pub fn judge_session(report: Report, history: &History) -> Findings {
 
 /// The standard library calls destructors and trait methods too, but not to start a thread.
 fn may_start_a_thread(name: &&String) -> bool {
-    let is_trait_method =
-        name.starts_with('<') && name.contains(" as ") && !name.contains("{closure");
+    let is_closure = name
+        .rsplit(">::")
+        .next()
+        .is_some_and(|it| it.contains("{closure"));
+    let is_trait_method = name.starts_with('<') && name.contains(" as ") && !is_closure;
     !is_trait_method && !name.contains("::~")
 }
 

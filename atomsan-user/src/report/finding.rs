@@ -4,7 +4,7 @@ use atomsan_engine::{Action, Kind, Violation};
 use serde::{Deserialize, Serialize};
 
 use super::source::Sources;
-use crate::names::{Frame, Names, Object, Process};
+use crate::names::{Frame, Names, Object, Process, TASK_PREFIX, async_fn_of};
 use crate::options::FailOn;
 use crate::symbols::is_library_frame;
 
@@ -349,9 +349,8 @@ impl Finding {
     /// The user's functions that the closing transaction had called when `site` happened, innermost
     /// first. A stack that stops short of the transaction shows only the innermost.
     pub fn callees<'a>(&self, site: &'a Site) -> Vec<&'a str> {
-        let frames = site.own_stack().iter().filter(|frame| !frame.is_library());
-        frames
-            .filter_map(|frame| frame.function.as_deref())
+        site.own_functions()
+            .map(|(name, _)| name)
             .take_while(|&name| name != self.name())
             .collect()
     }
@@ -451,6 +450,26 @@ impl Site {
     /// The stack from the user's own innermost frame outwards.
     pub fn own_stack(&self) -> &[StackFrame] {
         StackFrame::own(&self.stack)
+    }
+
+    /// The user's functions on the stack, innermost first, by the names that their transactions have.
+    pub fn own_functions(&self) -> impl Iterator<Item = (&str, &StackFrame)> {
+        let is_on_stack = |name: &str| {
+            self.stack
+                .iter()
+                .any(|it| it.function.as_deref() == Some(name))
+        };
+        // A closure is mostly called by the function that it is in, but a future never is.
+        let owner = move |name| {
+            let may_be_body =
+                self.thread.starts_with(TASK_PREFIX) && self.transaction.as_deref() != Some(name);
+            async_fn_of(name).filter(|owner| may_be_body && !is_on_stack(owner))
+        };
+        let frames = self.own_stack().iter().filter(|frame| !frame.is_library());
+        frames.filter_map(move |frame| {
+            let name = frame.function.as_deref()?;
+            Some((owner(name).unwrap_or(name), frame))
+        })
     }
 
     /// The frame that a report shows first.

@@ -1,5 +1,6 @@
 //! What a runtime has said of its threads and tasks.
 
+use crate::names::TASK_PREFIX;
 use std::collections::BTreeMap;
 
 use atomsan_common::channel::TASK;
@@ -27,7 +28,7 @@ pub(super) struct Threads {
 pub(super) fn label(ThreadId(number): ThreadId) -> String {
     match number & TASK {
         0 => format!("T{number}"),
-        _ => format!("task {}", number & !TASK),
+        _ => format!("{TASK_PREFIX}{}", number & !TASK),
     }
 }
 

@@ -19,7 +19,7 @@ use self::callee::{Callee, Slots, last_part};
 use self::routine::Routine;
 use self::usage::{Usage, is_passed_to, update_ending_at, usage_after, usage_of_arguments};
 use super::{Behaviour, Place};
-use crate::names::Frame;
+use crate::names::{Frame, async_fn_of};
 use crate::symbols::{AddressSpace, is_library_frame};
 
 /// How many callers tell one call of a function from another.
@@ -222,10 +222,8 @@ impl Code {
         function: &str,
         stack: &[u64],
     ) -> Option<Place> {
-        let is_named = |frame: &Frame| frame.function.as_deref() == Some(function);
-        let depth = stack
-            .iter()
-            .position(|it| self.frames(space, *it).iter().any(is_named))
+        let depth = self
+            .depth_of(space, function, stack)
             .or_else(|| stack.iter().position(|it| !self.is_in_library(space, *it)))?;
         let Call {
             usage,
@@ -242,15 +240,25 @@ impl Code {
 
     /// Whether `function` is on the stack, at a place that is in one of its loops.
     pub fn is_in_loop(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> bool {
-        stack.iter().any(|&place| {
-            let frames = self.frames(space, place);
-            frames
-                .iter()
-                .any(|frame| frame.function.as_deref() == Some(function))
-                && self
-                    .call(space, place)
-                    .is_none_or(|call| call.routine.is_in_loop(call.at))
+        let place = self
+            .depth_of(space, function, stack)
+            .map(|depth| stack[depth]);
+        place.is_some_and(|place| {
+            self.call(space, place)
+                .is_none_or(|call| call.routine.is_in_loop(call.at))
         })
+    }
+
+    /// Where on the stack `function` has its innermost frame, or else its body has if it is async.
+    fn depth_of(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> Option<usize> {
+        let mut find = |name_of: fn(&str) -> Option<&str>| {
+            let is_named =
+                |frame: &Frame| frame.function.as_deref().and_then(name_of) == Some(function);
+            stack
+                .iter()
+                .position(|it| self.frames(space, *it).iter().any(is_named))
+        };
+        find(|name| Some(name)).or_else(|| find(async_fn_of))
     }
 
     /// A frame for the library function that the call which returns to `address` goes to.
