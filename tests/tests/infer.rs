@@ -163,12 +163,14 @@ fn the_config_names_templates_operators_and_lambdas_so_that_they_match() {
 }
 
 #[test]
-fn an_async_function_is_not_blamed_for_the_one_that_it_awaits() {
+fn an_async_function_is_blamed_and_not_those_that_await_or_run_it() {
     let Some(package) = Package::copy("infer") else {
         return;
     };
-    let outcome = package.cargo().arg("infer").run();
-    assert_eq!(outcome.blamed(), ["shop::sell"], "{outcome}");
+    for arguments in [&[][..], &["join"]] {
+        let outcome = package.cargo().arg("infer").program_args(arguments).run();
+        assert_eq!(outcome.blamed(), ["shop::sell"], "{outcome}");
+    }
 }
 
 #[test]

@@ -60,6 +60,7 @@ pub fn enter_step(guard: &mut RuntimeGuard<'_>, function: &Function, frame: &Sha
         displaced: None,
         written: 0,
         has_escaped: false,
+        has_pending_child: false,
         suspends_at: 0,
     });
     if roles & role::RAMP != 0 {
@@ -204,6 +205,7 @@ fn identify_future(guard: &mut RuntimeGuard<'_>, address: u64) {
     let is_new = unsafe { (address as *const u8).read_volatile() } == UNRESUMED;
     if step(guard).roles & role::DROP == 0 && is_new {
         count_run(guard);
+        drop_joining_tasks(guard);
         let frame = may_start(guard).then(|| {
             start(guard);
             Frame {
@@ -218,6 +220,17 @@ fn identify_future(guard: &mut RuntimeGuard<'_>, address: u64) {
         continue_task(guard, frame.task);
     }
     guard.reroute();
+}
+
+/// A future that starts another while one is pending runs them side by side, as `join!` does. As a
+/// transaction it would hide their violations, and so would all that await it.
+fn drop_joining_tasks(guard: &RuntimeGuard<'_>) {
+    if let [outer @ .., _] = &guard.state.stack.steps[..]
+        && outer.iter().any(|it| it.has_pending_child)
+    {
+        let atomic = outer.iter().filter(|it| it.roles & role::ATOMIC_TASK != 0);
+        refine::drop_later(guard, atomic.map(|it| it.label));
+    }
 }
 
 /// A ramp has stored the function that resumes the coroutine, if that is what it last wrote.
@@ -391,7 +404,12 @@ pub fn leave_step(guard: &mut RuntimeGuard<'_>) {
             frame.task = frame.creator;
         }
     }
+    let is_pending =
+        address != 0 && roles & (role::POLL | role::DROP) == role::POLL && !has_returned();
     let left = guard.state.stack.steps.pop();
+    if let Some(outer) = guard.state.stack.steps.last_mut() {
+        outer.has_pending_child |= is_pending;
+    }
     if let Some(Step {
         displaced,
         suspends_at,

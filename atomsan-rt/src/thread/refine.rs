@@ -132,6 +132,18 @@ pub fn drop_waiting_functions(guard: &mut RuntimeGuard<'_>) {
     }
 }
 
+/// Like [`drop_waiting_functions`], for the open functions and for the `tasks` around them. Their
+/// transaction goes on, since a task stays atomic until the next run.
+pub fn drop_later(guard: &RuntimeGuard<'_>, tasks: impl Iterator<Item = u32>) {
+    if guard.session().has(flag::REFINE) {
+        for label in tasks.chain(scope_frames(guard).map(|frame| frame.label.get())) {
+            counters(guard, label)
+                .dropped
+                .fetch_or(dropped::WAITS, Ordering::Relaxed);
+        }
+    }
+}
+
 /// Drops the functions that were running at `epoch` and still are.
 fn drop_functions(guard: &mut RuntimeGuard<'_>, epoch: u64, reason: u64) {
     for frame in scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch) {

@@ -32,6 +32,8 @@ pub struct Step {
     pub written: u64,
     /// In a ramp: whether the coroutine has been handed to something that will resume it.
     pub has_escaped: bool,
+    /// Whether a future that it has polled was not ready.
+    pub has_pending_child: bool,
     /// The location of the latest write to `frame`.
     pub suspends_at: u32,
 }
