@@ -244,7 +244,7 @@ fn infer_prints_the_likeliest_last_and_folds_the_benign() {
         "violation 3:",
         "violation 2:",
         "violation 1:",
-        "8 benign violations, not shown",
+        "9 benign violations, not shown",
     ];
     let places = parts.map(|part| outcome.assert_says(part).stderr.find(part));
     assert!(places.is_sorted(), "{outcome}");

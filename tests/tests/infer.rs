@@ -167,9 +167,16 @@ fn an_async_function_is_blamed_and_not_those_that_await_or_run_it() {
     let Some(package) = Package::copy("infer") else {
         return;
     };
-    for arguments in [&[][..], &["join"]] {
-        let outcome = package.cargo().arg("infer").program_args(arguments).run();
-        assert_eq!(outcome.blamed(), ["shop::sell"], "{outcome}");
+    for way in ["alone", "join"] {
+        for (function, evidence) in [("sell", "data"), ("close", "benign")] {
+            let outcome = package
+                .cargo()
+                .arg("infer")
+                .program_args([way, function])
+                .run();
+            assert_eq!(outcome.blamed(), [format!("shop::{function}")], "{outcome}");
+            assert_eq!(outcome.violations()[0]["evidence"], evidence, "{outcome}");
+        }
     }
 }
 

@@ -226,7 +226,7 @@ fn identify_future(guard: &mut RuntimeGuard<'_>, address: u64) {
 /// transaction it would hide their violations, and so would all that await it.
 fn drop_joining_tasks(guard: &RuntimeGuard<'_>) {
     if let [outer @ .., _] = &guard.state.stack.steps[..]
-        && outer.iter().any(|it| it.has_pending_child)
+        && outer.last().is_some_and(|it| it.has_pending_child)
     {
         let atomic = outer.iter().filter(|it| it.roles & role::ATOMIC_TASK != 0);
         refine::drop_later(guard, atomic.map(|it| it.label));

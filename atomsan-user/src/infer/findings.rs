@@ -60,10 +60,13 @@ impl Findings {
             true => self.retried.get(name).map_or(0, |runs| runs - 1),
             false => RETRIES,
         };
+        // Of nested tasks only the outermost is blamed, and it hides the others until it is dropped.
+        let hides_callees =
+            |it: &Finding| it.closing().is_in_task() && !it.callees(it.closing()).is_empty();
         let benign = self
             .evidence()
             .into_iter()
-            .filter(|(_, it)| it.evidence == Evidence::Benign);
+            .filter(|(_, it)| it.evidence == Evidence::Benign && !hides_callees(it));
         let retried = benign.map(|(name, _)| (name.to_owned(), runs_left(name)));
         self.retried = retried.filter(|(_, runs)| *runs > 0).collect();
     }

@@ -452,6 +452,10 @@ impl Site {
         StackFrame::own(&self.stack)
     }
 
+    pub fn is_in_task(&self) -> bool {
+        self.thread.starts_with(TASK_PREFIX)
+    }
+
     /// The user's functions on the stack, innermost first, by the names that their transactions have.
     pub fn own_functions(&self) -> impl Iterator<Item = (&str, &StackFrame)> {
         let is_on_stack = |name: &str| {
@@ -461,8 +465,7 @@ impl Site {
         };
         // A closure is mostly called by the function that it is in, but a future never is.
         let owner = move |name| {
-            let may_be_body =
-                self.thread.starts_with(TASK_PREFIX) && self.transaction.as_deref() != Some(name);
+            let may_be_body = self.is_in_task() && self.transaction.as_deref() != Some(name);
             async_fn_of(name).filter(|owner| may_be_body && !is_on_stack(owner))
         };
         let frames = self.own_stack().iter().filter(|frame| !frame.is_library());

@@ -336,6 +336,29 @@ NOINLINE void data_read_by_a_helper_that_tests_nothing(void) {
     sum = read_and_add(atomic_load(&version));
 }
 
+NOINLINE void insert_id(void) {
+    int id = atomic_fetch_add(&requests, 1);
+    LOCKED(table[2] = id);
+}
+
+NOINLINE void benign_given_an_id_and_found_again(int key) {
+    int found;
+    LOCKED(found = find(key));
+    step_aside(insert_id);
+    if (found) return;
+    int id = atomic_fetch_add(&requests, 1);
+    LOCKED(if (!find(key)) table[key] = id);
+}
+
+NOINLINE void data_given_an_id_and_inserted(int key) {
+    int found;
+    LOCKED(found = find(key));
+    step_aside(insert_id);
+    if (found) return;
+    int id = atomic_fetch_add(&requests, 1);
+    LOCKED(table[key] = id);
+}
+
 NOINLINE void note(int value) { LOCKED(table[3] += value; table[1]++; table[0]++); }
 
 NOINLINE void locks_sampled_in_a_loop(int turns) {
@@ -391,6 +414,10 @@ int main(int argc, char **argv) {
     data_given_the_answer_of_another();
     locks_read_after_a_new_test();
     data_read_with_no_new_test();
+    table[2] = 0;
+    benign_given_an_id_and_found_again(argc + 1);
+    table[2] = 0;
+    data_given_an_id_and_inserted(argc + 1);
     version = 0;
     locks_read_after_a_helper_tests();
     data_read_by_a_helper_that_tests_nothing();

@@ -215,16 +215,22 @@ impl Code {
     }
 
     /// The place in `function` at which an event happened: its own hook, or its call of another.
-    /// The user's innermost frame stands in for a function that is not on the stack.
+    ///
+    /// An `async fn` has no frame under its own name, and at an await it tests only whether the other
+    /// is ready. So the innermost async body stands in for it, or else the user's innermost frame.
     pub fn place_in(
         &mut self,
         space: &AddressSpace,
         function: &str,
         stack: &[u64],
     ) -> Option<Place> {
-        let depth = self
-            .depth_of(space, function, stack)
-            .or_else(|| stack.iter().position(|it| !self.is_in_library(space, *it)))?;
+        let is_body = |it: &Frame| !is_library(it) && body_of(it).is_some();
+        let depth = (self.depth(space, stack, |it| it.function.as_deref() == Some(function)))
+            .or_else(|| {
+                self.depth(space, stack, |it| body_of(it) == Some(function))
+                    .and(self.depth(space, stack, is_body))
+            })
+            .or_else(|| self.depth(space, stack, |it| !is_library(it)))?;
         let Call {
             usage,
             is_tested_by_receiver,
@@ -240,25 +246,27 @@ impl Code {
 
     /// Whether `function` is on the stack, at a place that is in one of its loops.
     pub fn is_in_loop(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> bool {
-        let place = self
-            .depth_of(space, function, stack)
-            .map(|depth| stack[depth]);
-        place.is_some_and(|place| {
-            self.call(space, place)
-                .is_none_or(|call| call.routine.is_in_loop(call.at))
+        stack.iter().any(|&place| {
+            let frames = self.frames(space, place);
+            frames
+                .iter()
+                .any(|frame| frame.function.as_deref() == Some(function))
+                && self
+                    .call(space, place)
+                    .is_none_or(|call| call.routine.is_in_loop(call.at))
         })
     }
 
-    /// Where on the stack `function` has its innermost frame, or else its body has if it is async.
-    fn depth_of(&mut self, space: &AddressSpace, function: &str, stack: &[u64]) -> Option<usize> {
-        let mut find = |name_of: fn(&str) -> Option<&str>| {
-            let is_named =
-                |frame: &Frame| frame.function.as_deref().and_then(name_of) == Some(function);
-            stack
-                .iter()
-                .position(|it| self.frames(space, *it).iter().any(is_named))
-        };
-        find(|name| Some(name)).or_else(|| find(async_fn_of))
+    /// Where on the stack the innermost frame is that `fits`.
+    fn depth(
+        &mut self,
+        space: &AddressSpace,
+        stack: &[u64],
+        fits: impl Fn(&Frame) -> bool,
+    ) -> Option<usize> {
+        stack
+            .iter()
+            .position(|it| self.frames(space, *it).iter().any(&fits))
     }
 
     /// A frame for the library function that the call which returns to `address` goes to.
@@ -330,6 +338,10 @@ impl Code {
                 .clone(),
         )
     }
+}
+
+fn body_of(frame: &Frame) -> Option<&str> {
+    async_fn_of(frame.function.as_deref()?)
 }
 
 fn is_library(frame: &Frame) -> bool {

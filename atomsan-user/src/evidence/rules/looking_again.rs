@@ -10,6 +10,12 @@ impl Interruption<'_> {
         !conflict.we_write() || conflict.ours.is_growth || finds_out && self.places[index].is_tested
     }
 
+    /// Whether it steps a counter at which the transaction has not looked, as for a new id. That
+    /// commits it to nothing, so a test that follows is still in time.
+    pub(super) fn draws_number(&self, index: usize) -> bool {
+        self.on_object_of(index).all(|(_, it)| it.both_step())
+    }
+
     /// Where the transaction, after `out`, read stale data again and tested it, before any of the
     /// conflicts at which it `acts`.
     pub(super) fn test_after(&self, out: usize, acts: &[bool]) -> Option<usize> {

@@ -54,6 +54,10 @@ impl Conflict {
         kind(self.sites().0) == Kind::Write
     }
 
+    fn both_step(&self) -> bool {
+        self.ours.step.is_some() && self.theirs.step.is_some()
+    }
+
     /// Whether both are on one variable, or on fields of one of a library's containers.
     fn has_data_of(&self, other: &Self) -> bool {
         let distance = self
@@ -104,7 +108,12 @@ impl Interruption<'_> {
             .map(|it| self.counter_idiom(it))
             .collect();
         let acts: Vec<_> = (0..self.conflicts.len())
-            .map(|it| !self.only_looks(it) && relevant.contains(&it) && idioms[it].is_none())
+            .map(|it| {
+                !self.only_looks(it)
+                    && relevant.contains(&it)
+                    && idioms[it].is_none()
+                    && !self.draws_number(it)
+            })
             .collect();
         let tests = vec![OnceCell::new(); self.conflicts.len()];
         let test_after = |out: usize| *tests[out].get_or_init(|| self.test_after(out, &acts));
@@ -153,9 +162,9 @@ impl Interruption<'_> {
                     kind(&self.conflicts[back].edge.to),
                     is_same_object,
                 );
-                let both_step = |it: &Conflict| it.ours.step.is_some() && it.theirs.step.is_some();
+
                 let at_counter =
-                    !is_same_object && [out, back].iter().any(|it| both_step(&self.conflicts[*it]));
+                    !is_same_object && [out, back].iter().any(|it| self.conflicts[*it].both_step());
                 let sites = cycle.iter().flat_map(|edge| [&edge.from, &edge.to]);
                 let writes = sites.filter(|site| kind(site) == Kind::Write).count();
                 let rank = (

@@ -1,5 +1,5 @@
-//! Two tasks take turns on one thread. `sell` has the bug, and `order` only awaits it. With an
-//! argument, both are started by a third.
+//! Two tasks take turns on one thread. `sell` has a bug, `close` looks again, and `order` only awaits
+//! one of them. With the argument `join`, a third task runs the two.
 
 use std::future::{poll_fn, Future};
 use std::pin::pin;
@@ -7,20 +7,40 @@ use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
 static STOCK: Mutex<u32> = Mutex::new(5);
+static CLOSED: Mutex<bool> = Mutex::new(false);
+
+async fn pause() {
+    let mut turns = [Poll::Pending, Poll::Ready(())].into_iter();
+    poll_fn(|_| turns.next().unwrap()).await;
+}
 
 async fn sell() {
     let left = *STOCK.lock().unwrap();
-    let mut turns = [Poll::Pending, Poll::Ready(())].into_iter();
-    poll_fn(|_| turns.next().unwrap()).await;
+    pause().await;
     *STOCK.lock().unwrap() = left - 1;
 }
 
-async fn order() {
-    sell().await;
+async fn close() {
+    if *CLOSED.lock().unwrap() {
+        return;
+    }
+    pause().await;
+    let mut closed = CLOSED.lock().unwrap();
+    if !*closed {
+        *closed = true;
+    }
+}
+
+async fn order(sells: bool) {
+    match sells {
+        true => sell().await,
+        false => close().await,
+    }
 }
 
 fn run_two(context: &mut Context) {
-    let (mut first, mut second) = (pin!(order()), pin!(order()));
+    let sells = std::env::args().any(|it| it == "sell");
+    let (mut first, mut second) = (pin!(order(sells)), pin!(order(sells)));
     assert!(first.as_mut().poll(context).is_pending());
     while second.as_mut().poll(context).is_pending() {}
     assert!(first.as_mut().poll(context).is_ready());
@@ -32,8 +52,8 @@ async fn join_two() {
 
 fn main() {
     let mut context = Context::from_waker(Waker::noop());
-    match std::env::args().count() {
-        1 => run_two(&mut context),
-        _ => assert!(pin!(join_two()).poll(&mut context).is_ready()),
+    match std::env::args().any(|it| it == "join") {
+        true => assert!(pin!(join_two()).poll(&mut context).is_ready()),
+        false => run_two(&mut context),
     }
 }
