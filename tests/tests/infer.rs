@@ -168,7 +168,7 @@ fn an_async_function_is_blamed_and_not_those_that_await_or_run_it() {
         return;
     };
     for way in ["alone", "join"] {
-        for (function, evidence) in [("sell", "data"), ("close", "benign")] {
+        for (function, evidence) in [("sell", "data"), ("close", "benign"), ("peek", "locks")] {
             let outcome = package
                 .cargo()
                 .arg("infer")

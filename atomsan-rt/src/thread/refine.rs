@@ -9,11 +9,13 @@ use core::sync::atomic::Ordering;
 
 use atomsan_common::channel::{LabelCounters, dropped, flag};
 
-use super::{RuntimeGuard, ShadowFrame, frame_flag};
+use super::{RuntimeGuard, ShadowFrame, frame_flag, task};
 use crate::session::Function;
 
 /// A transaction with more violations than this is mostly a loop, which hides the functions in it.
 const VIOLATIONS_PER_CALL: u32 = 6;
+/// Tasks of one thread have no lock to order them, so each stale word closes a cycle of its own.
+const VIOLATIONS_PER_TASK: u32 = 64;
 const VIOLATIONS_PER_FUNCTION: u64 = 64;
 /// [`LabelCounters::dropped`] counts the function's violations in this unit, above its reasons.
 const ONE_VIOLATION: u64 = 1 << 8;
@@ -67,6 +69,16 @@ fn scope_frames<'a>(
         .filter(|frame| frame.has(frame_flag::SCOPE))
 }
 
+/// The first epoch and the label of the atomic task that is running. It has no frame, since it
+/// outlives each of its steps.
+fn task_scope(guard: &RuntimeGuard<'_>) -> Option<[u64; 2]> {
+    let state = &guard.state;
+    let is_open =
+        task::is_task(state) && state.scopes > state.regions + scope_frames(guard).count() as u32;
+    let (label, since) = guard.transaction().filter(|_| is_open)?;
+    Some([since, label.into()])
+}
+
 /// The first epoch of the innermost open scope that was running at `epoch`, or 0 if none was.
 pub fn innermost_entry(guard: &RuntimeGuard<'_>, epoch: u64) -> u64 {
     let Some((_, since)) = guard.transaction().filter(|(_, since)| *since <= epoch) else {
@@ -89,20 +101,24 @@ pub fn scopes(guard: &RuntimeGuard<'_>) -> Vec<[u64; 2]> {
     }
     scope_frames(guard)
         .map(|frame| [frame.epoch.get(), frame.label.get().into()])
+        .chain(task_scope(guard))
         .collect()
 }
 
 /// Blames the functions that were running at `epoch` and still are. Outermost first.
 pub fn blame_functions_spanning(guard: &RuntimeGuard<'_>, epoch: u64) -> Vec<u64> {
     let mut labels = Vec::new();
-    for frame in scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch) {
-        let counter = &counters(guard, frame.label.get()).dropped;
+    for [_, label] in scopes(guard)
+        .into_iter()
+        .filter(|[first, _]| *first <= epoch)
+    {
+        let counter = &counters(guard, label as u32).dropped;
         if counter.fetch_add(ONE_VIOLATION, Ordering::Relaxed) / ONE_VIOLATION
             >= VIOLATIONS_PER_FUNCTION
         {
             counter.fetch_or(dropped::BLAMED, Ordering::Relaxed);
         }
-        labels.push(u64::from(frame.label.get()));
+        labels.push(label);
     }
     labels.reverse();
     labels
@@ -111,7 +127,11 @@ pub fn blame_functions_spanning(guard: &RuntimeGuard<'_>, epoch: u64) -> Vec<u64
 /// Hands the transaction on to inner functions once it has had too many `violations`, the latest
 /// of which opened at `epoch`. It goes on while it can, to gather that violation's evidence.
 pub fn narrow(guard: &mut RuntimeGuard<'_>, epoch: u64, violations: u32) {
-    if violations <= VIOLATIONS_PER_CALL {
+    let limit = match task_scope(guard) {
+        Some(_) => VIOLATIONS_PER_TASK,
+        None => VIOLATIONS_PER_CALL,
+    };
+    if violations <= limit {
         return;
     }
     let spanning = || scope_frames(guard).filter(|frame| frame.epoch.get() <= epoch);

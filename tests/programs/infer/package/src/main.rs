@@ -1,5 +1,5 @@
 //! Two tasks take turns on one thread. `sell` has a bug, `close` looks again, and `order` only awaits
-//! one of them. With the argument `join`, a third task runs the two.
+//! what the last argument names. With the argument `join`, a third task runs the two.
 
 use std::future::{poll_fn, Future};
 use std::pin::pin;
@@ -17,7 +17,7 @@ async fn pause() {
 async fn sell() {
     let left = *STOCK.lock().unwrap();
     pause().await;
-    *STOCK.lock().unwrap() = left - 1;
+    set_stock(left - 1);
 }
 
 async fn close() {
@@ -31,16 +31,28 @@ async fn close() {
     }
 }
 
-async fn order(sells: bool) {
-    match sells {
-        true => sell().await,
-        false => close().await,
+fn set_stock(left: u32) {
+    *STOCK.lock().unwrap() = left;
+}
+
+/// The two tasks share nothing but the lock.
+async fn peek() {
+    drop(STOCK.lock());
+    pause().await;
+    drop(STOCK.lock());
+}
+
+async fn order(what: &str) {
+    match what {
+        "sell" => sell().await,
+        "close" => close().await,
+        _ => peek().await,
     }
 }
 
 fn run_two(context: &mut Context) {
-    let sells = std::env::args().any(|it| it == "sell");
-    let (mut first, mut second) = (pin!(order(sells)), pin!(order(sells)));
+    let what = std::env::args().last().unwrap();
+    let (mut first, mut second) = (pin!(order(&what)), pin!(order(&what)));
     assert!(first.as_mut().poll(context).is_pending());
     while second.as_mut().poll(context).is_pending() {}
     assert!(first.as_mut().poll(context).is_ready());
