@@ -136,7 +136,7 @@ fn start(guard: &mut RuntimeGuard<'_>) {
         context,
         ..
     } = *step(guard);
-    if roles & role::ATOMIC_TASK != 0 {
+    if roles & role::ATOMIC_TASK != 0 && !refine::is_dropped(guard, label) {
         open_scope(guard, label, context, guard.thread.frames.top().pc.get());
         watch_scope(guard, true);
     }

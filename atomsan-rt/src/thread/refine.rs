@@ -24,6 +24,15 @@ fn counters(guard: &RuntimeGuard<'_>, label: u32) -> &'static LabelCounters {
     &guard.session().channel().labels[label as usize]
 }
 
+/// Whether refining has made a function stop being atomic in this run.
+pub fn is_dropped(guard: &RuntimeGuard<'_>, label: u32) -> bool {
+    let dropped = &counters(guard, label).dropped;
+    guard.session().has(flag::REFINE)
+        && !dropped
+            .load(Ordering::Relaxed)
+            .is_multiple_of(ONE_VIOLATION)
+}
+
 /// Notes the entry of an atomic function, and tells whether it is still one.
 pub fn is_candidate(
     guard: &mut RuntimeGuard<'_>,
@@ -45,11 +54,7 @@ pub fn is_candidate(
     }
     frame.flags.set(frame.flags.get() | frame_flag::CANDIDATE);
     frame.label.set(function.label());
-    if !counters
-        .dropped
-        .load(Ordering::Relaxed)
-        .is_multiple_of(ONE_VIOLATION)
-    {
+    if is_dropped(guard, function.label()) {
         return false;
     }
     // An epoch of its own tells the function's accesses from those before it.
@@ -153,7 +158,7 @@ pub fn drop_waiting_functions(guard: &mut RuntimeGuard<'_>) {
 }
 
 /// Like [`drop_waiting_functions`], for the open functions and for the `tasks` around them. Their
-/// transaction goes on, since a task stays atomic until the next run.
+/// transaction goes on, since a task that has started stays atomic.
 pub fn drop_later(guard: &RuntimeGuard<'_>, tasks: impl Iterator<Item = u32>) {
     if guard.session().has(flag::REFINE) {
         for label in tasks.chain(scope_frames(guard).map(|frame| frame.label.get())) {
