@@ -216,6 +216,36 @@ fn attaching_with_nothing_named_hunts_in_an_instrumented_server() {
 }
 
 #[test]
+fn attaching_finds_the_async_function_at_fault_in_a_server_that_cargo_built() {
+    let Some(package) = Package::copy("infer") else {
+        return;
+    };
+    let mut build = Command::new(atomsan_tests::binary());
+    let target = package.path().join("target");
+    build
+        .args(["cargo", "build"])
+        .current_dir(package.path())
+        .env("CARGO_TARGET_DIR", &target);
+    Process::spawn(&mut build).finish().assert_code(0);
+    let program = target.join("x86_64-unknown-linux-gnu/debug/shop");
+    let mut server = Process::spawn(Command::new(program).args(["serve", "sell"]));
+    server.wait_for_stdout("ready");
+    let pid = server.pid().to_string();
+    let mut atomsan = provoke("attach", 1).args(["--pid", &pid]).spawn();
+    atomsan.wait_for_stderr("hunts");
+    server.send("\n");
+    server.wait_until("a reply", |it| it.stdout().matches("ready").count() == 2);
+    atomsan.signal(libc::SIGINT);
+    let outcome = atomsan.finish();
+    assert_eq!(
+        outcome.assert_code(66).blamed(),
+        ["shop::sell"],
+        "{outcome}"
+    );
+    server.finish().assert_code(0);
+}
+
+#[test]
 fn an_interpreter_that_starts_the_program_is_not_judged() {
     require_root!();
     require_tool!("python3");

@@ -55,6 +55,7 @@ pub enum Command {
     ///
     /// `atomsan cargo infer` does what `atomsan infer` does, on `cargo run`, or on the tests with
     /// --tests. It judges the workspace's own crates, unless --atomic names others.
+    /// `atomsan cargo build` only builds, for a server that you will start and attach to.
     Cargo(CargoArgs),
     /// Check the kernel, privileges and compilers, and say how to fix each gap
     Doctor(DoctorArgs),
@@ -147,13 +148,22 @@ pub struct CargoArgs {
 }
 
 impl CargoArgs {
-    /// The other arguments, if the subcommand is `infer`. A `+toolchain` may come before it.
+    /// Where the subcommand is. A `+toolchain` may come before it.
+    fn subcommand(&self) -> Option<usize> {
+        self.args
+            .iter()
+            .position(|word| !word.as_encoded_bytes().starts_with(b"+"))
+    }
+
+    /// The other arguments, if the subcommand is `infer`.
     pub fn without_infer(&self) -> Option<Vec<OsString>> {
         let mut rest = self.args.clone();
-        let position = rest
-            .iter()
-            .position(|word| !word.as_encoded_bytes().starts_with(b"+"))?;
-        (rest.remove(position) == "infer").then_some(rest)
+        (rest.remove(self.subcommand()?) == "infer").then_some(rest)
+    }
+
+    pub fn only_builds(&self) -> bool {
+        self.subcommand()
+            .is_some_and(|at| self.args[at] == "build" || self.args[at] == "b")
     }
 }
 
@@ -231,7 +241,10 @@ fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
     let command = Cli::from_arg_matches(&matches)?.command;
     if let Some((name, given)) = matches.subcommand() {
         let listed = NOT_FOR.iter().find(|(listed, _)| *listed == name);
+        let for_checking = checking_options();
+        let for_checking: Vec<_> = for_checking.iter().map(clap::Id::as_str).collect();
         let (name, unused) = match &command {
+            Command::Cargo(cargo) if cargo.only_builds() => ("cargo build", &for_checking[..]),
             Command::Cargo(cargo) if cargo.without_infer().is_some() => {
                 ("cargo infer", NOT_FOR_INFER)
             }
@@ -246,6 +259,13 @@ fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
         check_pause(options)?;
     }
     Ok(command)
+}
+
+/// All options but the one that changes how a program is built.
+fn checking_options() -> Vec<clap::Id> {
+    let options = Saving::augment_args(Options::augment_args(clap::Command::new("options")));
+    let ids = options.get_arguments().map(|it| it.get_id().clone());
+    ids.filter(|id| id != "sync_only").collect()
 }
 
 fn refuse_unused(given: &clap::ArgMatches, name: &str, unused: &[&str]) -> Result<(), clap::Error> {
@@ -337,6 +357,10 @@ mod tests {
         for (line, text) in [
             ("atomsan cargo infer --record r", "--record has no meaning"),
             ("atomsan cargo test --write a.toml", "without `infer`"),
+            (
+                "atomsan cargo build --sync-only --atomic f",
+                "--atomic has no",
+            ),
             ("atomsan run --pause none ./a", "add --provoke"),
             ("atomsan run --provoke --pause a.c:3 ./a", "is not a site"),
         ] {

@@ -1,8 +1,9 @@
-//! `atomsan cargo`: `atomsan run` or `atomsan infer` for what Cargo builds and starts.
+//! `atomsan cargo`: `atomsan run` or `atomsan infer` for what Cargo builds and starts, or the build alone.
 
-use std::process::ExitCode;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::cli::CargoArgs;
 use crate::files::{Files, Owner};
@@ -19,6 +20,10 @@ pub fn execute(args: CargoArgs) -> Result<ExitCode> {
         true => Hooks::SyncOnly,
         false => Hooks::All,
     };
+    if args.only_builds() {
+        let words = cargo::instrumented(&args.args, hooks)?;
+        return Err(Command::new(&words[0]).args(&words[1..]).exec()).context("cannot start Cargo");
+    }
     let Some(rest) = args.without_infer() else {
         let subject = Subject {
             command: cargo::command(&args.args, hooks)?,

@@ -12,6 +12,7 @@ use super::{Store, sync_only};
 
 /// Naming the target keeps our flags away from build scripts and procedural macros.
 const TARGET: &str = "x86_64-unknown-linux-gnu";
+/// Those that run something.
 const SUBCOMMANDS: [&str; 6] = ["test", "t", "run", "r", "bench", "nextest"];
 const TEST_TARGETS: [&str; 5] = ["--tests", "--test", "--lib", "--all-targets", "--doc"];
 /// A shell script that adds to the file `$0` its directory, the number of its arguments, those
@@ -42,18 +43,22 @@ pub enum Hooks {
     SyncOnly,
 }
 
-/// The command line that runs `cargo ARGUMENTS` on an instrumented build.
+/// The command line that runs `cargo ARGUMENTS` on an instrumented build, which must run a program.
 pub fn command(arguments: &[OsString], hooks: Hooks) -> Result<Vec<OsString>> {
+    ensure!(
+        arguments.iter().any(|word| is_one_of(word, &SUBCOMMANDS)),
+        "`atomsan cargo` checks what Cargo runs; use `atomsan cargo test`, `atomsan cargo run` or `atomsan cargo infer`, \
+         or `atomsan cargo build` to only build"
+    );
+    instrumented(arguments, hooks)
+}
+
+/// The command line that runs any `cargo ARGUMENTS` with instrumentation.
+pub fn instrumented(arguments: &[OsString], hooks: Hooks) -> Result<Vec<OsString>> {
     let chosen = arguments
         .first()
         .and_then(|word| word.to_str()?.strip_prefix('+'));
     let arguments = &arguments[usize::from(chosen.is_some())..];
-    ensure!(
-        arguments
-            .iter()
-            .any(|word| SUBCOMMANDS.iter().any(|known| word == known)),
-        "`atomsan cargo` checks what Cargo runs; use `atomsan cargo test`, `atomsan cargo run` or `atomsan cargo infer`"
-    );
     let cargo = nightly_cargo(chosen)?;
     let linker = Store::open()?.linker_script()?;
     let linker = linker

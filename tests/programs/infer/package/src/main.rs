@@ -1,12 +1,13 @@
 //! Two tasks take turns on one thread. `sell` has a bug, `close` looks again, and `order` only awaits
-//! what the last argument names. With the argument `join`, a third task runs the two.
+//! what the last argument names. With `join` first, a third task runs the two, and with `serve`
+//! they run many times for each line of input.
 
 use std::future::{poll_fn, Future};
 use std::pin::pin;
 use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
-static STOCK: Mutex<u32> = Mutex::new(5);
+static STOCK: Mutex<u32> = Mutex::new(1000);
 static CLOSED: Mutex<bool> = Mutex::new(false);
 
 async fn pause() {
@@ -64,8 +65,15 @@ async fn join_two() {
 
 fn main() {
     let mut context = Context::from_waker(Waker::noop());
-    match std::env::args().any(|it| it == "join") {
-        true => assert!(pin!(join_two()).poll(&mut context).is_ready()),
-        false => run_two(&mut context),
+    match std::env::args().nth(1).as_deref() {
+        Some("join") => assert!(pin!(join_two()).poll(&mut context).is_ready()),
+        Some("serve") => loop {
+            println!("ready");
+            if std::io::stdin().lines().next().is_none() {
+                break;
+            }
+            (0..100).for_each(|_| run_two(&mut context));
+        },
+        _ => run_two(&mut context),
     }
 }
