@@ -72,7 +72,7 @@ impl Pause {
     /// Where the process panicked, crashed or called `exit`. Empty if it did none of these.
     pub fn failure_stack(&self, status: ExitStatus) -> Vec<StackFrame> {
         let process = lock(&self.process);
-        // A process that a signal kills has got over its panics, unless they abort.
+        // A signal has a stack of its own, and the process may have caught a panic long before it.
         let panic = process
             .panic_stack
             .as_ref()

@@ -1,10 +1,11 @@
 //! What a runtime has said of its threads and tasks.
 
-use crate::names::TASK_PREFIX;
 use std::collections::BTreeMap;
 
 use atomsan_common::channel::TASK;
 use atomsan_engine::ThreadId;
+
+use crate::names::TASK_PREFIX;
 
 /// A server may start threads for ever. The oldest are forgotten.
 const MAX_THREADS: usize = 1 << 16;
