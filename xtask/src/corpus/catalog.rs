@@ -1,6 +1,6 @@
 //! Atomicity bugs in published crates. Each has a driver of its name in `xtask/corpus`.
 //!
-//! In alphabetical order, the crates go to the two halves in turn. Never change atomsan because of
+//! In alphabetical order, the first eight crates go to the two halves in turn. Never change atomsan because of
 //! what it does on the held-out half, or that half no longer says how it does on unknown code.
 
 pub struct Bug {
@@ -84,6 +84,7 @@ pub const HELD_OUT: [Bug; 4] = [
 ];
 
 /// Outside the two halves. They were chosen, and their drivers written, without running atomsan.
+/// Chosen after the tuning, without running atomsan on them.
 pub const ADDED_LATER: [Bug; 4] = [
     // Two threads find no work under way for a key, and both start it.
     Bug {

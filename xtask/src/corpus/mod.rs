@@ -38,7 +38,7 @@ enum Table {
     Tuning,
     /// Bugs in published crates, on which it must not be tuned
     HeldOut,
-    /// Bugs in published crates that were chosen after all tuning
+    /// Bugs in published crates that were chosen after the tuning
     Later,
     /// The programs in tests/programs/corpus
     Own,
