@@ -240,11 +240,11 @@ fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
     let matches = grammar().try_get_matches_from(args)?;
     let command = Cli::from_arg_matches(&matches)?.command;
     if let Some((name, given)) = matches.subcommand() {
+        if matches!(&command, Command::Cargo(cargo) if cargo.only_builds()) {
+            refuse_checking_options(given)?;
+        }
         let listed = NOT_FOR.iter().find(|(listed, _)| *listed == name);
-        let for_checking = checking_options();
-        let for_checking: Vec<_> = for_checking.iter().map(clap::Id::as_str).collect();
         let (name, unused) = match &command {
-            Command::Cargo(cargo) if cargo.only_builds() => ("cargo build", &for_checking[..]),
             Command::Cargo(cargo) if cargo.without_infer().is_some() => {
                 ("cargo infer", NOT_FOR_INFER)
             }
@@ -261,11 +261,12 @@ fn try_parse(mut args: Vec<OsString>) -> Result<Command, clap::Error> {
     Ok(command)
 }
 
-/// All options but the one that changes how a program is built.
-fn checking_options() -> Vec<clap::Id> {
+/// For a command that only builds, which leaves a meaning to just one option.
+fn refuse_checking_options(given: &clap::ArgMatches) -> Result<(), clap::Error> {
     let options = Saving::augment_args(Options::augment_args(clap::Command::new("options")));
-    let ids = options.get_arguments().map(|it| it.get_id().clone());
-    ids.filter(|id| id != "sync_only").collect()
+    let ids = options.get_arguments().map(|it| it.get_id().as_str());
+    let unused: Vec<_> = ids.filter(|id| *id != "sync_only").collect();
+    refuse_unused(given, "cargo build", &unused)
 }
 
 fn refuse_unused(given: &clap::ArgMatches, name: &str, unused: &[&str]) -> Result<(), clap::Error> {

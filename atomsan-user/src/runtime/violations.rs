@@ -216,34 +216,24 @@ impl Violations {
 
     fn describe(&mut self, process: Process, received: &Received) -> Conflict {
         let edge = translate::edge(&received.edge);
-        let mut behaviour = |site: &Site, whole: &[u64]| -> Behaviour {
-            let short = process.stack(site);
-            let stack = if whole.is_empty() { &short } else { whole };
-            self.code
-                .behaviour(process.space, site.action.parts().0, stack)
-        };
-        let (mut from, mut to) = (
-            behaviour(&edge.from, &[]),
-            behaviour(&edge.to, &received.stack),
-        );
         let is_incoming = received.violation.is_some();
-        let mut place_write = |behaviour: &mut Behaviour, site: &Site, allocated_at: u32| {
-            if site.action.parts().0 == Kind::Write
-                && behaviour.step.is_none()
-                && !behaviour.is_update
-            {
-                let allocation: Vec<_> = process.channel.locations.frames(allocated_at).collect();
-                let block = self
-                    .code
-                    .new_block(process.space, &process.stack(site), &allocation);
+        let mut behaviour = |site: &Site, whole: &[u64], allocated_at: Option<u32>| -> Behaviour {
+            let (kind, short) = (site.action.parts().0, process.stack(site));
+            let stack = if whole.is_empty() { &short } else { whole };
+            let mut behaviour = self.code.behaviour(process.space, kind, stack);
+            let is_store = kind == Kind::Write && behaviour.step.is_none() && !behaviour.is_update;
+            if let Some(location) = allocated_at.filter(|_| is_store) {
+                let allocation: Vec<_> = process.channel.locations.frames(location).collect();
+                let block = self.code.new_block(process.space, &short, &allocation);
                 (behaviour.is_in_new_block, behaviour.is_initialisation) =
                     (block.is_own, block.is_private);
             }
+            behaviour
         };
-        place_write(&mut from, &edge.from, received.edge.from.allocated_at);
-        if !is_incoming {
-            place_write(&mut to, &edge.to, received.edge.to.allocated_at);
-        }
+        let from = behaviour(&edge.from, &[], Some(received.edge.from.allocated_at));
+        // A write that closes a cycle counts, whoever allocated its memory.
+        let allocated_at = (!is_incoming).then_some(received.edge.to.allocated_at);
+        let to = behaviour(&edge.to, &received.stack, allocated_at);
         let (ours, theirs) = if is_incoming { (to, from) } else { (from, to) };
         Conflict {
             edge,

@@ -238,7 +238,7 @@ fn has_own_runner(arguments: &[OsString]) -> Result<bool> {
 fn place_for_config(arguments: &[OsString]) -> usize {
     let subcommand_from = |start: usize| {
         let mut rest = arguments.iter().skip(start);
-        let found = rest.position(|word| SUBCOMMANDS.iter().any(|known| word == known));
+        let found = rest.position(|word| is_one_of(word, &SUBCOMMANDS));
         found.map(|index| start + index)
     };
     let nextest = subcommand_from(0).filter(|&index| arguments[index] == "nextest");

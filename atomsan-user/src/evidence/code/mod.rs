@@ -33,8 +33,6 @@ struct Call {
     callee: Callee,
     /// Of the loaded value, or else of the call's result.
     usage: Usage,
-    /// Whether it hands that to a library's function which branches on it, as `Entry::or_insert` does.
-    is_tested_by_receiver: bool,
 }
 
 /// How a write stands to an allocation that its function makes.
@@ -231,15 +229,11 @@ impl Code {
                     .and(self.depth(space, stack, is_body))
             })
             .or_else(|| self.depth(space, stack, |it| !is_library(it)))?;
-        let Call {
-            usage,
-            is_tested_by_receiver,
-            ..
-        } = self.call(space, stack[depth])?;
+        let usage = self.call(space, stack[depth])?.usage;
         let inner = self.own_usages(space, &stack[..depth]);
         Some(Place {
             address: stack[depth],
-            is_tested: usage.is_tested || is_tested_by_receiver,
+            is_tested: usage.is_tested || usage.is_tested_by_receiver,
             is_delegated: usage.is_returned && inner.iter().any(|it| it.is_tested),
         })
     }
@@ -306,13 +300,15 @@ impl Code {
             let receiver = self.routine(space, loaded.address(start))?;
             Some(usage_of_arguments(&receiver, receiver.index(start), arguments).is_tested)
         };
-        let is_undecided = !usage.is_unwrapped && !usage.is_tested;
-        let [is_tested_by_receiver, is_tested_by_helper] = [usage.receiver, usage.helper]
-            .map(|call| is_undecided && call.and_then(&mut tests) == Some(true));
-        usage.is_tested_by_helper = is_tested_by_helper;
+        let callee = routine.callee(at)?;
+        if !usage.is_unwrapped && !usage.is_tested {
+            usage.is_tested_by_receiver = usage.receiver.and_then(&mut tests) == Some(true);
+            // A helper's test counts only for an atomic's value, so a plain access saves reading it.
+            let helper = usage.helper.filter(|_| !callee.is_hook());
+            usage.is_tested_by_helper = helper.and_then(tests) == Some(true);
+        }
         Some(Call {
-            callee: routine.callee(at)?,
-            is_tested_by_receiver,
+            callee,
             usage,
             routine,
             at,

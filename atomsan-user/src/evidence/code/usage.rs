@@ -28,9 +28,11 @@ pub struct Usage {
     pub update: Option<(usize, i8)>,
     /// The first call of a library that gets it.
     pub receiver: Option<(usize, Arguments)>,
+    /// That function branches on it, as `Entry::or_insert` does. [`super::Code`] fills this in.
+    pub is_tested_by_receiver: bool,
     /// The first call of one of the user's functions that gets it.
     pub helper: Option<(usize, Arguments)>,
-    /// That function branches on it. Only [`super::Code`] can find out.
+    /// The same for that function.
     pub is_tested_by_helper: bool,
     /// It is an `Option`, or leads to one, that is taken to have a value.
     pub is_unwrapped: bool,
@@ -44,6 +46,7 @@ impl Usage {
         is_returned: false,
         update: None,
         receiver: None,
+        is_tested_by_receiver: false,
         helper: None,
         is_tested_by_helper: false,
         is_unwrapped: false,
